@@ -1,0 +1,46 @@
+"""Hopfield networks and their family in PyTorch.
+
+Names load on first use, so that the command line can answer ``--help`` without importing torch.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+_MODULES = ["datasets", "rules"]
+_HOMES = {
+    "HopfieldNetwork": "memories.hopfield",
+    "Recall": "memories.result",
+    "Trace": "memories.result",
+    "binarize": "_patterns",
+    "flip": "_patterns",
+    "occlude": "_patterns",
+    "random_patterns": "_patterns",
+    "overlap": "_metrics",
+}
+__all__ = [*_HOMES, *_MODULES]
+
+if _TYPE_CHECKING:
+    from . import datasets as datasets
+    from . import rules as rules
+    from ._metrics import overlap as overlap
+    from ._patterns import binarize as binarize
+    from ._patterns import flip as flip
+    from ._patterns import occlude as occlude
+    from ._patterns import random_patterns as random_patterns
+    from .memories.hopfield import HopfieldNetwork as HopfieldNetwork
+    from .memories.result import Recall as Recall
+    from .memories.result import Trace as Trace
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return _import_module(f".{name}", __name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = globals()[name] = getattr(_import_module(f".{_HOMES[name]}", __name__), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return sorted(__all__)

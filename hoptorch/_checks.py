@@ -1,0 +1,124 @@
+"""Checks on arguments, with errors that name the cause and the cure."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Data: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+Shape: TypeAlias = int | Sequence[int]
+Device: TypeAlias = torch.device | str | int | None
+
+
+def choice(name: str, value: object, options: Iterable[str]) -> str:
+    """``value`` if it is one of ``options``."""
+    options = list(options)
+    if isinstance(value, str) and value in options:
+        return value
+    near = difflib.get_close_matches(str(value), options, n=1)
+    hint = f" (did you mean {near[0]!r}?)" if near else ""
+    raise ValueError(f"unknown {name} {value!r}{hint}; choose from {', '.join(map(repr, options))}")
+
+
+def integer(name: str, value: object, minimum: int = 1) -> int:
+    """``value`` if it is a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def number(
+    name: str, value: object, low: float = 0.0, high: float = math.inf, *, closed: bool = False
+) -> float:
+    """``value`` if it is a finite number between ``low`` and ``high``, ends included if ``closed``."""
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    x = float(value)
+    if math.isfinite(x) and (low <= x <= high if closed else low < x < high):
+        return x
+    if high == math.inf:
+        wanted = f"finite and {'at least' if closed else 'above'} {low:g}"
+    else:
+        wanted = f"from {low:g} to {high:g}" if closed else f"above {low:g} and below {high:g}"
+    raise ValueError(f"{name} must be {wanted}, got {value!r}")
+
+
+def flag(name: str, value: object) -> bool:
+    """``value`` if it is true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def as_shape(shape: Shape) -> tuple[int, ...]:
+    """The shape of one pattern, from an int or a sequence of them."""
+    sizes = tuple(shape) if isinstance(shape, Sequence) and not isinstance(shape, str) else (shape,)
+    if not sizes:
+        raise ValueError("shape needs at least one axis, such as 784 or (28, 28)")
+    return tuple(integer("each size in shape", size) for size in sizes)
+
+
+def as_tensor(name: str, data: Data) -> Tensor:
+    """``data`` as a real tensor. It may share memory with ``data``, so never write to it."""
+    if not isinstance(data, Tensor):
+        try:
+            data = _convert(data)
+        except (TypeError, ValueError, RuntimeError) as error:
+            kind = ValueError if isinstance(data, list | tuple) else TypeError
+            raise kind(
+                f"{name} must be a tensor, an array or evenly nested lists of numbers; "
+                f"got a {type(data).__name__} ({error})"
+            ) from None
+    if data.is_complex() or data.layout != torch.strided:
+        raise TypeError(f"{name} must be dense and real, got {data.dtype} in layout {data.layout}")
+    return data.long() if data.dtype in (torch.uint16, torch.uint32, torch.uint64) else data
+
+
+def _convert(data: Any) -> Tensor:
+    if isinstance(data, np.ndarray):
+        # torch takes no negative strides, foreign byte orders or read-only arrays.
+        return torch.from_numpy(np.require(data, data.dtype.newbyteorder("="), ["C", "W"]))
+    if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor | np.ndarray):
+        return torch.stack([as_tensor("each item", item) for item in data])
+    return torch.as_tensor(data)
+
+
+def leading_axes(name: str, data: Tensor, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes of ``data`` that come before a pattern's ``shape``."""
+    extra = data.ndim - len(shape)
+    if extra >= 0 and tuple(data.shape[extra:]) == shape:
+        return tuple(data.shape[:extra])
+    sizes = ", ".join(map(str, shape))
+    if any(math.prod(data.shape[axis:]) == math.prod(shape) for axis in range(data.ndim)):
+        cure = f"pass {name}.reshape(-1, {sizes})"
+    elif data.ndim == 2 and data.shape[0] == math.prod(shape):
+        cure = f"if each column is a pattern, pass {name}.T"
+    else:
+        cure = "resize the data, or build the model with the shape of one of your patterns"
+    raise ValueError(
+        f"{name} have shape {tuple(data.shape)}, but (..., {sizes}) is needed: "
+        f"any batch axes, then one pattern; {cure}"
+    )
+
+
+def as_mask(known: Data, like: Tensor) -> Tensor:
+    """The mask ``known``, broadcast to the shape of ``like``."""
+    mask = as_tensor("known", known)
+    if mask.dtype != torch.bool:
+        raise TypeError(f"known must be a bool mask (True = clamped), got {mask.dtype}; pass known.bool()")
+    try:
+        return mask.expand(like.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"known has shape {tuple(mask.shape)}, which does not broadcast to the probes' "
+            f"{tuple(like.shape)}; give one mask in the shape of a pattern, or one for each probe"
+        ) from None

@@ -1,0 +1,71 @@
+"""Between users' two-valued data and the int8 signs used inside, where 0 is a blank."""
+
+import torch
+from torch import Tensor
+
+ENCODINGS = ("bipolar", "binary")
+
+
+def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = None) -> Tensor:
+    """A new int8 tensor of ±1. Units that are ``free`` may be blank, and become 0."""
+    values = values.detach()
+    if values.dtype == torch.bool:
+        return values.to(torch.int8).mul_(2).sub_(1)
+    if encoding == "bipolar" and not values.dtype.is_signed and values.numel():
+        raise ValueError(_complaint(name, values, values.flatten(), encoding))
+    on, off = values == 1, values == (-1 if encoding == "bipolar" else 0)
+    valid = on | off
+    if free is not None:
+        valid |= free & (values.isnan() | (values == 0))
+    if not valid.all():
+        raise ValueError(_complaint(name, values, values[~valid], encoding))
+    return on.view(torch.int8) - off.view(torch.int8)
+
+
+def from_signs(signs: Tensor, encoding: str, dtype: torch.dtype) -> Tensor:
+    """``signs`` in a user's encoding and dtype."""
+    return (signs > 0 if encoding == "binary" or dtype == torch.bool else signs).to(dtype)
+
+
+def relax(name: str, values: Tensor, encoding: str, dtype: torch.dtype) -> Tensor:
+    """Float states in ±1 terms that keep their gradient. Values between the two levels are allowed."""
+    binary = encoding == "binary" or values.dtype == torch.bool
+    states = values.to(dtype)
+    if states.numel() and not states.requires_grad and not torch.compiler.is_compiling():
+        low, high = states.aminmax()
+        unsigned = not binary and 0 <= low < 1  # 0/1 data or grey levels, not relaxed signs
+        if unsigned or not (0 if binary else -1) <= low <= high <= 1:
+            raise ValueError(_complaint(name, values, states[states.abs() != 1], encoding))
+    return 2 * states - 1 if binary else states
+
+
+def guess_encoding(values: Tensor) -> str:
+    """The encoding of data that come with none: binary if unsigned, or with a zero and nothing negative."""
+    binary = not values.dtype.is_signed or bool((values == 0).any() and not (values < 0).any())
+    return "binary" if binary else "bipolar"
+
+
+def _complaint(name: str, values: Tensor, wrong: Tensor, encoding: str) -> str:
+    if wrong.isnan().any():
+        return (
+            f"{name} contain NaN. Only the probes of a recall may be blank, and only at units that "
+            "`known` marks False: pass known=~probes.isnan()"
+        )
+    if encoding == "bipolar" and ((values == 0) | (values == 1)).all():
+        return (
+            f"{name} are 0/1 ({values.dtype}), but the encoding is 'bipolar' (±1); "
+            f"use encoding='binary', or pass {name}.bool()"
+        )
+    if encoding == "binary" and (values.float().abs() == 1).all():
+        return f"{name} are ±1, but the encoding is 'binary' (0/1); use encoding='bipolar' or pass {name} > 0"
+    if wrong.numel() and (wrong == 0).all():
+        return (
+            f"{name} contain 0 among ±1. Only the probes of a recall may be blank, and only at units that "
+            "`known` marks False: pass known=probes != 0"
+        )
+    levels, suffix = ("±1", "") if encoding == "bipolar" else ("0 or 1", " > 0")
+    finite = values[~values.isnan()].float()
+    return (
+        f"{name} must be {levels}, but hold other values such as grey levels (from {finite.min():g} to "
+        f"{finite.max():g}); pass hoptorch.binarize({name}){suffix}"
+    )

@@ -1,0 +1,155 @@
+"""Making patterns and probes."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._checks import Data, Device, Shape, as_shape, as_tensor, choice, integer, number
+from ._encoding import ENCODINGS, from_signs, guess_encoding, to_signs
+from ._resources import chunks, generator_device, uniform
+
+_REGIONS = ("bottom", "top", "left", "right", "center", "box", "random")
+
+
+def random_patterns(
+    count: int,
+    shape: Shape,
+    *,
+    generator: torch.Generator | None = None,
+    device: Device = None,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """``(count, *shape)`` independent, fair ±1 values, in torch's default float unless ``dtype`` is given.
+
+    >>> random_patterns(3, (4, 5)).shape
+    torch.Size([3, 4, 5])
+    """
+    size = (integer("count", count, 0), *as_shape(shape))
+    dtype = dtype or torch.get_default_dtype()
+    if not dtype.is_signed and dtype != torch.bool:
+        raise TypeError(f"{dtype} cannot hold -1; ask for torch.int8, or torch.bool")
+    bits = torch.randint(2, size, generator=generator, device=generator_device(generator), dtype=torch.int8)
+    signs = bits.mul_(2).sub_(1).to(torch.get_default_device() if device is None else device)
+    return from_signs(signs, "bipolar", dtype)
+
+
+def binarize(images: Data, threshold: float | None = None) -> Tensor:
+    """+1 where ``images`` are above ``threshold``, else −1. Floats keep their dtype; the rest become floats.
+
+    The default cuts the range in the middle: above 127 for uint8, 0.5 for floats in [0, 1], and 0 for
+    int8 or floats in [−1, 1]. Wider types, whose range says nothing, are read as 0/1 or as 0 to 255.
+    Data that fit none of these need a ``threshold``.
+
+    >>> binarize(torch.tensor([0, 127, 128], dtype=torch.uint8))
+    tensor([-1., -1.,  1.])
+    """
+    sixteen_bit = str(getattr(images, "dtype", "")).endswith("uint16")
+    images = as_tensor("images", images)
+    if images.isnan().any():
+        raise ValueError("images contain NaN; replace it first, as with images.nan_to_num()")
+    if threshold is not None:
+        threshold = number("threshold", threshold, -math.inf)
+    else:
+        threshold = 32767.5 if sixteen_bit else _middle(images)
+    dtype = images.dtype if images.is_floating_point() else torch.get_default_dtype()
+    return (images > threshold).to(dtype).mul_(2).sub_(1)
+
+
+def _middle(images: Tensor) -> float:
+    if images.dtype == torch.uint8:
+        return 127.5
+    if images.dtype in (torch.bool, torch.int8) or not images.numel():
+        return 0.5
+    low, high = (float(end) for end in images.detach().aminmax())
+    for start, stop in ((0, 1), (-1, 1), (0, 255)):
+        if start <= low and high <= stop:
+            return (start + stop) / 2
+    raise ValueError(
+        f"images run from {low:g} to {high:g}, which fits none of [0, 1], [-1, 1] and [0, 255]; "
+        "say where to cut: binarize(images, threshold=...)"
+    )
+
+
+def flip(
+    states: Data, prob: float, *, encoding: str | None = None, generator: torch.Generator | None = None
+) -> Tensor:
+    """A copy of ``states`` in which each unit is flipped, independently, with chance ``prob``.
+
+    The encoding (±1, 0/1 or bool) is read from the data. Give it if signed 0/1 data may be all ones.
+
+    >>> flip([1, -1, 1], 1.0)
+    tensor([-1,  1, -1])
+    """
+    states = as_tensor("states", states)
+    prob = number("prob", prob, 0, 1, closed=True)
+    encoding = guess_encoding(states) if encoding is None else choice("encoding", encoding, ENCODINGS)
+    flat = states.reshape(-1)
+    flipped = torch.empty_like(flat)
+    for part in chunks(len(flat), 1, 1 << 22):
+        signs = to_signs("states", flat[part], encoding)
+        hit = uniform(signs.shape, generator, signs.device) < prob
+        flipped[part] = from_signs(torch.where(hit, -signs, signs), encoding, states.dtype)
+    return flipped.view(states.shape)
+
+
+def occlude(
+    states: Data,
+    region: str = "bottom",
+    fraction: float = 0.5,
+    *,
+    fill: float = math.nan,
+    ndim: int | None = None,
+    generator: torch.Generator | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Hide part of each pattern. Returns ``(probes, known)``, ready for ``recall(probes, known=known)``.
+
+    Args:
+        states: a batch of patterns, discrete or real. The last two axes of a pattern are rows and columns.
+        region: ``"bottom"``, ``"top"``, ``"left"``, ``"right"``, a box in the ``"center"``, a ``"box"``
+            placed at random in each pattern, or ``"random"`` units.
+        fraction: the share of units to hide.
+        fill: what hidden units hold. NaN, which every memory reads as blank, makes integer data float.
+        ndim: how many axes one pattern has. By default all but the first; pass 2 for a lone image.
+
+    >>> occlude([1, -1, 1, -1], "right")
+    (tensor([ 1., -1., nan, nan]), tensor([ True,  True, False, False]))
+    """
+    states = as_tensor("states", states)
+    region = choice("region", region, _REGIONS)
+    fraction = number("fraction", fraction, 0, 1, closed=True)
+    ndim = pattern_axes(states, ndim)
+    if region == "random":
+        hidden = uniform(states.shape, generator, states.device) < fraction
+    else:
+        hidden = _rectangle(states, region, fraction, ndim, generator)
+    if math.isnan(fill) and not states.is_floating_point():
+        states = states.to(torch.get_default_dtype())
+    return states.masked_fill(hidden, fill), ~hidden
+
+
+def _rectangle(
+    states: Tensor, region: str, fraction: float, ndim: int, generator: torch.Generator | None
+) -> Tensor:
+    axes = {"bottom": [-2], "top": [-2], "left": [-1], "right": [-1]}.get(region, [-2, -1])
+    axes = axes if ndim > 1 else [-1]
+    hidden = torch.ones_like(states, dtype=torch.bool)
+    for axis in axes:
+        size = states.shape[axis]
+        length = round(size * fraction ** (1 / len(axes)))
+        slack = size - length
+        start: int | Tensor = {"bottom": slack, "right": slack, "center": slack // 2}.get(region, 0)
+        if region == "box":
+            each = (*states.shape[:-ndim], *[1] * ndim)
+            start = (uniform(each, generator, states.device) * (slack + 1)).long()
+        place = torch.arange(size, device=states.device).view(-1, *[1] * (-axis - 1))
+        hidden &= (place >= start) & (place < start + length)
+    return hidden
+
+
+def pattern_axes(batch: Tensor, ndim: int | None) -> int:
+    """How many of the last axes of ``batch`` make one pattern: ``ndim``, or else all but the first."""
+    ndim = max(1, batch.ndim - 1) if ndim is None else integer("ndim", ndim)
+    if ndim > batch.ndim:
+        raise ValueError(f"a pattern of {ndim} axes does not fit in data of shape {tuple(batch.shape)}")
+    return ndim

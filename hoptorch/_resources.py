@@ -1,0 +1,56 @@
+"""What the machine offers: memory, number formats and random numbers."""
+
+from collections.abc import Iterator
+
+import psutil
+import torch
+from torch import Tensor
+
+_SURELY_FITS = 1 << 28
+
+
+def require_memory(size: float, device: torch.device, what: str, alternative: str) -> None:
+    """Refuse at once, and not after minutes of swapping, work that needs ``size`` bytes and cannot fit."""
+    if size < _SURELY_FITS:
+        return
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        free = torch.cuda.mem_get_info(device)[0] + cached
+    else:
+        free = psutil.virtual_memory().available
+    if size > free:
+        raise MemoryError(
+            f"{what} needs about {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free on {device}; "
+            f"{alternative}"
+        )
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64, except on Apple's GPUs, which lack it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def chunks(count: int, width: int, budget: int) -> Iterator[slice]:
+    """Slices over ``count`` rows of ``width`` entries, each of about ``budget`` entries (a row at least)."""
+    rows = max(1, budget // max(1, width))
+    return (slice(start, min(start + rows, count)) for start in range(0, count, rows))
+
+
+def generator_device(generator: torch.Generator | None) -> torch.device:
+    """Where to draw: a generator belongs to one device, and the global one that is used is the CPU's."""
+    if generator is None:
+        return torch.device("cpu")
+    if not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be like torch.Generator().manual_seed(0), got {generator!r}")
+    return generator.device
+
+
+def uniform(shape: tuple[int, ...], generator: torch.Generator | None, device: torch.device) -> Tensor:
+    """float32 numbers in [0, 1), drawn where the generator lives and then moved to ``device``."""
+    source = device if generator is None else generator_device(generator)
+    return torch.rand(shape, generator=generator, device=source, dtype=torch.float32).to(device)
+
+
+def draw_seed(generator: torch.Generator | None) -> int:
+    """One draw that seeds a private stream, so that a call uses the same amount of ``generator`` always."""
+    return int(torch.randint(1 << 62, (), generator=generator, device=generator_device(generator)))

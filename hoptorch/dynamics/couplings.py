@@ -1,0 +1,125 @@
+"""Weights as whole numbers times one scale: ``field = scale * (states @ counts + offset)``.
+
+The counts are held in a float type that is wide enough for every partial sum of a field, with a bit to
+spare for halves. Sums then do not depend on their order, so the batch, the chunking and the back end
+cannot change a result, and fields that are kept up to date flip by flip never drift.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._resources import chunks, require_memory, widest_float
+from .exact import matmul
+
+_EXACT_BELOW = {torch.float32: 2.0**23, torch.float64: 2.0**52}
+_LARGEST_MATRIX = 4096  # units; Hebb's rule on more than this works through the patterns alone
+_TILE = 1 << 22
+
+
+class Couplings:
+    """A symmetric matrix of counts with a zero diagonal."""
+
+    patterns: Tensor | None = None
+    matrix_free = False
+
+    def __init__(self, counts: Tensor, scale: float) -> None:
+        self._counts = counts
+        self.scale = scale
+        self.size, self.dtype, self.device = len(counts), counts.dtype, counts.device
+        self.prepared: dict[str, Any] = {}  # what each back end has derived from the counts
+
+    @classmethod
+    def from_weight(cls, weight: Tensor) -> "Couplings":
+        """Keep whole weights as they are, and round real ones to the finest grid that sums exactly."""
+        weight = weight.detach().to(torch.promote_types(weight.dtype, torch.float32))
+        reach = weight.abs().sum(1)
+        bound = float(reach.max())
+        whole = torch.equal(weight, weight.round())
+        # One grid serves all rows, so float32 would be too coarse for a row far weaker than the rest.
+        uneven = not whole and bool(((reach > 0) & (reach < bound / 256)).any())
+        if uneven or (whole and bound >= _EXACT_BELOW[torch.float32]) or 0 < bound < 1e-20:
+            weight = weight.to(widest_float(weight.device))
+        limit = _EXACT_BELOW[weight.dtype]
+        if whole and bound < limit:
+            return cls(weight.clone(memory_format=torch.contiguous_format), 1.0)
+        scale = 2.0 ** math.ceil(math.log2(bound / (limit - len(weight))))
+        return cls((weight / scale).round_().contiguous(), scale)
+
+    @property
+    def counts(self) -> Tensor:
+        return self._counts
+
+    def offset(self, bias: Tensor) -> Tensor:
+        """The bias in units of one count."""
+        return (bias.detach().to(widest_float(self.device)) / self.scale).to(self.dtype)
+
+    def sums(self, states: Tensor) -> Tensor:
+        """``states @ counts``."""
+        return matmul(states, self.counts, self.dtype)
+
+    def rows(self, units: Tensor) -> Tensor:
+        """``counts[units]``."""
+        return self.counts.index_select(0, units)
+
+
+class HebbianCouplings(Couplings):
+    """The counts XᵀX − P·I of int8 ``patterns``, formed only when they are needed.
+
+    ``earlier`` is the same for the first of the patterns; its matrix, if formed, is added to.
+    """
+
+    patterns: Tensor
+
+    def __init__(self, patterns: Tensor, scale: float, earlier: Couplings | None = None) -> None:
+        self.patterns, self.scale, self.device = patterns, scale, patterns.device
+        self.size = patterns.shape[1]
+        narrow = patterns.numel() < _EXACT_BELOW[torch.float32]
+        self.dtype = torch.float32 if narrow else widest_float(self.device)
+        self.matrix_free = self.size > _LARGEST_MATRIX
+        self.low_rank = self.matrix_free or 2 * len(patterns) < self.size
+        self.prepared = {}
+        self._summed: tuple[Tensor | None, int] = (None, 0)  # a matrix, and how many patterns are in it
+        if isinstance(earlier, HebbianCouplings):
+            self._summed = earlier._summed
+
+    @property
+    def counts(self) -> Tensor:
+        counts, done = self._summed
+        if counts is None or done < len(self.patterns):
+            require_memory(
+                3 * self.size**2 * self.dtype.itemsize,
+                self.device,
+                f"the {self.size:,} × {self.size:,} weight matrix",
+                "recall, field and energy work without it, and patterns.T @ patterns gives any part of it",
+            )
+            new = self.patterns[done:]
+            shape = (self.size, self.size)
+            counts = new.new_zeros(shape, dtype=self.dtype) if counts is None else counts.to(self.dtype)
+            for part in chunks(len(new), self.size, _TILE):
+                counts = matmul(new[part].T, new[part], self.dtype).add_(counts)
+            self._summed = (counts.fill_diagonal_(0), len(self.patterns))
+        return counts
+
+    def overlaps(self, states: Tensor) -> Tensor:
+        """``states @ patterns.T``, without a float copy of all the patterns."""
+        tiles = chunks(self.size, len(self.patterns), _TILE)
+        total = states.new_zeros((len(states), len(self.patterns)), dtype=self.dtype)
+        return sum((matmul(states[:, t], self.patterns[:, t].T, self.dtype) for t in tiles), total)
+
+    def sums(self, states: Tensor) -> Tensor:
+        if not self.low_rank and not torch.compiler.is_compiling():
+            return super().sums(states)
+        return self._expand(self.overlaps(states)).sub_(states, alpha=len(self.patterns))
+
+    def rows(self, units: Tensor) -> Tensor:
+        if not self.matrix_free:
+            return super().rows(units)
+        return self._expand(self.patterns[:, units].T).scatter_(1, units[:, None], 0)
+
+    def _expand(self, weights: Tensor) -> Tensor:
+        tiles = chunks(self.size, len(self.patterns), _TILE)
+        parts = [matmul(weights, self.patterns[:, t], self.dtype) for t in tiles]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)

@@ -1,0 +1,21 @@
+"""Matrix products of whole numbers that stay exact whatever torch's precision settings are."""
+
+import torch
+from torch import Tensor
+
+
+def safe_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """``dtype``, or float64 if torch has been allowed to round float32 products to TF32 or bfloat16."""
+    backend = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cuda}.get(device.type)
+    if dtype != torch.float32 or backend is None:
+        return dtype
+    if torch.compiler.is_compiling():  # the settings may differ by the time that the graph runs
+        return torch.float64
+    return dtype if backend.matmul.fp32_precision in ("none", "ieee") else torch.float64
+
+
+def matmul(a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
+    """``a @ b`` in the full precision of ``dtype``, under autocast and TF32 too."""
+    work = safe_dtype(dtype, a.device)
+    with torch.autocast(a.device.type, enabled=False):
+        return (a.to(work) @ b.to(work)).to(dtype)

@@ -1,0 +1,111 @@
+"""The loop that every memory runs: update, drop what has finished, and repeat."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._resources import require_memory
+from .orders import Orders
+
+
+@dataclass
+class Outcome:
+    """How a batch ended. ``frames`` holds the batch before the first step and after each."""
+
+    state: Tensor
+    converged: Tensor
+    cycled: Tensor
+    steps: Tensor
+    frames: Tensor | None = None
+
+    @classmethod
+    def at_start(cls, states: Tensor) -> "Outcome":
+        no = torch.zeros(len(states), dtype=torch.bool, device=states.device)
+        return cls(states, no, no.clone(), torch.zeros_like(no, dtype=torch.long))
+
+
+class Dynamics:
+    """One way to update states. A variant supplies ``target``, and ``advance`` unless it is synchronous.
+
+    ``free`` is a bool tensor like the states, true where a unit may move, or None if all may.
+    """
+
+    synchronous = True  # each step goes straight to the target, so it can end in a 2-cycle
+    orders: Orders | None = None
+
+    def target(self, states: Tensor, free: Tensor | None) -> Tensor:
+        """Where one synchronous update leads. Its fixed points are those of the dynamics."""
+        raise NotImplementedError
+
+    def advance(self, states: Tensor, free: Tensor | None, target: Tensor, step: int) -> Tensor:
+        """The states after step number ``step``, as a new tensor."""
+        return target
+
+    def differ(self, a: Tensor, b: Tensor) -> Tensor:
+        """For each row, whether two states count as different."""
+        return (a != b).any(1)
+
+    def fill(self, states: Tensor, free: Tensor) -> Tensor:
+        """Give blanks a value, by one synchronous step from the other units."""
+        blank = states == 0
+        return self.target(states, blank) if blank.any() else states
+
+    def run(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool = False) -> Outcome:
+        """Take each row to a fixed point or a 2-cycle, or through ``max_steps`` steps."""
+        out = Outcome.at_start(states.clone())
+        frames = [states]
+        active = torch.arange(len(states), device=states.device)
+        previous = states
+        for step in range(max_steps + 1):
+            target = self.target(states, free)
+            moving = self.differ(states, target)
+            out.converged[active] = ~moving
+            active, states, previous, target, free = _keep(moving, active, states, previous, target, free)
+            if step == max_steps or not len(active):
+                break
+            new = self.advance(states, free, target, step)
+            going = (new != states).any(1)
+            out.state[active] = new
+            out.steps[active] += going
+            if self.synchronous:
+                going = (new != previous).any(1)
+                out.cycled[active] = ~going
+            elif self.orders is not None and self.orders.drawn:
+                going = torch.ones_like(going)  # the next order may reach a unit that this one missed
+            if trace:
+                size = 16 * len(frames) * out.state.numel()
+                require_memory(size, new.device, "this trace", "trace fewer probes, or lower max_steps")
+                frames.append(out.state.clone())
+            active, states, previous, free = _keep(going, active, new, states, free)
+            if not len(active):
+                break
+        out.frames = torch.stack(frames) if trace else None
+        return out
+
+
+def _keep(rows: Tensor, *tensors: Tensor | None) -> list:
+    if rows.all():
+        return list(tensors)
+    index = rows.nonzero()[:, 0]
+    return [None if tensor is None else tensor[index] for tensor in tensors]
+
+
+Kernel = Callable[[Tensor, Tensor | None, Tensor, int], Outcome]
+"""``(states, free, table of orders, max_steps)`` to the outcome of a whole run."""
+
+
+def run_kernel(kernel: Kernel, orders: Orders, states: Tensor, free: Tensor | None, limit: int) -> Outcome:
+    """A whole run by ``kernel``. Drawn orders go in bounded tables, and most probes need only the first."""
+    span = min(limit, max(4, (1 << 17) // states.shape[1])) if orders.drawn else limit
+    out = kernel(states, free, orders.table(0, span), span)
+    for start in range(span, limit, max(span, 1)):
+        rest = (~out.converged).nonzero()[:, 0]
+        if not len(rest):
+            break
+        count = min(span, limit - start)
+        more = kernel(out.state[rest], None if free is None else free[rest], orders.table(start, count), count)
+        out.state[rest], out.converged[rest] = more.state, more.converged
+        out.steps[rest] += more.steps
+    return out

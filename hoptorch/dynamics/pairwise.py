@@ -1,0 +1,165 @@
+"""Pairwise dynamics in plain torch. This is the definition, which the other back ends must match.
+
+Nothing here reads a value back from the device, so a sweep on a GPU is queued without waiting.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .couplings import Couplings, HebbianCouplings
+from .exact import safe_dtype
+from .loop import Dynamics, Kernel, Outcome, run_kernel
+from .orders import Orders
+
+UPDATES = ("async", "sync", "greedy")
+TIES = ("keep", "positive")
+_BLOCK = 64
+_GREEDY_BURST = 32
+
+
+def sign_update(fields: Tensor, states: Tensor, free: Tensor | None, tie: str = "keep") -> Tensor:
+    """The sign of ``fields`` at the free units. A blank has no state to keep, so its tie gives +1."""
+    up = fields >= 0 if tie == "positive" else (fields > 0) | ((fields == 0) & (states >= 0))
+    signs = up.to(torch.int8) * 2 - 1
+    return signs if free is None else torch.where(free, signs, states)
+
+
+class Pairwise(Dynamics):
+    """A Hopfield network's updates on int8 states."""
+
+    orders: Orders
+
+    def __init__(self, couplings: Couplings, offset: Tensor, update: str, tie: str, orders: Orders) -> None:
+        self.couplings, self.offset = couplings, offset
+        self.update, self.tie, self.orders = update, tie, orders
+        self.synchronous = update == "sync"
+
+    def target(self, states: Tensor, free: Tensor | None) -> Tensor:
+        return sign_update(self.couplings.sums(states).add_(self.offset), states, free, self.tie)
+
+    def advance(self, states: Tensor, free: Tensor | None, target: Tensor, step: int) -> Tensor:
+        if self.update == "async":
+            return self.sweep(states, free, self.orders[step])
+        return self._greedy_sweep(states, free) if self.update == "greedy" else target
+
+    def sweep(self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None = None) -> Tensor:
+        """Update the units of ``order`` one after another, with ``noise`` added to each field.
+
+        Units go in blocks. One matmul gives the fields of a block from everything but the block's
+        earlier units; each unit then costs two launches, to add those and to take the sign.
+        """
+        dtype = safe_dtype(self.couplings.dtype, states.device)
+        spins = states.T.to(dtype, memory_format=torch.contiguous_format)
+        fields = _ThroughPatterns if getattr(self.couplings, "low_rank", False) else _ThroughMatrix
+        with torch.autocast(states.device.type, enabled=False):
+            source = fields(self.couplings, spins)
+            on_device = order.to(states.device, non_blocking=True)
+            for block in _blocks(order):
+                units = on_device[block]
+                old = spins.index_select(0, units)
+                sums, within = source.block(units, old)
+                offset = self.offset.index_select(0, units)[:, None]
+                if noise is not None:
+                    offset = offset + noise.index_select(1, units).T
+                base = sums.addmm_(within, old, alpha=-1).add_(self._tie_free(offset, old))
+                if free is not None:
+                    base = torch.where(free.index_select(1, units).T, base, old * torch.inf)
+                new = old.clone()
+                for partial, row, spin in zip(base, within, new, strict=True):
+                    torch.sign(partial.addmv_(new.T, row), out=spin)
+                source.moved(new - old)
+                spins.index_copy_(0, units, new)
+        return spins.T.to(torch.int8, memory_format=torch.contiguous_format)
+
+    def _tie_free(self, offset: Tensor, old: Tensor) -> Tensor:
+        """A half-integer that decides every whole-number sum as ``offset`` and the tie rule do."""
+        whole = offset.floor()
+        return whole + (0.5 if self.tie == "positive" else 0.5 * torch.where(whole == offset, old, 1))
+
+    def _greedy_sweep(self, states: Tensor, free: Tensor | None) -> Tensor:
+        """Up to N flips. The host looks in between bursts, only to drop the probes that have finished."""
+        result = states.clone()
+        active = torch.arange(len(states), device=states.device)
+        spins, sums = states.to(self.couplings.dtype), self.couplings.sums(states)
+        barred = torch.zeros_like(spins)
+        if free is not None:
+            barred.masked_fill_(~free, torch.inf)
+        for start in range(0, self.couplings.size, _GREEDY_BURST):
+            going = self.burst(spins, sums, barred, min(_GREEDY_BURST, self.couplings.size - start))
+            result[active] = spins.to(torch.int8)
+            active, spins, sums, barred = active[going], spins[going], sums[going], barred[going]
+            if not len(active):
+                break
+        return result
+
+    def burst(self, spins: Tensor, sums: Tensor, barred: Tensor, flips: int) -> Tensor:
+        """``flips`` greedy flips, in place. Returns the rows that took the last of them."""
+        for _ in range(flips):
+            cost = torch.addcmul(barred, spins, sums + self.offset)
+            if self.tie == "positive":  # a tied −1 flips too, after every unit that lowers the energy
+                cost.masked_fill_((cost == 0) & (spins < 0), -torch.finfo(cost.dtype).tiny)
+            least, unit = cost.min(1, keepdim=True)
+            change = spins.gather(1, unit) * (least < 0) * -2
+            spins.scatter_add_(1, unit, change)
+            sums.addcmul_(change, self.couplings.rows(unit.squeeze(1)))
+        return least.squeeze(1) < 0
+
+
+class Compiled(Pairwise):
+    """The same dynamics, with a kernel that takes each probe through its whole run."""
+
+    kernel: Kernel
+
+    def run(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool = False) -> Outcome:
+        if trace:
+            return super().run(states, free, max_steps, trace)
+        return run_kernel(self.kernel, self.orders, states, free, max_steps)
+
+    def advance(self, states: Tensor, free: Tensor | None, target: Tensor, step: int) -> Tensor:
+        return target if self.synchronous else self.kernel(states, free, self.orders.table(step, 1), 1).state
+
+
+def _blocks(order: Tensor) -> Iterator[slice]:
+    """Runs of at most ``_BLOCK`` places in ``order`` within which no unit comes twice."""
+    start = 0
+    seen: set[int] = set()
+    for place, unit in enumerate(order.tolist()):
+        if unit in seen or len(seen) == _BLOCK:
+            yield slice(start, place)
+            start, seen = place, set()
+        seen.add(unit)
+    yield slice(start, len(order))
+
+
+class _ThroughMatrix:
+    """The fields of a block, for ``spins`` of shape (units, batch) that the caller keeps up to date."""
+
+    def __init__(self, couplings: Couplings, spins: Tensor) -> None:
+        self.couplings, self.spins = couplings, spins
+
+    def block(self, units: Tensor, old: Tensor) -> tuple[Tensor, Tensor]:
+        """The block's sums, and each unit's counts to the block's earlier units."""
+        rows = self.couplings.rows(units).to(old.dtype)
+        return rows @ self.spins, rows.index_select(1, units).tril_(-1)
+
+    def moved(self, change: Tensor) -> None:
+        """Take in the change to the last block."""
+
+
+class _ThroughPatterns(_ThroughMatrix):
+    """The same from Hebbian overlaps, at P/N of the cost and without the matrix."""
+
+    couplings: HebbianCouplings
+
+    def __init__(self, couplings: Couplings, spins: Tensor) -> None:
+        super().__init__(couplings, spins)
+        self.overlaps = self.couplings.overlaps(spins.T).T.to(spins.dtype)
+
+    def block(self, units: Tensor, old: Tensor) -> tuple[Tensor, Tensor]:
+        self.columns = columns = self.couplings.patterns.index_select(1, units).to(old.dtype)
+        return torch.addmm(old, columns.T, self.overlaps, beta=-len(columns)), (columns.T @ columns).tril_(-1)
+
+    def moved(self, change: Tensor) -> None:
+        self.overlaps.addmm_(self.columns, change)

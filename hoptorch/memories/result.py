@@ -1,0 +1,37 @@
+"""What a recall returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A recall step by step. It begins with the probe, blanks filled, and repeats a finished probe's end.
+
+    Attributes:
+        states: ``(frames, ..., *shape)``.
+        energies: ``(frames, ...)``.
+    """
+
+    states: Tensor
+    energies: Tensor
+
+
+@dataclass(frozen=True)
+class Recall:
+    """The outcome for each probe.
+
+    Attributes:
+        state: where it ended, in the shape, dtype and encoding of the probes.
+        converged: whether that is a fixed point.
+        cycled: whether synchronous updates fell into a 2-cycle; ``state`` is then the first s(t) = s(t−2).
+        steps: how many sweeps changed something.
+        trace: every step, if ``trace=True`` was passed.
+    """
+
+    state: Tensor
+    converged: Tensor
+    cycled: Tensor
+    steps: Tensor
+    trace: Trace | None = None

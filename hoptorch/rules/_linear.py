@@ -1,0 +1,43 @@
+"""Rules that solve a linear problem."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import number
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The pseudo-inverse rule, W = X⁺X: any patterns are fixed points while they span less than all of N."""
+
+    def __call__(self, patterns: Tensor) -> Tensor:
+        weight = torch.linalg.pinv(patterns) @ patterns
+        # Where the span holds a whole axis, the exact row is zero; rounding noise must not move that unit.
+        spanned = weight.diagonal() > 1 - 1e-9
+        return weight.masked_fill_(spanned | spanned[:, None], 0).fill_diagonal_(0)
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """Each unit is the ridge regression on all the others, scaled so that the weights are symmetric.
+
+    With m the mean pattern and G = (cov X + λI)⁻¹: W = −G off the diagonal, and b = G m.
+
+    Args:
+        penalty: λ.
+    """
+
+    penalty: float = 0.02
+
+    def __post_init__(self) -> None:
+        number("penalty", self.penalty)
+
+    def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
+        mean = patterns.mean(0)
+        centered = patterns - mean
+        covariance = centered.T @ centered / len(patterns)
+        covariance.diagonal().add_(self.penalty)
+        precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+        return (-precision).fill_diagonal_(0), precision @ mean
