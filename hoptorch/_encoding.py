@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor
 
+from ._resources import chunks
+
 ENCODINGS = ("bipolar", "binary")
+_TILE = 1 << 18  # small enough for temporaries to stay in cache
 
 
 def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = None) -> Tensor:
@@ -13,6 +16,9 @@ def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = Non
         return values.to(torch.int8).mul_(2).sub_(1)
     if encoding == "bipolar" and not values.dtype.is_signed and values.numel():
         raise ValueError(_complaint(name, values, values.flatten(), encoding))
+    if all(_two_level(values[part], encoding) for part in chunks(len(values), values[:1].numel(), _TILE)):
+        signs = values.to(torch.int8, copy=True)
+        return signs if encoding == "bipolar" else signs.mul_(2).sub_(1)
     on, off = values == 1, values == (-1 if encoding == "bipolar" else 0)
     valid = on | off
     if free is not None:
@@ -20,6 +26,15 @@ def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = Non
     if not valid.all():
         raise ValueError(_complaint(name, values, values[~valid], encoding))
     return on.view(torch.int8) - off.view(torch.int8)
+
+
+def _two_level(values: Tensor, encoding: str) -> bool:
+    """The usual case, by arithmetic, which torch vectorises where it does not vectorise comparisons."""
+    if encoding == "bipolar":
+        return all(end.item() == 1 for end in values.abs().aminmax())
+    if values.is_floating_point():
+        return all(end.item() == 0 for end in torch.addcmul(values, values, values, value=-1).aminmax())
+    return all(end.item() in (0, 1) for end in values.aminmax())
 
 
 def from_signs(signs: Tensor, encoding: str, dtype: torch.dtype) -> Tensor:

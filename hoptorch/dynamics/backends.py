@@ -1,12 +1,13 @@
 """The one place that chooses a back end."""
 
 import functools
-import warnings
 from importlib import import_module
 
 import torch
 
+from .._warnings import warn
 from .couplings import Couplings
+from .orders import Orders
 from .pairwise import Pairwise
 
 BACKENDS = ("auto", "torch", "numba")
@@ -24,13 +25,15 @@ def _numba_problem() -> str | None:
 
 @functools.cache
 def _warn_once(problem: str) -> None:
-    warnings.warn(f"{problem}; using the slower torch back end", RuntimeWarning, stacklevel=2)
+    warn(f"{problem}; using the slower torch back end", RuntimeWarning)
 
 
 def use_numba(backend: str, device: torch.device) -> bool:
     """Whether the CPU kernels serve this call. Asking for them by name where they cannot is an error."""
     if backend == "numba" and device.type != "cpu":
-        raise ValueError(f"backend='numba' runs on the CPU, and this model is on {device}; use backend='auto'")
+        raise ValueError(
+            f"backend='numba' runs on the CPU, and this model is on {device}; use backend='auto'"
+        )
     if backend not in ("auto", "numba") or device.type != "cpu":
         return False
     problem = _numba_problem()
@@ -41,10 +44,11 @@ def use_numba(backend: str, device: torch.device) -> bool:
     return problem is None
 
 
-def pairwise(backend: str, couplings: Couplings, update: str) -> type[Pairwise]:
+def pairwise(backend: str, couplings: Couplings, update: str, orders: Orders) -> type[Pairwise]:
     """The class that runs ``update`` on ``couplings``."""
-    if use_numba(backend, couplings.device) and not couplings.matrix_free:
+    if use_numba(backend, couplings.device):
         from .cpu.pairwise import NumbaPairwise
 
-        return NumbaPairwise
+        if NumbaPairwise.serves(couplings, update, orders.sequential):
+            return NumbaPairwise
     return Pairwise

@@ -54,7 +54,7 @@ class Couplings:
 
     def offset(self, bias: Tensor) -> Tensor:
         """The bias in units of one count."""
-        return (bias.detach().to(widest_float(self.device)) / self.scale).to(self.dtype)
+        return (bias.detach().to(widest_float(self.device)) / self.scale).clamp_(-1e30, 1e30).to(self.dtype)
 
     def sums(self, states: Tensor) -> Tensor:
         """``states @ counts``."""

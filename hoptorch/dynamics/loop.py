@@ -105,7 +105,9 @@ def run_kernel(kernel: Kernel, orders: Orders, states: Tensor, free: Tensor | No
         if not len(rest):
             break
         count = min(span, limit - start)
-        more = kernel(out.state[rest], None if free is None else free[rest], orders.table(start, count), count)
+        more = kernel(
+            out.state[rest], None if free is None else free[rest], orders.table(start, count), count
+        )
         out.state[rest], out.converged[rest] = more.state, more.converged
         out.steps[rest] += more.steps
     return out

@@ -13,13 +13,14 @@ class Orders:
 
     def __init__(self, order: str | Tensor, size: int, generator: torch.Generator | None = None) -> None:
         self._order, self._size = order, size
-        self.drawn = isinstance(order, str) and order != "sequential"
+        self.sequential = isinstance(order, str) and order == "sequential"
+        self.drawn = isinstance(order, str) and not self.sequential
         self._seed = draw_seed(generator) if self.drawn else 0
 
     def __getitem__(self, sweep: int) -> Tensor:
         if isinstance(self._order, Tensor):
             return self._order
-        if not self.drawn:
+        if self.sequential:
             return torch.arange(self._size, device="cpu")
         generator = torch.Generator().manual_seed(self._seed + sweep)
         if self._order == "permutation":

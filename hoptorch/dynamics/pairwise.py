@@ -44,7 +44,9 @@ class Pairwise(Dynamics):
             return self.sweep(states, free, self.orders[step])
         return self._greedy_sweep(states, free) if self.update == "greedy" else target
 
-    def sweep(self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None = None) -> Tensor:
+    def sweep(
+        self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None = None
+    ) -> Tensor:
         """Update the units of ``order`` one after another, with ``noise`` added to each field.
 
         Units go in blocks. One matmul gives the fields of a block from everything but the block's

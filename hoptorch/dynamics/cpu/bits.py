@@ -1,44 +1,57 @@
-"""Signs packed 64 to a word, where an overlap is a count of bits."""
-
-from typing import Any
+"""Signs packed 64 to a word, with a bit set for each −1, so that an overlap is a count of bits."""
 
 import numpy as np
-from numba.extending import intrinsic
 from numpy import ndarray
 
-from .runtime import kernel
+from .runtime import inner
+from .simd import LANES, count_bits, less, load, splat, store, where
+
+ONE = np.uint64(1)
 
 
-@intrinsic
-def popcount(context: Any, word: Any) -> Any:
-    """The number of set bits in a uint64, as an int64."""
-    from numba import int64
-
-    return int64(word), lambda context, builder, signature, args: builder.ctpop(args[0])
-
-
-def pack(signs: ndarray) -> ndarray:
-    """(rows, units) signs as (rows, words) uint64, with a bit set for each −1."""
-    octets = np.packbits(signs < 0, axis=1, bitorder="little")
-    return np.pad(octets, ((0, 0), (0, -octets.shape[1] % 8))).view(np.uint64)
+def pack(flags: ndarray) -> ndarray:
+    """(rows, units) bools as (rows, words) uint64, padded with zeros."""
+    octets = np.packbits(flags, axis=1, bitorder="little")
+    words = np.zeros((len(flags), -(-flags.shape[1] // LANES)), np.uint64)
+    words.view(np.uint8)[:, : octets.shape[1]] = octets
+    return words
 
 
-@kernel
-def pack_into(words: ndarray, octets: ndarray) -> None:
-    """``pack`` for one state, given as a uint64 view of its int8 signs."""
-    tops, gather = np.uint64(0x8080808080808080), np.uint64(0x0002040810204081)
-    for w in range(len(words)):
+@inner
+def bit(place: int) -> np.uint64:
+    """The mask of a unit within its word."""
+    return ONE << np.uint64(place & (LANES - 1))
+
+
+@inner
+def pack_row(words: ndarray, signs: ndarray, row: int) -> None:
+    size = signs.shape[1]
+    whole = size // LANES
+    for w in range(whole):
+        words[w] = less(load(signs, row * size + w * LANES), splat(signs, 0))
+    if whole < len(words):
         word = np.uint64(0)
-        for k in range(8):  # the product lines up eight sign bits in its highest byte
-            word |= (((octets[8 * w + k] & tops) * gather) >> np.uint64(56)) << np.uint64(8 * k)
-        words[w] = word
+        for i in range(whole * LANES, size):
+            word |= np.uint64(signs[row, i] < 0) << np.uint64(i % LANES)
+        words[whole] = word
 
 
-@kernel
-def distances_into(distances: ndarray, words: ndarray, packed: ndarray) -> None:
-    """The Hamming distance from ``words`` to each pattern. ``packed`` is (words, patterns)."""
-    distances[:] = 0
+@inner
+def unpack_row(signs: ndarray, row: int, words: ndarray) -> None:
+    size = signs.shape[1]
+    whole = size // LANES
+    for w in range(whole):
+        store(signs, row * size + w * LANES, where(words[w], splat(signs, -1), splat(signs, 1)))
+    for i in range(whole * LANES, size):
+        signs[row, i] = 1 - 2 * int((words[whole] & bit(i)) != 0)
+
+
+@inner
+def hamming(distances: ndarray, words: ndarray, packed: ndarray) -> None:
+    """The distance from ``words`` to each pattern. ``packed`` is (words, patterns)."""
+    for p in range(packed.shape[1]):
+        distances[p] = 0
     for w in range(len(words)):
         word = words[w]
         for p in range(packed.shape[1]):
-            distances[p] += popcount(word ^ packed[w, p])
+            distances[p] += count_bits(word ^ packed[w, p])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ..couplings import Couplings, HebbianCouplings
@@ -9,48 +10,96 @@ from ..loop import Outcome
 from ..pairwise import Compiled
 from . import pairwise_kernels as kernels
 from .bits import pack
-from .runtime import array, for_rows, mask, padded
+from .runtime import aligned, array, for_rows, padded
+from .simd import LANES
 
-_UPDATES = {"async": kernels.ASYNC, "sync": kernels.SYNC, "greedy": kernels.GREEDY}
+_KERNELS = {"async": kernels.recall_async, "sync": kernels.recall_sync, "greedy": kernels.recall_greedy}
+_INT16 = np.iinfo(np.int16)
 
 
 class _Layout:
     """The counts as the kernels read them, in the narrowest types that provably cannot overflow."""
 
     def __init__(self, couplings: Couplings) -> None:
-        sizes = couplings.counts.abs()
-        largest, reach = float(sizes.max()), float(sizes.sum(1).max())
-        rows = torch.int8 if largest < 2**7 else torch.int16 if largest < 2**15 else couplings.dtype
-        sums = torch.int16 if rows == torch.int8 and reach < 2**15 else couplings.dtype
-        self.rows = padded(couplings.counts, rows)
-        self.like_sums = torch.empty(0, dtype=sums).numpy()
-        self.like_ranks = np.empty(0, f"i{couplings.dtype.itemsize}")
-        self.through_patterns = isinstance(couplings, HebbianCouplings) and couplings.low_rank
-        patterns = torch.empty((0, couplings.size), dtype=torch.int8)
-        if self.through_patterns and couplings.patterns is not None:
-            patterns = couplings.patterns
-        in_fours = torch.nn.functional.pad(patterns, (0, 0, 0, -len(patterns) % 4))
-        self.hebbian = (padded(in_fours, sums), np.ascontiguousarray(pack(array(patterns)).T))
+        size = couplings.size
+        patterns = np.empty((0, size), np.int8)
+        if isinstance(couplings, HebbianCouplings) and couplings.low_rank:
+            patterns = array(couplings.patterns)
+        self.packed = np.ascontiguousarray(pack(patterns < 0).T)
+        self.all_free = pack(np.ones((1, size), np.bool_))
+        self.float_type = array(torch.empty(0, dtype=couplings.dtype, device="cpu")).dtype
+        if couplings.matrix_free:
+            counts, largest, reach = np.empty((0, size)), len(patterns), len(patterns) * size
+        else:
+            counts = array(couplings.counts)
+            largest, reach = np.abs(counts).max(), np.abs(counts).sum(1).max()
+        row_type = np.int8 if largest < 2**7 else np.int16 if largest < 2**15 else self.float_type
+        self.sum_type = np.dtype(np.int16) if reach < _INT16.max else self.float_type
+        self.rows = padded(counts, row_type, odd=True)
+        self.near = aligned((size, LANES), row_type)
+        for start in range(0, size, LANES):
+            word = slice(start, start + LANES)
+            columns = patterns[:, word].astype(np.float32)
+            block = columns.T @ columns if couplings.matrix_free else counts[word, word]
+            self.near[word, : len(block)] = block
+        self._last: tuple = (None, ())
+
+    def network(self, offset: ndarray, tie: str) -> tuple[ndarray, ...]:
+        """The counts, then limits: a +1 flips if its sum is below the first, a −1 if above the second."""
+        key, network = self._last
+        if key != (offset.tobytes(), tie):
+            low = np.ceil(-offset)
+            limits = np.stack([low, low - 1 if tie == "positive" else np.floor(-offset)])
+            if self.sum_type == np.int16:
+                limits = limits.clip(_INT16.min, _INT16.max)
+            network = (self.rows, self.near, *padded(limits, self.sum_type))
+            self._last = ((offset.tobytes(), tie), network)
+        return network
+
+    def scratch(self) -> tuple[tuple, tuple]:
+        """One thread's ``work`` and ``spare``."""
+        signs, free, marks, before = np.empty((4, len(self.packed)), np.uint64)
+        width = len(signs) * LANES
+        longest = max(width, self.packed.shape[1])
+        lists = (np.empty(longest, np.int64), np.empty(longest, self.sum_type))
+        spare = (marks, before, np.empty(width, self.float_type))
+        return (signs, free, aligned((width,), self.sum_type), *lists), spare
 
 
 class NumbaPairwise(Compiled):
+    @staticmethod
+    def serves(couplings: Couplings, update: str, sequential: bool) -> bool:
+        """Without the matrix, the kernels can update only all units at once or all in turn."""
+        return not couplings.matrix_free or (update != "greedy" and sequential)
+
     def kernel(self, states: Tensor, free: Tensor | None, orders: Tensor, max_steps: int) -> Outcome:
-        couplings = self.couplings
-        if "numba" not in couplings.prepared:
-            couplings.prepared["numba"] = _Layout(couplings)
-        layout = couplings.prepared["numba"]
-        sums = couplings.sums(states) if not layout.through_patterns else self.offset.new_empty((0, 0))
-        out = Outcome.at_start(torch.empty_like(states, memory_format=torch.contiguous_format))
-        offset = padded(self.offset, couplings.dtype)
-        arguments = (
-            (array(states), mask(free), array(sums)),
-            (array(out.state), array(out.converged), array(out.cycled), array(out.steps)),
-            (layout.rows, offset, self.tie == "positive", layout.like_sums, layout.like_ranks),
-            layout.hebbian,
-            array(orders).view(np.uint32),
-            self.orders.drawn,
-            _UPDATES[self.update],
-            max_steps,
+        layout, offset, count = self._layout(), array(self.offset), len(states)
+        flags = np.zeros((2, count), np.bool_)
+        results = (np.empty(states.shape, np.int8), *flags, np.zeros(count, np.int64))
+        shared = (self._batch(states, free), results, layout.network(offset, self.tie), layout.packed)
+        extra: tuple = ()
+        if self.update == "async":
+            extra = (self._table(orders), self.orders.drawn)
+        elif self.update == "greedy":
+            extra = (padded(offset, offset.dtype),)
+        run = _KERNELS[self.update]
+        cost = self.couplings.size * (4 * layout.packed.shape[1] or self.couplings.size // 2)
+        for_rows(lambda a, b: run(a, b, shared, *layout.scratch(), max_steps, extra), count, cost)
+        return Outcome(*map(torch.from_numpy, results))
+
+    def _layout(self) -> _Layout:
+        prepared = self.couplings.prepared
+        if "numba" not in prepared:
+            prepared["numba"] = _Layout(self.couplings)
+        return prepared["numba"]
+
+    def _batch(self, states: Tensor, free: Tensor | None) -> tuple[ndarray, ndarray, ndarray]:
+        """States, free units, and sums unless the kernel can get them faster through the patterns."""
+        layout = self._layout()
+        sums = (
+            np.empty((0, 0), layout.float_type) if layout.packed.size else array(self.couplings.sums(states))
         )
-        for_rows(lambda a, b: kernels.recall(a, b, *arguments), len(states), couplings.size**2 // 4)
-        return out
+        return array(states), layout.all_free if free is None else pack(array(free)), sums
+
+    def _table(self, orders: Tensor) -> ndarray:
+        return np.empty((1, 0), np.uint32) if self.orders.sequential else array(orders).view(np.uint32)

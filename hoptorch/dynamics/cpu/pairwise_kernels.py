@@ -1,181 +1,301 @@
-"""Kernels that keep each probe's fields, and touch one row of the counts for each flip.
+"""Kernels that keep each probe's sums, and touch one row of the counts for each flip.
 
-One probe is worked on at a time, in scratch vectors padded like the rows: signs ``s``, sums ``h`` and
-``movable``. ``h`` is int16 or a float that holds whole numbers. int16 may wrap around on the way to a sum
-that is known to fit.
+They work on one probe at a time: its signs ``s`` and its ``free`` units as bits, and its sums ``h`` as
+int16 or as floats that hold whole numbers. int16 may wrap around on the way to a sum that is known to fit.
+The bias and the tie rule come as two limits: a +1 flips if h < low, and a −1 if h > high. Rows are
+padded with zeros to a whole number of vectors, and the padding is never free.
+
+The arguments come in tuples, which ``pairwise.py`` builds: ``batch`` is (states, free bits, sums or
+nothing); ``network`` is (rows or nothing, near, low, high); ``packed`` holds Hebbian patterns as (words,
+patterns); ``work`` is (s, free, h, picks, factors), and ``spare`` is more scratch.
 """
-
-from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from .bits import distances_into, pack_into
-from .runtime import kernel
-
-ASYNC, SYNC, GREEDY = range(3)
-
-
-@kernel
-def load(s: ndarray, movable: ndarray, states: ndarray, free: ndarray, probe: int) -> None:
-    for i in range(states.shape[1]):
-        s[i] = states[probe, i]
-    if len(free):
-        for i in range(states.shape[1]):
-            movable[i] = free[probe, i]
-
-
-@kernel
-def scratch(size: int, width: int) -> tuple[ndarray, ndarray]:
-    """Signs, and which units may move. The padding is +1, and may not."""
-    movable = np.zeros(width, np.bool_)
-    movable[:size] = True
-    return np.ones(width, np.int8), movable
+from .bits import ONE, bit, hamming, pack_row, unpack_row
+from .runtime import inner, kernel
+from .simd import (
+    LANES,
+    add_product,
+    count_bits,
+    largest,
+    less,
+    load,
+    lowest_bit,
+    maximum,
+    splat,
+    store,
+    where,
+)
 
 
-@kernel
-def hebbian_sums(h: ndarray, s: ndarray, size: int, patterns: ndarray, packed: ndarray) -> None:
-    """(s Xᵀ) X − P s. ``patterns`` has zero rows added, to a multiple of four."""
-    cast, count = h.dtype.type, packed.shape[1]
-    words, distances = np.empty(len(packed), np.uint64), np.empty(len(patterns), np.int64)
-    pack_into(words, s.view(np.uint64))
-    distances_into(distances, words, packed)
-    for i in range(len(h)):
-        h[i] = cast(-count) * cast(s[i])
-    for p in range(0, len(patterns), 4):
-        a, b = cast(size - 2 * distances[p]), cast(size - 2 * distances[p + 1])
-        c, d = cast(size - 2 * distances[p + 2]), cast(size - 2 * distances[p + 3])
-        xa, xb, xc, xd = patterns[p], patterns[p + 1], patterns[p + 2], patterns[p + 3]
-        for i in range(len(h)):
-            h[i] += a * xa[i] + b * xb[i] + c * xc[i] + d * xd[i]
+@inner
+def add_rows(h: ndarray, rows: ndarray, picks: ndarray, factors: ndarray, count: int) -> None:
+    """h += Σ factors[k] · rows[picks[k]], with each stretch of h held in registers throughout."""
+    width, stride = len(h), rows.shape[1]
+    for start in range(0, width - LANES, 2 * LANES):
+        first, second = load(h, start), load(h, start + LANES)
+        for k in range(count):
+            place, factor = picks[k] * stride + start, splat(h, factors[k])
+            first = add_product(first, load(rows, place), factor)
+            second = add_product(second, load(rows, place + LANES), factor)
+        store(h, start, first)
+        store(h, start + LANES, second)
+    if width // LANES % 2:
+        start = width - LANES
+        last = load(h, start)
+        for k in range(count):
+            last = add_product(last, load(rows, picks[k] * stride + start), splat(h, factors[k]))
+        store(h, start, last)
 
 
-@kernel
-def first_sums(h: ndarray, s: ndarray, sums: ndarray, probe: int, size: int, hebbian: tuple) -> None:
+@inner
+def find_overlaps(work: tuple, packed: ndarray, size: int) -> None:
+    """Put the overlap with each pattern in ``factors``."""
+    s, _, _, distances, overlaps = work
+    hamming(distances, s, packed)
+    for p in range(packed.shape[1]):
+        overlaps[p] = size - 2 * distances[p]
+
+
+@inner
+def word_sums(work: tuple, packed: ndarray, w: int, total: int) -> object:
+    """(s Xᵀ) X − P s for the units of one word, from the overlaps and their ``total``."""
+    s, _, h, _, overlaps = work
+    count = packed.shape[1]
+    against, one = splat(h, 0), splat(h, 1)
+    for p in range(count):
+        against = where(packed[w, p], add_product(against, splat(h, overlaps[p]), one), against)
+    return add_product(where(s[w], splat(h, total + count), splat(h, total - count)), against, splat(h, -2))
+
+
+@inner
+def total_overlap(work: tuple, count: int) -> int:
+    total = 0
+    for p in range(count):
+        total += int(work[4][p])
+    return total
+
+
+@inner
+def hebbian_sums(work: tuple, packed: ndarray) -> None:
+    total = total_overlap(work, packed.shape[1])
+    for w in range(len(packed)):
+        store(work[2], w * LANES, word_sums(work, packed, w, total))
+
+
+@inner
+def begin(probe: int, batch: tuple, packed: ndarray, work: tuple, with_sums: bool) -> None:
+    """Take up a probe. If there are patterns its sums come through them, now or later."""
+    states, all_free, sums = batch
+    s, free, h, _, _ = work
+    pack_row(s, states, probe)
+    for w in range(len(s)):
+        free[w] = all_free[probe % len(all_free), w]
     if len(sums):
-        for i in range(size):
+        for i in range(states.shape[1]):
             h[i] = sums[probe, i]
     else:
-        hebbian_sums(h, s, size, hebbian[0], hebbian[1])
+        find_overlaps(work, packed, states.shape[1])
+        if with_sums:
+            hebbian_sums(work, packed)
 
 
-@kernel
-def add_row(h: ndarray, rows: ndarray, unit: int, sign: int) -> None:
-    """Take in that ``unit`` has just become ``sign``."""
-    cast = h.dtype.type
-    change = cast(2 * sign)
-    for i in range(len(h)):
-        h[i] += change * cast(rows[unit, i])
+@inner
+def unstable(signs: np.uint64, sums: object, low: ndarray, high: ndarray, start: int) -> np.uint64:
+    return (~signs & less(sums, load(low, start))) | (signs & less(load(high, start), sums))
 
 
-@kernel
-def wants_flip(sign: Any, field: Any, tie_up: bool) -> bool:
-    return ((sign > 0) & (field < 0)) | ((sign < 0) & ((field > 0) | (tie_up & (field == 0))))
-
-
-@kernel
-def mark(marks: ndarray, s: ndarray, h: ndarray, offset: ndarray, movable: ndarray, tie_up: bool) -> int:
+@inner
+def mark(marks: ndarray, work: tuple, low: ndarray, high: ndarray) -> int:
     """Mark the units that would flip, and count them."""
-    cast, count = offset.dtype.type, np.int32(0)
-    for i in range(len(s)):
-        flips = movable[i] & wants_flip(s[i], cast(h[i]) + offset[i], tie_up)
-        marks[i] = flips
-        count = np.int32(count + np.int32(flips))
-    return int(count)
+    s, free, h, _, _ = work
+    count = 0
+    for w in range(len(s)):
+        marks[w] = free[w] & unstable(s[w], load(h, w * LANES), low, high, w * LANES)
+        count += count_bits(marks[w])
+    return count
 
 
-@kernel
-def sweep(
-    s: ndarray, h: ndarray, offset: ndarray, movable: ndarray, tie_up: bool, rows: ndarray, order: ndarray
-) -> bool:
-    cast, changed = offset.dtype.type, False
+@inner
+def toggle(s: ndarray, unit: int) -> int:
+    """Flip a unit, and return the change in its value."""
+    s[unit // LANES] ^= bit(unit)
+    return 2 - 4 * int((s[unit // LANES] & bit(unit)) != 0)
+
+
+@inner
+def sweep_word(work: tuple, w: int, sums: object, near: ndarray, low: ndarray, high: ndarray) -> np.uint64:
+    """Update the units of one word in turn, given their ``sums``, and return those that flipped.
+
+    ``near`` holds each unit's counts to the units of its own word.
+    """
+    s, free, h, _, _ = work
+    start, ahead, before = w * LANES, free[w], s[w]
+    marks = ahead & unstable(before, sums, low, high, start)
+    while marks:
+        unit = start + lowest_bit(marks)
+        sums = add_product(sums, load(near, unit * LANES), splat(h, toggle(s, unit)))
+        ahead &= ~(marks ^ (marks - ONE))
+        marks = ahead & unstable(before, sums, low, high, start)
+    return before ^ s[w]
+
+
+@inner
+def list_flips(work: tuple, w: int, flips: np.uint64, count: int) -> int:
+    """Queue the rows of a word's flipped units for ``add_rows``, and return the length of the queue."""
+    s, _, _, picks, factors = work
+    while flips:
+        place = lowest_bit(flips)
+        picks[count], factors[count] = w * LANES + place, 2 - 4 * int((s[w] & bit(place)) != 0)
+        flips &= flips - ONE
+        count += 1
+    return count
+
+
+@inner
+def sweep(work: tuple, network: tuple, order: ndarray) -> bool:
+    """One pass over ``order``, or over all units in turn if it is empty. Returns whether any flipped."""
+    s, free, h, picks, factors = work
+    rows, near, low, high = network
+    changed = False
     for unit in order:
-        field = cast(h[unit]) + offset[unit]
-        if cast(s[unit]) * field <= 0 and movable[unit] and wants_flip(s[unit], field, tie_up):
-            s[unit] = -s[unit]
-            add_row(h, rows, unit, s[unit])
+        w, mask = unit // LANES, bit(unit)
+        negative = (s[w] & mask) != 0
+        if ((negative & (h[unit] > high[unit])) | (~negative & (h[unit] < low[unit]))) and free[w] & mask:
+            picks[0], factors[0], changed = unit, toggle(s, unit), True
+            add_rows(h, rows, picks, factors, 1)
+    for w in range(0 if len(order) else len(s)):
+        flips = sweep_word(work, w, load(h, w * LANES), near, low, high)
+        if flips:
+            add_rows(h, rows, picks, factors, list_flips(work, w, flips, 0))
             changed = True
     return changed
 
 
-@kernel
-def greedy_sweep(
-    s: ndarray, h: ndarray, offset: ndarray, movable: ndarray, tie_up: bool, rows: ndarray, ranks: ndarray
-) -> None:
-    """``ranks`` is integer scratch as wide as ``offset``: positive floats order as their bits do."""
-    cast, whole, gains = offset.dtype.type, ranks.dtype.type, ranks.view(offset.dtype)
-    for _ in range(len(rows)):
-        for i in range(len(s)):
-            gains[i] = -cast(s[i]) * (cast(h[i]) + offset[i]) if movable[i] else cast(-1)
-        best = whole(0)
-        for i in range(len(s)):
-            best = max(best, ranks[i])
-        first = np.int32(len(s))
-        if best > 0:
-            for i in range(len(s)):
-                first = min(first, np.int32(i) if ranks[i] == best else np.int32(len(s)))
-        elif tie_up:
-            for i in range(len(s)):
-                if gains[i] == 0 and s[i] < 0:
-                    first = np.int32(i)
-                    break
-        if first == len(s):
-            return
-        s[first] = -s[first]
-        add_row(h, rows, first, s[first])
+@inner
+def sweep_through_patterns(work: tuple, network: tuple, packed: ndarray) -> bool:
+    """A pass over all units in turn that keeps the overlaps, not the sums: cheaper when many flip."""
+    s, overlaps = work[0], work[4]
+    _, near, low, high = network
+    total, changed = total_overlap(work, packed.shape[1]), False
+    for w in range(len(s)):
+        flips = sweep_word(work, w, word_sums(work, packed, w, total), near, low, high)
+        if flips:
+            signs, gained, changed = s[w], 2 * count_bits(flips), True
+            for p in range(packed.shape[1]):
+                change = gained - 4 * count_bits(flips & (signs ^ packed[w, p]))
+                overlaps[p] += change
+                total += change
+    return changed
 
 
 @kernel
-def recall(
-    start: int,
-    stop: int,
-    batch: tuple,
-    results: tuple,
-    network: tuple,
-    hebbian: tuple,
-    orders: ndarray,
-    drawn: bool,
-    update: int,
-    max_steps: int,
+def recall_async(
+    start: int, stop: int, shared: tuple, work: tuple, spare: tuple, max_steps: int, extra: tuple
 ) -> None:
-    """Run probes ``start`` to ``stop`` to their end."""
-    states, free, sums = batch
-    final, converged, cycled, steps = results
-    rows, offset, tie_up, like_sums, like_ranks = network
-    size, width = rows.shape
-    s, movable = scratch(size, width)
-    h, ranks = np.zeros(width, like_sums.dtype), np.empty(width, like_ranks.dtype)
-    marks, before = np.empty(width, np.bool_), np.empty(width, np.bool_)
+    batch, (final, converged, _, steps), network, packed = shared
+    rows, _, low, high = network
+    orders, drawn = extra
+    # Most flips come in the first sweep. With no matrix, the others go through the patterns too.
+    by_patterns = 0 if len(batch[2]) or orders.size else min(max_steps, 1 if len(rows) else max_steps)
     for probe in range(start, stop):
-        load(s, movable, states, free, probe)
-        first_sums(h, s, sums, probe, size, hebbian)
-        for step in range(max_steps + 1):
-            unstable = mark(marks, s, h, offset, movable, tie_up)
-            converged[probe] = unstable == 0
-            if unstable == 0 or step == max_steps:
+        begin(probe, batch, packed, work, by_patterns == 0)
+        first = 0
+        while first < by_patterns and sweep_through_patterns(work, network, packed):
+            first += 1
+        steps[probe], converged[probe] = first, first < by_patterns
+        if by_patterns and not converged[probe]:
+            hebbian_sums(work, packed)
+        for step in range(first, first if converged[probe] else max_steps + 1):
+            converged[probe] = mark(spare[0], work, low, high) == 0
+            if converged[probe] or step == max_steps:
                 break
-            if update == GREEDY:
-                greedy_sweep(s, h, offset, movable, tie_up, rows, ranks)
-            elif update == SYNC:
-                fresh = step == 0
-                for i in range(width):  # flipping the same units twice running is a 2-cycle
-                    s[i] = -s[i] if marks[i] else s[i]
-                    fresh |= marks[i] != before[i]
-                    before[i] = marks[i]
-                if not fresh:
-                    cycled[probe] = True
-                    steps[probe] += 1
-                    break
-                if not len(sums) and unstable > len(hebbian[0]):
-                    hebbian_sums(h, s, size, hebbian[0], hebbian[1])
-                else:
-                    for i in range(size):
-                        if marks[i]:
-                            add_row(h, rows, i, s[i])
-            elif not sweep(s, h, offset, movable, tie_up, rows, orders[step % len(orders)]):
-                if drawn:
-                    continue
+            if sweep(work, network, orders[step % len(orders)]):
+                steps[probe] += 1
+            elif not drawn:
+                break
+        unpack_row(final, probe, work[0])
+
+
+@kernel
+def recall_sync(
+    start: int, stop: int, shared: tuple, work: tuple, spare: tuple, max_steps: int, extra: tuple
+) -> None:
+    batch, (final, converged, cycled, steps), (rows, _, low, high), packed = shared
+    s, _, h, picks, factors = work
+    marks, before, _ = spare
+    for probe in range(start, stop):
+        begin(probe, batch, packed, work, True)
+        for step in range(max_steps + 1):
+            flips = mark(marks, work, low, high)
+            converged[probe] = flips == 0
+            if flips == 0 or step == max_steps:
                 break
             steps[probe] += 1
-        for i in range(size):
-            final[probe, i] = s[i]
+            repeat = step > 0  # flipping the same units twice running is a 2-cycle
+            for w in range(len(s)):
+                repeat &= marks[w] == before[w]
+                before[w] = marks[w]
+                s[w] ^= marks[w]
+            if repeat:
+                cycled[probe] = True
+                break
+            if not len(batch[2]) and (3 * flips > packed.shape[1] or not len(rows)):
+                find_overlaps(work, packed, final.shape[1])
+                hebbian_sums(work, packed)
+            else:
+                count = 0
+                for w in range(len(s)):
+                    count = list_flips(work, w, marks[w], count)
+                add_rows(h, rows, picks, factors, count)
+        unpack_row(final, probe, s)
+
+
+@inner
+def steepest(work: tuple, offset: ndarray, gains: ndarray) -> int:
+    """The first free unit with the most negative s·field, or −1 if none is negative."""
+    s, free, h, _, _ = work
+    top = zero = splat(offset, 0)
+    for w in range(len(s)):
+        field = add_product(load(offset, w * LANES), load(h, w * LANES), splat(offset, 1))
+        gain = add_product(zero, field, where(s[w], splat(offset, 1), splat(offset, -1)))
+        gain = where(free[w], gain, zero)
+        store(gains, w * LANES, gain)
+        top = maximum(top, gain)
+    best = largest(top)
+    if best > 0:
+        for w in range(len(s)):
+            found = ~less(load(gains, w * LANES), splat(gains, best))
+            if found:
+                return w * LANES + lowest_bit(found)
+    return -1
+
+
+@kernel
+def recall_greedy(
+    start: int, stop: int, shared: tuple, work: tuple, spare: tuple, max_steps: int, extra: tuple
+) -> None:
+    batch, (final, converged, _, steps), (rows, _, low, high), packed = shared
+    (offset,) = extra
+    s, _, h, picks, factors = work
+    marks, _, gains = spare
+    for probe in range(start, stop):
+        begin(probe, batch, packed, work, True)
+        flips = 0
+        while flips < max_steps * len(rows):
+            unit = steepest(work, offset, gains)
+            if unit < 0:
+                if mark(marks, work, low, high) == 0:
+                    break
+                w = 0  # what is left is a −1 whose tie goes to +1
+                while not marks[w]:
+                    w += 1
+                unit = w * LANES + lowest_bit(marks[w])
+            picks[0], factors[0] = unit, toggle(s, unit)
+            add_rows(h, rows, picks, factors, 1)
+            flips += 1
+        converged[probe] = mark(marks, work, low, high) == 0
+        steps[probe] = -(-flips // len(rows))
+        unpack_row(final, probe, s)

@@ -4,6 +4,7 @@ Kernels are serial and release the GIL, and threads last for one call. numba's o
 DataLoader workers and can overwrite torch's thread count; a pool of ours would not survive a fork.
 """
 
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -11,19 +12,28 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from torch import Tensor
 
+from .simd import LANES
+
+# Without numba's runtime a kernel cannot allocate, and is spared an atomic count for each array passed on.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _WORTH_A_THREAD = 1 << 23  # elementary operations
 _LONGEST_TASK = 1 << 29  # short enough for Ctrl-C to feel prompt
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call, with a cache on disk if any folder for one can be written."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        return numba.njit(**options)(function)
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of a kernel. Python cannot call it, which makes it quicker to compile."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def for_rows(task: Callable[[int, int], None], count: int, cost: int) -> None:
@@ -32,7 +42,8 @@ def for_rows(task: Callable[[int, int], None], count: int, cost: int) -> None:
     pieces = 1 if threads == 1 else 8 * threads
     size = max(1, min(-(-count // pieces), _LONGEST_TASK // max(cost, 1)))
     starts = iter(range(0, count, size))
-    lock, errors = threading.Lock(), []
+    lock = threading.Lock()
+    errors: list[BaseException] = []
 
     def work() -> None:
         try:
@@ -60,14 +71,20 @@ def array(tensor: Tensor) -> np.ndarray:
     return tensor.contiguous().numpy()
 
 
-def mask(free: Tensor | None) -> np.ndarray:
-    """``free`` for a kernel, to which no rows means that every unit is free."""
-    return np.empty((0, 0), np.bool_) if free is None else array(free)
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    block = np.zeros(size + 64, np.uint8)
+    start = -block.ctypes.data % 64
+    return block[start : start + size].view(dtype).reshape(shape)
 
 
-def padded(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
-    """A copy with zeros that take the last axis to a multiple of 64, so that vector loops have no tail."""
-    size = tensor.shape[-1]
-    result = tensor.new_zeros((*tensor.shape[:-1], size + -size % 64), dtype=dtype)
-    result[..., :size] = tensor
-    return result.numpy()
+def padded(values: np.ndarray, dtype: DTypeLike, *, odd: bool = False) -> np.ndarray:
+    """An aligned copy, with zeros that take the last axis to a whole number of vectors.
+
+    An ``odd`` number of them keeps the rows of a matrix from all falling in the same few cache sets.
+    """
+    size = values.shape[-1]
+    result = aligned((*values.shape[:-1], (-(-size // LANES) | odd) * LANES), dtype)
+    result[..., :size] = values
+    return result

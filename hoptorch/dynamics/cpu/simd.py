@@ -1,0 +1,141 @@
+"""Vectors of 64 lanes for numba, and the 64-bit masks that go with them.
+
+LLVM's own vectoriser keeps to half-width registers, cannot hold a sum in registers across a list of rows,
+and has no way to ask for a comparison as a bit mask. These few operations are portable LLVM IR, which each
+CPU lowers to the registers that it has. Arrays must be contiguous, and nothing is bounds-checked.
+
+numba's cache notices changes only to a kernel's own file: delete ``__pycache__`` after editing this one
+or ``bits.py``.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 64
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.is_float = dtype, isinstance(dtype, types.Float)
+        super().__init__(f"hoptorch.Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any) -> tuple[Any, Any]:
+    vector = context.get_value_type(Vector(kind.dtype))
+    first = builder.gep(context.make_array(kind)(context, builder, array).data, [start])
+    return builder.bitcast(first, vector.as_pointer()), vector
+
+
+def _splat(builder: Any, scalar: Any) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    one = builder.insert_element(blank, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(one, blank, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+
+
+def _less(builder: Any, kind: Vector, a: Any, b: Any) -> Any:
+    return builder.fcmp_ordered("<", a, b) if kind.is_float else builder.icmp_signed("<", a, b)
+
+
+@intrinsic
+def load(typer: Any, array: Any, start: Any) -> Any:
+    """The 64 entries from flat index ``start``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, vector = _address(context, builder, array, *args)
+        return builder.load(address, align=1, typ=vector)
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store(typer: Any, array: Any, start: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, array, *args[:2])[0], align=1)
+
+    return types.void(array, types.intp, Vector(array.dtype)), emit
+
+
+@intrinsic
+def splat(typer: Any, like: Any, scalar: Any) -> Any:
+    """``scalar`` in every lane, in the dtype of the array or vector ``like``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _splat(builder, context.cast(builder, args[1], scalar, like.dtype))
+
+    return Vector(like.dtype)(like, scalar), emit
+
+
+@intrinsic
+def add_product(typer: Any, total: Any, a: Any, b: Any) -> Any:
+    """``total + a * b``, with integer ``a`` and ``b`` widened to the type of ``total``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        widen = builder.sitofp if total.is_float else builder.sext
+        x, y = (v if v.type == args[0].type else widen(v, args[0].type) for v in args[1:])
+        if total.is_float:
+            return builder.fadd(args[0], builder.fmul(x, y, flags=["contract"]), flags=["contract"])
+        return builder.add(args[0], builder.mul(x, y))
+
+    return total(total, a, b), emit
+
+
+@intrinsic
+def less(typer: Any, a: Any, b: Any) -> Any:
+    """The mask of the lanes where a < b. Lane 0 is the lowest bit."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(_less(builder, a, *args), ir.IntType(LANES))
+
+    return types.uint64(a, a), emit
+
+
+@intrinsic
+def where(typer: Any, mask: Any, a: Any, b: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.bitcast(args[0], ir.VectorType(ir.IntType(1), LANES)), *args[1:])
+
+    return a(types.uint64, a, a), emit
+
+
+@intrinsic
+def maximum(typer: Any, a: Any, b: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(_less(builder, a, *args), args[1], args[0])
+
+    return a(a, a), emit
+
+
+@intrinsic
+def largest(typer: Any, vector: Any) -> Any:
+    """The largest lane of a float vector with no NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type.element, [args[0].type])
+        name = f"llvm.vector.reduce.fmax.v{LANES}f{vector.dtype.bitwidth}"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, name), args, fastmath=["nnan"]
+        )
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
+def count_bits(typer: Any, mask: Any) -> Any:
+    return types.int64(types.uint64), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def lowest_bit(typer: Any, mask: Any) -> Any:
+    """The place of the lowest set bit, in a mask that has one."""
+    yes = ir.IntType(1)(1)
+    return types.int64(types.uint64), lambda context, builder, signature, args: builder.cttz(args[0], yes)

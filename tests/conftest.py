@@ -1,0 +1,86 @@
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import hoptorch as ht
+
+matplotlib.use("agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where to run the models: cpu, cuda, ...")
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return torch.empty(0, device=request.config.getoption("--device")).device
+
+
+@pytest.fixture(scope="session")
+def backends(device):
+    """Named, not left to "auto", so that a back end that cannot load fails the tests."""
+    return {"cpu": ("torch", "numba"), "cuda": ("torch", "triton")}.get(device.type, ("torch",))
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def grey_digits():
+    return ht.datasets.sample_digits().images
+
+
+@pytest.fixture(scope="session")
+def digits(grey_digits, device):
+    return ht.binarize(grey_digits).to(device)
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Run code in a fresh interpreter, and give what it printed."""
+
+    def run(code, **environment):
+        script = tmp_path / "script.py"
+        script.write_text(textwrap.dedent(code))
+        env = {**os.environ, "PYTHONPATH": str(Path(__file__).parent), **environment}
+        done = subprocess.run([sys.executable, script], capture_output=True, text=True, env=env, timeout=280)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout.strip()
+
+    return run
+
+
+@pytest.fixture
+def idx_folder(tmp_path, grey_digits):
+    """Write a small data set in MNIST's file format: 60 training images and 40 test images."""
+
+    def write(name="MNIST"):
+        raw = tmp_path / "data" / name / "raw"
+        raw.mkdir(parents=True)
+        for part, images in (("train", grey_digits[:60]), ("t10k", grey_digits[60:100])):
+            count = len(images).to_bytes(4, "big")
+            header = b"\0\0\x08\x03" + count + (28).to_bytes(4, "big") * 2
+            (raw / f"{part}-images-idx3-ubyte").write_bytes(header + images.numpy().tobytes())
+            labels = bytes(i % 10 for i in range(len(images)))
+            (raw / f"{part}-labels-idx1-ubyte").write_bytes(b"\0\0\x08\x01" + count + labels)
+        return tmp_path / "data"
+
+    return write
