@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-_MODULES = ["datasets", "rules"]
+_MODULES = ["datasets", "plot", "rules", "theory"]
 _HOMES = {
     "HopfieldNetwork": "memories.hopfield",
     "Recall": "memories.result",
@@ -18,17 +18,29 @@ _HOMES = {
     "occlude": "_patterns",
     "random_patterns": "_patterns",
     "overlap": "_metrics",
+    "identify": "_metrics",
+    "Identity": "_metrics",
+    "Diagnosis": "memories.diagnosis",
+    "CapacityWarning": "_warnings",
+    "ConvergenceWarning": "_warnings",
 }
 __all__ = [*_HOMES, *_MODULES]
 
 if _TYPE_CHECKING:
     from . import datasets as datasets
+    from . import plot as plot
     from . import rules as rules
+    from . import theory as theory
+    from ._metrics import Identity as Identity
+    from ._metrics import identify as identify
     from ._metrics import overlap as overlap
     from ._patterns import binarize as binarize
     from ._patterns import flip as flip
     from ._patterns import occlude as occlude
     from ._patterns import random_patterns as random_patterns
+    from ._warnings import CapacityWarning as CapacityWarning
+    from ._warnings import ConvergenceWarning as ConvergenceWarning
+    from .memories.diagnosis import Diagnosis as Diagnosis
     from .memories.hopfield import HopfieldNetwork as HopfieldNetwork
     from .memories.result import Recall as Recall
     from .memories.result import Trace as Trace

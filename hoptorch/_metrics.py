@@ -1,13 +1,20 @@
 """Measuring states against patterns."""
 
 import math
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import Data, as_tensor
+from ._checks import Data, as_tensor, leading_axes, number
 from ._encoding import guess_encoding, to_signs
 from ._patterns import pattern_axes
+from ._resources import chunks
+from .dynamics.exact import matmul
+
+KINDS = ("stored", "inverse", "mixture", "other")
+_CANDIDATES = 16
 
 
 def overlap(a: Data, b: Data, *, ndim: int | None = None) -> Tensor:
@@ -32,6 +39,73 @@ def overlap(a: Data, b: Data, *, ndim: int | None = None) -> Tensor:
         ) from None
     ndim = pattern_axes(agree, ndim)
     return agree.flatten(-ndim).sum(-1, dtype=torch.int32) / math.prod(agree.shape[-ndim:])
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What each state is.
+
+    Attributes:
+        kind: a NumPy array of ``"stored"``, ``"inverse"``, ``"mixture"`` or ``"other"``.
+        index: the pattern that is nearest, itself or by its inverse.
+        overlap: the overlap with that pattern, negative if its inverse is the nearer.
+        parts: ``(..., 3)``; the patterns in a mixture in rising order, and −1 for any other kind.
+    """
+
+    kind: np.ndarray
+    index: Tensor
+    overlap: Tensor
+    parts: Tensor
+
+
+def identify(states: Data, patterns: Data, *, tolerance: float = 0.0) -> Identity:
+    """Tell whether each state is one of the ``patterns``, the inverse of one, a mixture, or none of these.
+
+    A mixture is sign(±ξ₁ ± ξ₂ ± ξ₃), the commonest false memory of Hebb's rule. Its parts are sought
+    among the 16 patterns nearest to the state.
+
+    Args:
+        states: ``(..., *shape)``, as ±1, 0/1 or bool.
+        patterns: ``(count, *shape)``.
+        tolerance: the share of units that may be wrong in a match.
+
+    >>> identify([[1, 1, -1], [-1, -1, 1], [1, 1, 1]], [[1, 1, -1]]).kind.tolist()
+    ['stored', 'inverse', 'other']
+    """
+    signs, stored = _signs("states", states), _signs("patterns", patterns)
+    if stored.ndim < 2 or not stored.numel():
+        raise ValueError(f"patterns must be (count, *shape) with at least one, got {tuple(stored.shape)}")
+    leading = leading_axes("states", signs, tuple(stored.shape[1:]))
+    stored = stored.flatten(1).to(signs.device)
+    count, size = stored.shape
+    signs = signs.reshape(-1, size)
+    allowed = number("tolerance", tolerance, 0, 0.5, closed=True) * size
+    index = signs.new_zeros(len(signs), dtype=torch.long)
+    best, parts = torch.zeros_like(index), index.new_full((len(signs), 3), -1)
+    for part in chunks(len(signs), count + _CANDIDATES * size, 1 << 22):
+        sums = matmul(signs[part], stored.T, torch.float32)
+        index[part] = (sums.abs() + 0.5 * (sums > 0)).argmax(1)  # a pattern wins a tie with an inverse
+        best[part] = sums.gather(1, index[part, None])[:, 0].long()
+        rest = (size - best[part].abs() > 2 * allowed).nonzero()[:, 0]
+        if count >= 3 and len(rest):
+            parts[part.start + rest] = _mixtures(signs[part][rest], stored, sums[rest], allowed)
+    matched = size - best.abs() <= 2 * allowed
+    codes = torch.where(matched, (best < 0).long(), torch.where(parts[:, 0] >= 0, 2, 3))
+    kind = np.array(KINDS)[codes.cpu().numpy()].reshape(leading)
+    return Identity(kind, index.view(leading), (best / size).view(leading), parts.view(*leading, 3))
+
+
+def _mixtures(states: Tensor, stored: Tensor, sums: Tensor, allowed: float) -> Tensor:
+    """A state is the majority of three patterns just when no two of them disagree with it at one unit."""
+    near = sums.abs().topk(min(_CANDIDATES, len(stored))).indices
+    facing = torch.where(sums.gather(1, near) < 0, -1, 1).to(torch.int8)
+    against = (stored[near] * facing[..., None] * states[:, None]).clamp_(max=0).neg_().float()
+    shared = matmul(against, against.mT, torch.float32)
+    triples = torch.combinations(torch.arange(near.shape[1], device=near.device), 3)
+    a, b, c = triples.T
+    chosen = triples[(shared[:, a, b] + shared[:, a, c] + shared[:, b, c]).argmin(1)]
+    wrong = (against.take_along_dim(chosen[..., None], 1).sum(1) >= 2).sum(1, keepdim=True)
+    return torch.where(wrong <= allowed, near.gather(1, chosen).sort().values, -1)
 
 
 def _signs(name: str, data: Data) -> Tensor:

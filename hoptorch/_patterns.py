@@ -9,7 +9,7 @@ from ._checks import Data, Device, Shape, as_shape, as_tensor, choice, integer, 
 from ._encoding import ENCODINGS, from_signs, guess_encoding, to_signs
 from ._resources import chunks, generator_device, uniform
 
-_REGIONS = ("bottom", "top", "left", "right", "center", "box", "random")
+REGIONS = ("bottom", "top", "left", "right", "center", "box", "random")
 
 
 def random_patterns(
@@ -116,7 +116,7 @@ def occlude(
     (tensor([ 1., -1., nan, nan]), tensor([ True,  True, False, False]))
     """
     states = as_tensor("states", states)
-    region = choice("region", region, _REGIONS)
+    region = choice("region", region, REGIONS)
     fraction = number("fraction", fraction, 0, 1, closed=True)
     ndim = pattern_axes(states, ndim)
     if region == "random":

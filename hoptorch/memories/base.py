@@ -90,7 +90,9 @@ class Memory(PatternStore):
 
     # What a kind of memory supplies.
 
-    def _dynamics(self, update: str | None, order: Order | None, generator: torch.Generator | None) -> Dynamics:
+    def _dynamics(
+        self, update: str | None, order: Order | None, generator: torch.Generator | None
+    ) -> Dynamics:
         raise NotImplementedError
 
     def _energy(self, states: Tensor) -> Tensor:

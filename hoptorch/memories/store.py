@@ -30,7 +30,9 @@ class PatternStore(nn.Module):
         self.num_units = math.prod(self.shape)
         self._room: dict[str, Tensor] = {}
         self._hold("_like", torch.empty(0, device=device, dtype=dtype))
-        self._hold("_patterns", self._like.new_empty((0, self.num_units), dtype=torch.int8 if signs else None))
+        self._hold(
+            "_patterns", self._like.new_empty((0, self.num_units), dtype=torch.int8 if signs else None)
+        )
 
     @property
     def device(self) -> torch.device:

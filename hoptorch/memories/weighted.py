@@ -95,7 +95,9 @@ class WeightedMemory(DiscreteMemory):
     def bias(self, bias: Tensor) -> None:
         bias = as_tensor("bias", bias).detach()
         if bias.shape not in ((self.num_units,), self.shape):
-            raise ValueError(f"bias has shape {tuple(bias.shape)}; give one for each unit, ({self.num_units},)")
+            raise ValueError(
+                f"bias has shape {tuple(bias.shape)}; give one for each unit, ({self.num_units},)"
+            )
         self._bias = _finite("bias", bias.flatten().to(self._like, copy=True))
 
     def field(self, states: Data) -> Tensor:
@@ -118,7 +120,7 @@ class WeightedMemory(DiscreteMemory):
         return not self._by_hand and (type(self._rule) is Hebbian or not self.num_patterns)
 
     def _hebbian(self, earlier: Couplings | None = None) -> HebbianCouplings:
-        scale = self._rule.factor(*self._patterns.shape) if isinstance(self._rule, Hebbian) else 1.0
+        scale = self._rule._factor(*self._patterns.shape) if isinstance(self._rule, Hebbian) else 1.0
         return HebbianCouplings(self._patterns, scale, earlier)
 
     def _couplings(self) -> Couplings:
@@ -161,7 +163,7 @@ class WeightedMemory(DiscreteMemory):
 
     def _add(self, patterns: Data) -> None:
         self._follow_edits()
-        if self._by_hand and not hasattr(self._rule, "extend"):
+        if self._by_hand and not hasattr(self._rule, "_extend"):
             raise ValueError(
                 f"the weights were set by hand, and {self._rule!r} would overwrite them; call clear() first"
             )
@@ -186,7 +188,7 @@ class WeightedMemory(DiscreteMemory):
             self._cache = self._hebbian(earlier)
             return
         start = self._weight if held or self._by_hand else None
-        if start is None and hasattr(self._rule, "extend"):
+        if start is None and hasattr(self._rule, "_extend"):
             start = self._like.new_zeros(()).expand(self.num_units, self.num_units)
         weight, bias = learn(self._rule, self._patterns, start, held)
         try:
@@ -203,7 +205,9 @@ class WeightedMemory(DiscreteMemory):
         """An exactly symmetric copy in the module's dtype; asymmetry from rounding is averaged away."""
         weight, size = as_tensor("weight", weight).detach(), self.num_units
         if weight.shape != (size, size):
-            raise ValueError(f"weight has shape {tuple(weight.shape)}, but {size} units need ({size}, {size})")
+            raise ValueError(
+                f"weight has shape {tuple(weight.shape)}, but {size} units need ({size}, {size})"
+            )
         what = f"a {size:,} × {size:,} weight matrix"
         require_memory(4 * size**2 * self.dtype.itemsize, self.device, what, "use fewer units")
         weight = _finite("weight", weight.to(self._like, copy=True, memory_format=torch.contiguous_format))

@@ -4,7 +4,17 @@ A rule is any callable that takes the ``(P, N)`` stored patterns, as ±1 floats,
 ``(N, N)`` weight matrix or a pair ``(weight, bias)``. The network zeroes the diagonal.
 """
 
+from ._iterative import Perceptron, ProbabilityFlow, PseudoLikelihood
 from ._linear import Projection, Ridge
-from ._local import Hebbian, Storkey
+from ._local import Centered, Hebbian, Storkey
 
-__all__ = ["Hebbian", "Projection", "Ridge", "Storkey"]
+__all__ = [
+    "Centered",
+    "Hebbian",
+    "Perceptron",
+    "ProbabilityFlow",
+    "Projection",
+    "PseudoLikelihood",
+    "Ridge",
+    "Storkey",
+]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import choice, number
+from .._checks import choice, flag, number
 
 
 @dataclass(frozen=True)
@@ -25,35 +25,66 @@ class Hebbian:
         else:
             object.__setattr__(self, "scale", number("scale", self.scale))
 
-    def factor(self, count: int, size: int) -> float:
+    def _factor(self, count: int, size: int) -> float:
         """What multiplies the sum, for ``count`` patterns of ``size`` units."""
         if isinstance(self.scale, str):
             return {"sum": 1.0, "mean": 1 / max(count, 1), "neurons": 1 / size}[self.scale]
         return self.scale
 
     def __call__(self, patterns: Tensor) -> Tensor:
-        return (patterns.T @ patterns).fill_diagonal_(0) * self.factor(*patterns.shape)
+        return (patterns.T @ patterns).fill_diagonal_(0) * self._factor(*patterns.shape)
 
-    def extend(self, weight: Tensor, count: int, patterns: Tensor) -> Tensor:
-        """The weights once ``patterns`` join the ``count`` that ``weight`` holds."""
-        size = len(weight)
-        after = self.factor(count + len(patterns), size)
-        return weight * (after / self.factor(count, size)) + (patterns.T @ patterns).fill_diagonal_(0) * after
+    def _extend(self, weight: Tensor, patterns: Tensor, held: int) -> Tensor:
+        """The weights for ``patterns``, of which ``weight`` holds the first ``held``."""
+        new, factor = patterns[held:].double(), self._factor(*patterns.shape)
+        return weight * (factor / self._factor(held, len(weight))) + (new.T @ new).fill_diagonal_(0) * factor
+
+
+@dataclass(frozen=True)
+class Centered:
+    """Hebb's rule on X − m, with m the mean pattern, and a bias that restores the mean: b = c m − W m.
+
+    c is half the mean of |ξ − m|², and at least 1, so that a lone pattern is held by the bias.
+    """
+
+    def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
+        mean = patterns.mean(0)
+        centered = patterns - mean
+        weight = (centered.T @ centered).fill_diagonal_(0)
+        strength = (centered.square().sum(1).mean() / 2).clamp(min=1)
+        return weight, strength * mean - weight @ mean
 
 
 @dataclass(frozen=True)
 class Storkey:
-    """Storkey's rule: for each ξ in turn, with h = Wξ, W += (ξξᵀ − ξhᵀ − hξᵀ + 2W) / N."""
+    """Storkey's rule: for each ξ in turn, with h = Wξ, W += (ξξᵀ − ξhᵀ − hξᵀ + 2W) / N.
+
+    Taken literally, that erases a pattern which comes a second time. So a repeat, or the inverse of a
+    stored pattern, is passed over while the pattern is still strongly held.
+
+    Args:
+        palimpsest: leave out the 2W. Old patterns then fade as new ones come, and the network never fills.
+    """
+
+    palimpsest: bool = False
+
+    def __post_init__(self) -> None:
+        flag("palimpsest", self.palimpsest)
 
     def __call__(self, patterns: Tensor) -> Tensor:
         size = patterns.shape[1]
-        return self.extend(patterns.new_zeros(size, size), 0, patterns)
+        return self._extend(patterns.new_zeros(size, size), patterns, 0)
 
-    def extend(self, weight: Tensor, count: int, patterns: Tensor) -> Tensor:
-        """The weights once ``patterns`` join the ``count`` that ``weight`` holds."""
+    def _extend(self, weight: Tensor, patterns: Tensor, held: int) -> Tensor:
+        """The weights for ``patterns``, of which ``weight`` holds the first ``held``."""
         size = len(weight)
-        weight = weight.clone()
-        for pattern in patterns.to(weight.dtype):
-            half = torch.outer(pattern, (pattern / 2 - weight @ pattern) / size)
-            weight.mul_(1 + 2 / size).add_(half + half.T).fill_diagonal_(0)
+        weight, growth = weight.clone(), 1 if self.palimpsest else 1 + 2 / size
+        for place in range(held, len(patterns)):
+            pattern = patterns[place].to(weight.dtype)
+            field = (weight * pattern).sum(1)
+            would_weaken = (field * pattern).mean() > 0.5
+            if would_weaken and ((patterns[:place] * patterns[place]).sum(1).abs() == size).any():
+                continue
+            half = torch.outer(pattern, (pattern / 2 - field) / size)
+            weight.mul_(growth).add_(half + half.T).fill_diagonal_(0)
         return weight

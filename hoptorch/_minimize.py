@@ -1,0 +1,58 @@
+"""Smooth minimisation to a tolerance, with a progress bar and a warning if it falls short."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ._progress import progress_bar
+from ._warnings import ConvergenceWarning, warn
+
+
+class _Converged(Exception):
+    """Ends L-BFGS at the point just evaluated. Its own test is on the largest entry, not on the norm."""
+
+
+def minimize(
+    parameters: Sequence[Tensor],
+    objective: Callable[[], Tensor],
+    *,
+    label: str,
+    max_steps: int,
+    tolerance: float,
+    progress: bool,
+) -> list[float]:
+    """Run L-BFGS until the gradient's norm is ``tolerance`` times its first, and return the losses seen.
+
+    ``objective`` returns the loss and sets each parameter's ``grad``. A step is one call of it.
+    """
+    losses: list[float] = []
+    norms: list[float] = []
+
+    def closure() -> Tensor:
+        loss = objective()
+        losses.append(float(loss))
+        norms.append(float(torch.nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])))
+        bar.update()
+        if norms[-1] <= max(tolerance * norms[0], 1e-10):
+            raise _Converged
+        return loss
+
+    optimizer = torch.optim.LBFGS(
+        parameters,
+        max_iter=max_steps,
+        max_eval=max_steps,
+        history_size=6,
+        tolerance_grad=0,
+        tolerance_change=0,
+        line_search_fn="strong_wolfe",
+    )
+    with progress_bar(label, max_steps, progress, delay=2) as bar, contextlib.suppress(_Converged):
+        optimizer.step(closure)
+        warn(
+            f"{label} stopped after {len(losses)} steps with the gradient at {min(norms) / norms[0]:.1e} of "
+            f"its first size, above the tolerance of {tolerance:g}; allow more steps or a higher tolerance",
+            ConvergenceWarning,
+        )
+    return losses

@@ -1,0 +1,19 @@
+"""Memories by name, built from plain settings such as a config file or a command line gives."""
+
+import inspect
+from typing import Any
+
+from .._checks import Device, Shape, choice
+from .base import Memory
+from .hopfield import HopfieldNetwork
+
+MEMORIES: dict[str, type[Memory]] = {"hopfield": HopfieldNetwork}
+
+
+def build(kind: str, shape: Shape, options: dict[str, Any], device: Device = None) -> Memory:
+    """The memory called ``kind``, with its constructor's ``options``."""
+    cls = MEMORIES[choice("memory", kind, MEMORIES)]
+    valid = [name for name in inspect.signature(cls).parameters if name not in ("shape", "device", "dtype")]
+    for name in options:
+        choice(f"{kind} option", name, valid)
+    return cls(shape, device=device, **options)

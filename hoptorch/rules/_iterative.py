@@ -1,0 +1,130 @@
+"""Rules that adjust the weights until each stored unit agrees with its field.
+
+They fit h = W (s − m) + c, with m the mean pattern, which is far better conditioned on images than
+W s + b. Gradients are written out, so no rule needs autograd to be on.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._checks import flag, integer, number
+from .._minimize import minimize
+from .._progress import progress_bar
+from .._warnings import ConvergenceWarning, warn
+
+
+def symmetric_product(inputs: Tensor, errors: Tensor) -> Tensor:
+    """A Hebbian step from ``inputs`` to ``errors``, kept symmetric and with a zero diagonal."""
+    product = inputs.T @ errors
+    return (product + product.T).fill_diagonal_(0).mul_(0.5)
+
+
+@dataclass(frozen=True)
+class _SmoothRule:
+    """Minimises the mean over patterns of Σᵢ loss(ξᵢhᵢ), plus ``penalty`` / 2 times the squared weights."""
+
+    penalty: float = 1e-4
+    max_steps: int = 1000
+    tolerance: float = 1e-3
+    progress: bool = True
+    _matrices: ClassVar[int] = 24  # N × N arrays held at once, most of them in L-BFGS's history
+
+    def __post_init__(self) -> None:
+        number("penalty", self.penalty, closed=True)
+        integer("max_steps", self.max_steps)
+        number("tolerance", self.tolerance)
+        flag("progress", self.progress)
+
+    def _loss(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss at each margin, and its slope."""
+        raise NotImplementedError
+
+    def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
+        patterns = patterns.detach()
+        count, size = patterns.shape
+        mean = patterns.mean(0)
+        centered = patterns - mean
+        weight, drive = patterns.new_zeros(size, size), patterns.new_zeros(size)
+
+        def objective() -> Tensor:
+            losses, slopes = self._loss(patterns * torch.addmm(drive, centered, weight))
+            errors = slopes * patterns / count
+            weight.grad = symmetric_product(centered, errors).add_(weight, alpha=self.penalty)
+            drive.grad = errors.sum(0)
+            return losses.sum() / count + self.penalty / 2 * weight.flatten().dot(weight.flatten())
+
+        options = {"max_steps": self.max_steps, "tolerance": self.tolerance, "progress": self.progress}
+        minimize([weight, drive], objective, label=type(self).__name__, **options)  # type: ignore[arg-type]
+        return weight.detach(), drive - weight @ mean
+
+
+@dataclass(frozen=True)
+class PseudoLikelihood(_SmoothRule):
+    """Approximate maximum likelihood: maximise Σ log σ(2ξᵢhᵢ) over symmetric weights and a bias.
+
+    Args:
+        penalty: on the squared weights. Without it they grow for ever once every pattern is stable.
+        max_steps: of L-BFGS; a ``ConvergenceWarning`` tells if they did not suffice.
+        tolerance: stop when the gradient has shrunk by this factor.
+        progress: show a bar once a fit has taken two seconds.
+    """
+
+    def _loss(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.nn.functional.softplus(-2 * margins), -2 * torch.sigmoid(-2 * margins)
+
+
+@dataclass(frozen=True)
+class ProbabilityFlow(_SmoothRule):
+    """Minimum probability flow: minimise Σ exp(−ξᵢhᵢ). It takes the options of ``PseudoLikelihood``."""
+
+    def _loss(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+        # Straight beyond −20, where no minimum lies, so that a bold line search cannot overflow.
+        bounded = margins.clamp(min=-20)
+        flow = (-bounded).exp()
+        return flow * (1 + bounded - margins), -flow
+
+
+@dataclass(frozen=True)
+class Perceptron:
+    """Symmetric Hebbian steps on the units whose ξᵢhᵢ is under a margin, until none is.
+
+    Args:
+        margin: in units of the most that one step can change the fields. More widens the basins, slowly.
+        max_steps: passes over the patterns; a ``ConvergenceWarning`` tells if they did not suffice.
+        progress: show a bar once a fit has taken two seconds.
+    """
+
+    margin: float = 1.0
+    max_steps: int = 2000
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        number("margin", self.margin)
+        integer("max_steps", self.max_steps)
+        flag("progress", self.progress)
+
+    def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
+        count, size = patterns.shape
+        mean = patterns.mean(0)
+        centered = patterns - mean
+        rate = 1 / max(float(torch.linalg.matrix_norm(centered, 2)) ** 2, 1)
+        weight, drive = patterns.new_zeros(size, size), patterns.new_zeros(size)
+        with progress_bar("Perceptron", self.max_steps, self.progress, delay=2) as bar:
+            for step in range(self.max_steps + 1):
+                weak = patterns * torch.addmm(drive, centered, weight) < self.margin
+                if step == self.max_steps or not weak.any():
+                    break
+                errors = patterns * weak
+                weight.add_(symmetric_product(centered, errors), alpha=rate)
+                drive.add_(errors.sum(0), alpha=1 / count)
+                bar.update()
+        if weak.any():
+            warn(
+                f"Perceptron stopped after {self.max_steps} steps with {int(weak.any(1).sum())} of {count} "
+                "patterns under the margin; raise max_steps, lower the margin, or store fewer",
+                ConvergenceWarning,
+            )
+        return weight, drive - weight @ mean
