@@ -122,3 +122,15 @@ def as_mask(known: Data, like: Tensor) -> Tensor:
             f"known has shape {tuple(mask.shape)}, which does not broadcast to the probes' "
             f"{tuple(like.shape)}; give one mask in the shape of a pattern, or one for each probe"
         ) from None
+
+
+def usable_device(name: str | None) -> torch.device:
+    """The device called ``name``, if it works here. By default CUDA where there is one, else the CPU."""
+    if name is None:
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"the device {name!r} cannot be used ({reason}); try 'cpu'") from None
+    return torch.device(name)

@@ -65,7 +65,16 @@ def _load(name: str, root: str | os.PathLike | None, train: bool, download: bool
     try:
         _unzip(raw)
         data = getattr(torchvision.datasets, name)(str(root), train=train, download=download)
-    except (RuntimeError, OSError, ValueError, AssertionError, TypeError, KeyError, EOFError, zlib.error) as error:
+    except (
+        RuntimeError,
+        OSError,
+        ValueError,
+        AssertionError,
+        TypeError,
+        KeyError,
+        EOFError,
+        zlib.error,
+    ) as error:
         reason = (str(error).splitlines() or [type(error).__name__])[0]
         if all((raw / file).exists() or (raw / f"{file}.gz").exists() for file in _FILES):
             raise ValueError(f"the {name} files are damaged ({reason}). {advice}") from error

@@ -1,0 +1,1 @@
+"""Recall against the number of stored digits: the work behind ``hoptorch capacity``. Private."""

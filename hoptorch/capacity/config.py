@@ -1,0 +1,93 @@
+"""The settings of a capacity run."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from .. import datasets
+from .._checks import Device, Shape, choice, integer, number
+from .._patterns import REGIONS
+from ..memories.base import Memory
+from ..memories.registry import build
+
+_MODELS: list[dict[str, Any]] = [
+    {"name": "Hebb", "rule": "hebbian"},
+    {"name": "Storkey", "rule": "storkey", "max_count": 100},
+    {"name": "projection", "rule": "projection"},
+    {"name": "ridge, greedy", "rule": "ridge", "update": "greedy"},
+]
+_OWN_KEYS = ("name", "memory", "min_count", "max_count")
+
+
+@dataclass
+class Data:
+    """Where the digits come from."""
+
+    data: str = "sample"
+    split: str = "test"
+    data_dir: str | None = None
+
+    def __post_init__(self) -> None:
+        choice("data", self.data, ("sample", "mnist", "fashion_mnist"))
+        choice("split", self.split, ("test", "train"))
+
+    def load(self, split: str | None = None) -> datasets.Digits:
+        """The images. Only the cache is downloaded to: a folder that the user names is read as it is."""
+        if self.data == "sample":
+            return datasets.sample_digits()
+        loader = getattr(datasets, self.data)
+        return loader(self.data_dir, train=(split or self.split) == "train", download=self.data_dir is None)
+
+    def use_folder(self, folder: str | None) -> None:
+        """Follow a ``--data-dir`` flag, which implies MNIST unless the settings name another data set."""
+        if folder is not None:
+            self.data, self.data_dir = "mnist" if self.data == "sample" else self.data, folder
+
+
+@dataclass
+class Config(Data):
+    """The keys of a capacity config, with their defaults."""
+
+    counts: list[int] = field(default_factory=lambda: [1, 2, 3, 5, 10, 20, 50, 100, 200, 300, 400, 600])
+    flip: float | list[float] = 0.1
+    hide: dict[str, float] = field(default_factory=dict)
+    probes: int = 1000
+    seeds: int = 3
+    seed: int = 0
+    device: str | None = None
+    models: list[dict[str, Any]] = field(default_factory=lambda: [dict(model) for model in _MODELS])
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.counts = sorted({integer("each of counts", count) for count in self.counts})
+        integer("probes", self.probes)
+        integer("seeds", self.seeds)
+        integer("seed", self.seed, 0)
+        for region in self.hide:
+            choice("region to hide", region, REGIONS)
+        for noise, level in self.noises:
+            number(noise, level, 0, 1, closed=True)
+        for model in self.models:
+            model.setdefault("name", ", ".join(str(model[key]) for key in model if key not in _OWN_KEYS[2:]))
+            build_model(model, (28, 28))
+        names = [str(model["name"]) for model in self.models]
+        if len(set(names)) < len(names):
+            raise ValueError(f"each model needs a name of its own, got {names}")
+        if not self.noises or not any(map(self.counts_for, self.models)):
+            raise ValueError("there is nothing to measure; give a model, a count, and a flip or hide level")
+
+    @property
+    def noises(self) -> list[tuple[str, float]]:
+        """Each way to spoil a probe: ``"flip"`` or a region to hide, and the share of pixels."""
+        flips = self.flip if isinstance(self.flip, list) else [self.flip]
+        return [*(("flip", level) for level in dict.fromkeys(flips)), *self.hide.items()]
+
+    def counts_for(self, model: dict[str, Any]) -> list[int]:
+        least = integer("min_count", model.get("min_count", 1))
+        most = integer("max_count", model.get("max_count", max(self.counts, default=1)))
+        return [count for count in self.counts if least <= count <= most]
+
+
+def build_model(model: dict[str, Any], shape: Shape, device: Device = None) -> Memory:
+    """The memory that one ``[[models]]`` table describes."""
+    options = {key: value for key, value in model.items() if key not in _OWN_KEYS}
+    return build(model.get("memory", "hopfield"), shape, options, device)

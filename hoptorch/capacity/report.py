@@ -1,0 +1,102 @@
+"""The table, the figures and the record of a capacity run."""
+
+import dataclasses
+import json
+import platform
+from collections import defaultdict
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from .. import __version__, plot
+from ..io.text import write_csv
+from .config import Config
+from .measure import Measured
+
+Rows = list[dict[str, Any]]
+_ENOUGH = 0.9
+
+
+def _by_noise(rows: Rows) -> dict[str, Rows]:
+    groups = defaultdict(list)
+    for row in rows:
+        what = "flipped" if row["noise"] == "flip" else f"hidden ({row['noise']})"
+        groups[f"{row['level'] * 100:g}% of pixels {what}"].append(row)
+    return groups
+
+
+def _capacity(rows: Rows, model: str) -> int:
+    """The largest count at which enough of the probes come back exact."""
+    return max(
+        (row["stored"] for row in rows if row["model"] == model and row["exact"] >= _ENOUGH), default=0
+    )
+
+
+def table(rows: Rows) -> str:
+    """The share recalled exactly, with a column for each model."""
+    blocks = []
+    for title, group in _by_noise(rows).items():
+        models = list(dict.fromkeys(row["model"] for row in group))
+        exact = {(row["stored"], row["model"]): f"{row['exact']:.3f}" for row in group}
+        lines = [["stored", *models]]
+        for count in sorted({row["stored"] for row in group}):
+            lines.append([str(count), *(exact.get((count, model), "") for model in models)])
+        lines.append([f"most at {_ENOUGH:.0%}", *(str(_capacity(group, model)) for model in models)])
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        text = ["  ".join(map(str.rjust, line, widths)) for line in lines]
+        blocks.append("\n".join([f"Share of probes recalled exactly, {title}", *text]))
+    return "\n\n".join(blocks)
+
+
+def write(
+    out: Path, config: Config, source: str, device: torch.device, rows: Rows, results: list[Measured]
+) -> None:
+    write_csv(out / "results.csv", rows)
+    _curves(rows).savefig(out / "capacity.png", dpi=120)
+    _digits(config, rows, results).savefig(out / "digits.png", dpi=120)
+    packages = ("torch", "torchvision", "numpy", "numba")
+    record = {
+        "settings": dataclasses.asdict(config),
+        "data": source,
+        "device": str(device),
+        "hardware": torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine(),
+        "versions": {"hoptorch": __version__, "python": platform.python_version()}
+        | {name: _version(name) for name in packages},
+    }
+    (out / "settings.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _curves(rows: Rows) -> Figure:
+    groups = _by_noise(rows)
+    columns = min(len(groups), 2)
+    lines = -(-len(groups) // columns)
+    figure = Figure(figsize=(5.5 * columns + 2.5, 4 * lines), layout="constrained")
+    for place, (title, group) in enumerate(groups.items(), 1):
+        ax = plot.capacity(group, ax=figure.add_subplot(lines, columns, place), legend=False)
+        ax.set(title=title, xlabel="stored images")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return figure
+
+
+def _digits(config: Config, rows: Rows, results: list[Measured]) -> Figure:
+    """Each model at the last count that it holds, and at the next."""
+    first = next(iter(_by_noise(rows).values()))
+    examples = {result.cell[:2]: result.examples for result in results if result.cell.draw == 0}
+    figure = Figure(figsize=(11, 1.8 * len(config.models)), layout="constrained")
+    for index, model in enumerate(config.models):
+        counts, most = config.counts_for(model), _capacity(first, str(model["name"]))
+        start = counts.index(most) if most else 0
+        for column, count in enumerate(counts[start : start + 2], 1):
+            ax = figure.add_subplot(len(config.models), 2, 2 * index + column)
+            plot.comparison(*examples[index, count], ax=ax).set_title(f"{model['name']}: {count:,} stored")
+    return figure

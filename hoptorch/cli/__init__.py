@@ -1,0 +1,31 @@
+"""The ``hoptorch`` command. A command's module, and so torch, loads only once the arguments are read."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from .parser import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. A user's mistake is one line on standard error."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            import_module(f".{arguments.command}", __name__).run(arguments)
+    except KeyboardInterrupt:
+        _say("stopped", "interrupted")
+        return 130
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 1
+    except (ValueError, TypeError, MemoryError, ImportError) as error:
+        _say("error", error)
+        return 1
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"hoptorch: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)

@@ -1,0 +1,183 @@
+"""Pictures of patterns, weights, recalls and capacity.
+
+Each function draws on the ``ax`` that it is given, or on a new pyplot figure, and returns the axes. None
+calls ``show`` or sets a back end.
+"""
+
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from PIL import Image
+
+from ._checks import Data, Shape, as_shape, as_tensor, integer, leading_axes, number
+from .memories.result import Recall, Trace
+
+__all__ = ["animate", "capacity", "comparison", "energy", "patterns", "weights"]
+
+_GREYS = colormaps["gray_r"].with_extremes(bad="#a9c8e8")  # high values are ink; gaps and blanks are blue
+
+
+def patterns(
+    images: Data, *, shape: Shape | None = None, columns: int | None = None, ax: Axes | None = None
+) -> Axes:
+    """A grid of ``(..., height, width)`` images, high values dark and blanks blue.
+
+    Flat patterns need their ``shape``. ``columns`` defaults to a grid about twice as wide as it is high.
+    """
+    return _show(_mosaic(_images(images, shape), columns), ax)
+
+
+def comparison(
+    stored: Data | None,
+    probes: Data,
+    recalled: Data,
+    *,
+    shape: Shape | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Stored patterns (if not None), probes and what was recalled, in labelled rows."""
+    given = {"stored": stored, "probe": probes, "recalled": recalled}
+    rows = {name: _images(data, shape) for name, data in given.items() if data is not None}
+    if len({row.shape for row in rows.values()}) > 1:
+        raise ValueError(f"the rows differ in shape: { ({name: row.shape for name, row in rows.items()}) }")
+    count, height, width = rows["probe"].shape
+    ax = _show(_mosaic(np.concatenate(list(rows.values())), count), ax)
+    gap = _gap(height, width)
+    ax.set_yticks([gap + (height - 1) / 2 + row * (height + gap) for row in range(len(rows))], list(rows))
+    return ax
+
+
+def weights(network: Any, *, ax: Axes | None = None) -> Axes:
+    """The ``weight`` of a network, or a matrix: red is positive and blue negative."""
+    matrix = _array("weight", getattr(network, "weight", network))
+    if matrix.ndim != 2:
+        raise ValueError(f"weights must be a matrix, got shape {matrix.shape}")
+    sizes = np.abs(matrix[matrix != 0])
+    limit = float(np.quantile(sizes, 0.995)) if sizes.size else 1.0  # a few outliers would wash it out
+    ax = _axes(ax)
+    ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit), ax=ax, label="weight")
+    ax.set(xlabel="unit", ylabel="unit")
+    return ax
+
+
+def energy(result: Recall | Trace, *, ax: Axes | None = None) -> Axes:
+    """The energy at each step of a recall with ``trace=True``, a line for each probe."""
+    energies = _array("energies", _trace(result).energies)
+    ax = _axes(ax)
+    ax.plot(energies.reshape(len(energies), -1), marker=".", alpha=0.7)
+    ax.set(xlabel="step", ylabel="energy")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def capacity(
+    rows: Iterable[Mapping[str, Any]], *, measure: str = "exact", legend: bool = True, ax: Axes | None = None
+) -> Axes:
+    """A curve for each ``"model"`` of ``measure`` against ``"stored"``, with its spread if there is one.
+
+    ``rows`` are those of a ``results.csv``, as ``csv.DictReader`` gives them, for one kind of noise.
+    """
+    curves: dict[str, list[tuple[float, float, float]]] = {}
+    for row in rows:
+        if missing := {"model", "stored", measure} - set(row):
+            raise ValueError(f"the rows have no {sorted(missing)}; their columns are {list(row)}")
+        point = (float(row["stored"]), float(row[measure]), float(row.get(f"{measure}_std", 0)))
+        curves.setdefault(row["model"], []).append(point)
+    ax = _axes(ax)
+    for place, (model, points) in enumerate(curves.items()):
+        counts, means, spreads = np.array(sorted(points)).T
+        style = {"marker": "osD^v"[place % 5], "linestyle": ("-", "--", ":")[place // 10 % 3]}
+        (line,) = ax.plot(counts, means, markersize=4, label=model, **style)  # type: ignore[arg-type]
+        ax.fill_between(counts, means - spreads, means + spreads, color=line.get_color(), alpha=0.15, lw=0)
+    label = "share recalled exactly" if measure == "exact" else measure
+    ax.set(xscale="log", xlabel="stored patterns", ylabel=label, ylim=(-0.03, 1.03))
+    ax.xaxis.set_major_formatter(ScalarFormatter())
+    ax.grid(alpha=0.3)
+    if legend and curves:
+        ax.legend()
+    return ax
+
+
+def animate(
+    result: Recall | Trace,
+    path: str | os.PathLike,
+    *,
+    shape: Shape | None = None,
+    columns: int | None = None,
+    seconds: float = 0.5,
+    zoom: int = 4,
+) -> Path:
+    """Write a GIF of a recall with ``trace=True``, ``seconds`` to a step, and return its path."""
+    states = _trace(result).states
+    zoom, milliseconds = integer("zoom", zoom), 1000 * number("seconds", seconds)
+    frames = []
+    for images in np.split(_images(states, shape), len(states)):
+        colours = _GREYS(_mosaic(images, columns), bytes=True)[..., :3]
+        frames.append(Image.fromarray(colours.repeat(zoom, 0).repeat(zoom, 1)))
+    durations = [milliseconds] * (len(frames) - 1) + [3 * milliseconds]
+    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0)
+    return Path(path)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _trace(result: Recall | Trace) -> Trace:
+    trace = result.trace if isinstance(result, Recall) else result
+    if not isinstance(trace, Trace):
+        raise ValueError("there is no trace to draw; pass the result of recall(probes, trace=True)")
+    return trace
+
+
+def _array(name: str, data: Data) -> np.ndarray:
+    return as_tensor(name, data).detach().to("cpu", torch.float32).numpy()
+
+
+def _images(data: Data, shape: Shape | None) -> np.ndarray:
+    """``(count, height, width)``, scaled together to [0, 1]."""
+    images = as_tensor("images", data)
+    sizes: Sequence[int] = images.shape[-2:] if shape is None else as_shape(shape)
+    if len(sizes) != 2 or not images.numel():
+        raise ValueError(f"cannot draw shape {tuple(images.shape)}; give images, or shape=(height, width)")
+    if images.shape[-1] != math.prod(sizes):
+        leading_axes("images", images, tuple(sizes))
+    values = _array("images", images).reshape(-1, *sizes)
+    finite = values[np.isfinite(values)]
+    low, high = finite.min(initial=0), finite.max(initial=0)
+    return (values - low) / (high - low or 1)
+
+
+def _gap(height: int, width: int) -> int:
+    return max(1, max(height, width) // 28)
+
+
+def _mosaic(images: np.ndarray, columns: int | None) -> np.ndarray:
+    count, height, width = images.shape
+    columns = min(count, math.ceil(math.sqrt(2 * count)) if columns is None else integer("columns", columns))
+    gap = _gap(height, width)
+    sheet = np.full((-(-count // columns) * (height + gap) + gap, columns * (width + gap) + gap), np.nan)
+    for place, image in enumerate(images):
+        top, left = gap + place // columns * (height + gap), gap + place % columns * (width + gap)
+        sheet[top : top + height, left : left + width] = image
+    return sheet
+
+
+def _show(sheet: np.ndarray, ax: Axes | None) -> Axes:
+    ax = _axes(ax)
+    ax.imshow(sheet, cmap=_GREYS, vmin=0, vmax=1)
+    ax.set(xticks=[], yticks=[], frame_on=False)
+    ax.tick_params(length=0)
+    return ax

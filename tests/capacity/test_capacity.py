@@ -1,0 +1,131 @@
+import csv
+import json
+import statistics
+
+import pytest
+import torch
+from PIL import Image
+
+import hoptorch as ht
+from hoptorch.capacity.config import Config
+from hoptorch.capacity.measure import grid, measure, summarise
+from hoptorch.cli import main
+
+SMALL = """
+counts = [2, 8]
+probes = 40
+seeds = 2
+hide = { bottom = 0.5 }
+[[models]]
+name = "Hebb"
+[[models]]
+name = "=ridge"
+rule = { name = "ridge", penalty = 0.05 }
+min_count = 3
+"""
+
+
+@pytest.fixture
+def run(tmp_path, device):
+    def run(config, *flags, out="out"):
+        (tmp_path / "c.toml").write_bytes(config if isinstance(config, bytes) else config.encode())
+        flags = ("--out", tmp_path / out, "--device", device, *flags)
+        return main(["capacity", str(tmp_path / "c.toml"), *map(str, flags)])
+
+    return run
+
+
+def test_a_run_writes_its_results(run, tmp_path, capsys, device):
+    assert run(SMALL) == 0
+    with (tmp_path / "out" / "results.csv").open() as file:
+        rows = {(row["model"], row["noise"], row["stored"]): row for row in csv.DictReader(file)}
+    assert len(rows) == 6
+    figures = [
+        float(rows[key]["exact"])
+        for key in (("Hebb", "flip", "2"), ("Hebb", "flip", "8"), ("'=ridge", "flip", "8"))
+    ]
+    assert figures == [1, 0, 1]
+    for row in rows.values():
+        assert sum(float(row[key]) for key in row if key.startswith("ends_")) == pytest.approx(1)
+    record = json.loads((tmp_path / "out" / "settings.json").read_text())
+    assert (record["settings"]["probes"], record["device"]) == (40, str(device))
+    assert record["versions"]["hoptorch"] == ht.__version__
+    assert "2,000 MNIST" in record["data"]
+    for name in ("capacity.png", "digits.png"):
+        with Image.open(tmp_path / "out" / name) as image:
+            assert image.convert("L").getextrema() == (0, 255)
+    printed = capsys.readouterr()
+    assert "100%" in printed.err
+    assert "most at 90% 2 8" in " ".join(printed.out.split())
+
+
+def test_the_same_seed_gives_the_same_numbers(run, tmp_path):
+    config = "counts = [8]\nprobes = 20\n[[models]]\norder = 'random'"
+    for out, seed in (("a", 1), ("b", 1), ("c", 2)):
+        assert run(config, "--seed", seed, out=out) == 0
+    a, b, c = ((tmp_path / out / "results.csv").read_text() for out in "abc")
+    assert a == b != c
+
+
+def test_the_figures_are_what_a_direct_recall_gives(digits, device):
+    """With every digit stored and no noise, the draws play no part."""
+    config = Config(counts=[12], flip=0, probes=12, seeds=1, models=[{"rule": "centered"}])
+    (row,) = summarise(config, [measure(config, cell, digits[:12], device) for cell in grid(config, 12)])
+    net = ht.HopfieldNetwork((28, 28), rule="centered", check_capacity=False, device=device).store(
+        digits[:12]
+    )
+    same = (net(digits[:12]) == digits[:12]).flatten(1).double()
+    expected = (
+        same.amin(1).mean().item(),
+        2 * same.mean().item() - 1,
+        net.is_stable(digits[:12]).sum().item() / 12,
+    )
+    assert (row["exact"], row["overlap"], row["stable"]) == pytest.approx(expected)
+    assert 0 < row["exact"] < 1
+
+
+def test_the_spread_is_over_the_draws(digits, device):
+    config = Config(counts=[9], probes=9, models=[{}])
+    results = [measure(config, cell, digits, device) for cell in grid(config, 2000)]
+    spread = statistics.stdev(result.figures[0]["overlap"] for result in results)
+    assert summarise(config, results)[0]["overlap_std"] == spread > 0
+
+
+def test_a_data_folder_is_used(run, idx_folder, tmp_path):
+    assert run("counts = [3]\nprobes = 3\n[[models]]", "--data-dir", idx_folder()) == 0
+    assert "40 test images" in (tmp_path / "out" / "settings.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("config", "flags", "message"),
+    [
+        ("count = [1]", (), "did you mean 'counts'?); choose from 'data'"),
+        ("counts = 5", (), "counts must be a list"),
+        ("counts = [0]", (), "at least 1"),
+        ("counts = []", (), "nothing to measure"),
+        ("counts = [5000]\n[[models]]", (), "only 2,000"),
+        ("flip = 10", (), "from 0 to 1"),
+        ("flip = ", (), "not valid TOML"),
+        ('data_dir = "C:\\Users\\x"', (), "single quotes"),
+        ("hide = { middle = 0.5 }", (), "'center'"),
+        ("[[models]]\nrules = 'ridge'", (), "did you mean 'rule'"),
+        ("[[models]]\nrule = { name = 'ridge', lam = 1 }", (), "'penalty'"),
+        ("[[models]]\n[[models]]", (), "name of its own"),
+        (b"# caf\xe9", (), "line 1: this is not UTF-8"),
+        ("", ("--device", "cuda:99"), "cannot be used"),
+        ("", ("--data-dir", "nowhere"), "train-images-idx3-ubyte"),
+    ],
+)
+def test_a_mistake_is_one_line(config, flags, message, run, capsys, tmp_path):
+    assert run(config, *flags) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (tmp_path / "out").exists()
+
+
+def test_cuda_is_the_default_where_there_is_one(monkeypatch):
+    from hoptorch._checks import usable_device
+
+    for available, expected in ((True, "cuda"), (False, "cpu")):
+        monkeypatch.setattr(torch.cuda, "is_available", lambda available=available: available)
+        assert usable_device(None).type == expected
