@@ -11,6 +11,14 @@ __version__ = "0.1.0"
 _MODULES = ["datasets", "plot", "rules", "theory"]
 _HOMES = {
     "HopfieldNetwork": "memories.hopfield",
+    "DenseMemory": "memories.dense",
+    "BayesianMemory": "memories.bayesian",
+    "ModernHopfield": "memories.modern",
+    "GradedNetwork": "memories.graded",
+    "Memory": "memories.base",
+    "BoltzmannMachine": "machines.boltzmann",
+    "RestrictedBoltzmannMachine": "machines.restricted",
+    "Estimate": "machines.partition",
     "Recall": "memories.result",
     "Trace": "memories.result",
     "binarize": "_patterns",
@@ -40,8 +48,16 @@ if _TYPE_CHECKING:
     from ._patterns import random_patterns as random_patterns
     from ._warnings import CapacityWarning as CapacityWarning
     from ._warnings import ConvergenceWarning as ConvergenceWarning
+    from .machines.boltzmann import BoltzmannMachine as BoltzmannMachine
+    from .machines.partition import Estimate as Estimate
+    from .machines.restricted import RestrictedBoltzmannMachine as RestrictedBoltzmannMachine
+    from .memories.base import Memory as Memory
+    from .memories.bayesian import BayesianMemory as BayesianMemory
+    from .memories.dense import DenseMemory as DenseMemory
     from .memories.diagnosis import Diagnosis as Diagnosis
+    from .memories.graded import GradedNetwork as GradedNetwork
     from .memories.hopfield import HopfieldNetwork as HopfieldNetwork
+    from .memories.modern import ModernHopfield as ModernHopfield
     from .memories.result import Recall as Recall
     from .memories.result import Trace as Trace
 else:

@@ -134,3 +134,28 @@ def usable_device(name: str | None) -> torch.device:
         reason = str(error).splitlines()[0].split(". ")[0]
         raise ValueError(f"the device {name!r} cannot be used ({reason}); try 'cpu'") from None
     return torch.device(name)
+
+
+def finite(name: str, tensor: Tensor) -> Tensor:
+    """``tensor`` if it has no NaN or infinity."""
+    if tensor.numel() and not all(end.isfinite() for end in tensor.aminmax()):
+        raise ValueError(
+            f"NaN, infinity or a value too large for {tensor.dtype} in {name}; replace or rescale it"
+        )
+    return tensor
+
+
+def schedule(temperature: float | Data, sweeps: int | None, default: int = 1) -> list[float]:
+    """A temperature for each sweep, from one for all or one for each."""
+    given: Any = temperature
+    if not isinstance(given, numbers.Real):
+        given = as_tensor("temperature", given).tolist()
+    if not isinstance(given, list):
+        return [number("temperature", given, closed=True)] * integer(
+            "sweeps", default if sweeps is None else sweeps, 0
+        )
+    if sweeps is not None and sweeps != len(given):
+        raise ValueError(
+            f"there are {len(given)} temperatures for {sweeps} sweeps; give one, or one for each"
+        )
+    return [number("each temperature", value, closed=True) for value in given]

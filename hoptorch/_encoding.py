@@ -11,9 +11,12 @@ _TILE = 1 << 18  # small enough for temporaries to stay in cache
 
 def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = None) -> Tensor:
     """A new int8 tensor of ±1. Units that are ``free`` may be blank, and become 0."""
-    values = values.detach()
+    given, values = values, values.detach()
     if values.dtype == torch.bool:
         return values.to(torch.int8).mul_(2).sub_(1)
+    if torch.compiler.is_compiling():  # a graph cannot raise on a value
+        on, off = values > 0, values < 0 if encoding == "bipolar" else values == 0
+        return on.to(torch.int8) - off.to(torch.int8)
     if encoding == "bipolar" and not values.dtype.is_signed and values.numel():
         raise ValueError(_complaint(name, values, values.flatten(), encoding))
     if all(_two_level(values[part], encoding) for part in chunks(len(values), values[:1].numel(), _TILE)):
@@ -24,7 +27,7 @@ def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = Non
     if free is not None:
         valid |= free & (values.isnan() | (values == 0))
     if not valid.all():
-        raise ValueError(_complaint(name, values, values[~valid], encoding))
+        raise ValueError(_complaint(name, given, values[~valid], encoding))
     return on.view(torch.int8) - off.view(torch.int8)
 
 
@@ -38,7 +41,11 @@ def _two_level(values: Tensor, encoding: str) -> bool:
 
 
 def from_signs(signs: Tensor, encoding: str, dtype: torch.dtype) -> Tensor:
-    """``signs`` in a user's encoding and dtype."""
+    """``signs`` in a user's encoding and dtype. Graded ones stay graded if the dtype is a float."""
+    if signs.is_floating_point():
+        if dtype.is_floating_point:
+            return ((signs + 1) / 2 if encoding == "binary" else signs).to(dtype)
+        signs = (signs >= 0).to(torch.int8) * 2 - 1
     return (signs > 0 if encoding == "binary" or dtype == torch.bool else signs).to(dtype)
 
 
@@ -52,6 +59,23 @@ def relax(name: str, values: Tensor, encoding: str, dtype: torch.dtype) -> Tenso
         if unsigned or not (0 if binary else -1) <= low <= high <= 1:
             raise ValueError(_complaint(name, values, states[states.abs() != 1], encoding))
     return 2 * states - 1 if binary else states
+
+
+def to_graded(name: str, values: Tensor, encoding: str, dtype: torch.dtype, free: Tensor | None) -> Tensor:
+    """Floats in [−1, 1], from values at or between the two levels. Blanks become 0."""
+    if not values.is_floating_point():
+        return to_signs(name, values, encoding, free).to(dtype)
+    states = 2 * values.to(dtype) - 1 if encoding == "binary" else values.to(dtype)
+    if free is not None:
+        states = states.masked_fill(free & states.isnan(), 0)
+    if torch.compiler.is_compiling():
+        return states
+    wrong = ~(states.abs() <= 1)
+    if encoding == "bipolar" and (states == 1).any() and ((states == 0) | (states == 1)).all():
+        wrong = states == 0 if free is None else (states == 0) & ~free
+    if wrong.any():
+        raise ValueError(_complaint(name, values, values[wrong], encoding))
+    return states
 
 
 def guess_encoding(values: Tensor) -> str:
@@ -78,6 +102,8 @@ def _complaint(name: str, values: Tensor, wrong: Tensor, encoding: str) -> str:
             f"{name} contain 0 among ±1. Only the probes of a recall may be blank, and only at units that "
             "`known` marks False: pass known=probes != 0"
         )
+    if values.requires_grad:
+        return f"{name} must have two levels; put hoptorch.nn.Binarize({encoding!r}) after the encoder"
     levels, suffix = ("±1", "") if encoding == "bipolar" else ("0 or 1", " > 0")
     finite = values[~values.isnan()].float()
     return (

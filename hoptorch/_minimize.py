@@ -22,17 +22,15 @@ def minimize(
     max_steps: int,
     tolerance: float,
     progress: bool,
-) -> list[float]:
-    """Run L-BFGS until the gradient's norm is ``tolerance`` times its first, and return the losses seen.
+) -> None:
+    """Run L-BFGS until the gradient's norm is ``tolerance`` times its first.
 
     ``objective`` returns the loss and sets each parameter's ``grad``. A step is one call of it.
     """
-    losses: list[float] = []
     norms: list[float] = []
 
     def closure() -> Tensor:
         loss = objective()
-        losses.append(float(loss))
         norms.append(float(torch.nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])))
         bar.update()
         if norms[-1] <= max(tolerance * norms[0], 1e-10):
@@ -51,8 +49,7 @@ def minimize(
     with progress_bar(label, max_steps, progress, delay=2) as bar, contextlib.suppress(_Converged):
         optimizer.step(closure)
         warn(
-            f"{label} stopped after {len(losses)} steps with the gradient at {min(norms) / norms[0]:.1e} of "
+            f"{label} stopped after {len(norms)} steps with the gradient at {min(norms) / norms[0]:.1e} of "
             f"its first size, above the tolerance of {tolerance:g}; allow more steps or a higher tolerance",
             ConvergenceWarning,
         )
-    return losses

@@ -19,3 +19,13 @@ def symmetric(size, spread=None):
     """Random weights: whole numbers up to ``spread``, or real ones."""
     upper = torch.randn(size, size) if spread is None else torch.randint(-spread, spread + 1, (size, size))
     return (upper.triu(1) + upper.triu(1).T).float()
+
+
+def assert_drawn_from(samples, states, weights):
+    """Each state's count is within 4.5 standard errors of its share of the weights, and no other occurs."""
+    chances = torch.as_tensor(weights, dtype=torch.float64).cpu()
+    chances = chances / chances.sum()
+    counts = (samples.cpu()[:, None] == torch.as_tensor(states).cpu()).all(2).sum(0)
+    assert counts.sum() == len(samples)
+    expected = len(samples) * chances
+    assert ((counts - expected).abs() <= 4.5 * (expected * (1 - chances)).sqrt() + 2).all()

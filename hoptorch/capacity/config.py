@@ -10,10 +10,12 @@ from ..memories.base import Memory
 from ..memories.registry import build
 
 _MODELS: list[dict[str, Any]] = [
-    {"name": "Hebb", "rule": "hebbian"},
+    {"name": "Hebb", "rule": "hebbian", "max_count": 100},
     {"name": "Storkey", "rule": "storkey", "max_count": 100},
-    {"name": "projection", "rule": "projection"},
-    {"name": "ridge, greedy", "rule": "ridge", "update": "greedy"},
+    {"name": "projection", "rule": "projection", "max_count": 400},
+    {"name": "ridge, greedy", "rule": "ridge", "update": "greedy", "max_count": 1000},
+    {"name": "dense, degree 30", "memory": "dense", "degree": 30},
+    {"name": "Bayesian", "memory": "bayesian"},
 ]
 _OWN_KEYS = ("name", "memory", "min_count", "max_count")
 
@@ -47,7 +49,9 @@ class Data:
 class Config(Data):
     """The keys of a capacity config, with their defaults."""
 
-    counts: list[int] = field(default_factory=lambda: [1, 2, 3, 5, 10, 20, 50, 100, 200, 300, 400, 600])
+    counts: list[int] = field(
+        default_factory=lambda: [1, 2, 3, 5, 10, 20, 50, 100, 200, 300, 400, 600, 1000, 2000]
+    )
     flip: float | list[float] = 0.1
     hide: dict[str, float] = field(default_factory=dict)
     probes: int = 1000

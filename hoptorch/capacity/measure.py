@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._metrics import KINDS, identify, overlap
 from .._patterns import flip, occlude
-from .._warnings import CapacityWarning
+from .._warnings import CapacityWarning, ConvergenceWarning
 from .config import Config, build_model
 
 _SHOWN = 10
@@ -54,7 +54,8 @@ def measure(config: Config, cell: Cell, digits: Tensor, device: torch.device) ->
     patterns = digits[chosen].to(device)
     memory = build_model(config.models[cell.model], patterns.shape[1:], device)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CapacityWarning)  # going past capacity is the point
+        for expected in (CapacityWarning, ConvergenceWarning):  # going past capacity is the point
+            warnings.simplefilter("ignore", expected)
         memory.store(patterns)
     stable = memory.recall(patterns, max_steps=0).converged
     targets = patterns[torch.arange(config.probes, device=device) % cell.stored]

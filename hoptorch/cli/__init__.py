@@ -2,19 +2,24 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from .parser import build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status. A user's mistake is one line on standard error."""
+    """Run a command and return its exit status."""
     arguments = build_parser().parse_args(argv)
+    return guarded(lambda: import_module(f".{arguments.command}", __name__).run(arguments))
+
+
+def guarded(work: Callable[[], None]) -> int:
+    """The exit status of ``work``. A warning, or a user's mistake, is one line on standard error."""
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            import_module(f".{arguments.command}", __name__).run(arguments)
+            work()
     except KeyboardInterrupt:
         _say("stopped", "interrupted")
         return 130

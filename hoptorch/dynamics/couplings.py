@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._resources import chunks, require_memory, widest_float
-from .exact import matmul
+from .exact import combine, matmul, project
 
 _EXACT_BELOW = {torch.float32: 2.0**23, torch.float64: 2.0**52}
 _LARGEST_MATRIX = 4096  # units; Hebb's rule on more than this works through the patterns alone
@@ -103,23 +103,15 @@ class HebbianCouplings(Couplings):
             self._summed = (counts.fill_diagonal_(0), len(self.patterns))
         return counts
 
-    def overlaps(self, states: Tensor) -> Tensor:
-        """``states @ patterns.T``, without a float copy of all the patterns."""
-        tiles = chunks(self.size, len(self.patterns), _TILE)
-        total = states.new_zeros((len(states), len(self.patterns)), dtype=self.dtype)
-        return sum((matmul(states[:, t], self.patterns[:, t].T, self.dtype) for t in tiles), total)
-
     def sums(self, states: Tensor) -> Tensor:
-        if not self.low_rank and not torch.compiler.is_compiling():
+        if not self.low_rank:
             return super().sums(states)
-        return self._expand(self.overlaps(states)).sub_(states, alpha=len(self.patterns))
+        overlaps = project(states, self.patterns, self.dtype)
+        return combine(overlaps, self.patterns, self.dtype).sub_(states, alpha=len(self.patterns))
 
     def rows(self, units: Tensor) -> Tensor:
         if not self.matrix_free:
             return super().rows(units)
-        return self._expand(self.patterns[:, units].T).scatter_(1, units[:, None], 0)
-
-    def _expand(self, weights: Tensor) -> Tensor:
-        tiles = chunks(self.size, len(self.patterns), _TILE)
-        parts = [matmul(weights, self.patterns[:, t], self.dtype) for t in tiles]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        return combine(self.patterns.index_select(1, units).T, self.patterns, self.dtype).scatter_(
+            1, units.unsqueeze(1), 0
+        )

@@ -3,6 +3,10 @@
 import torch
 from torch import Tensor
 
+from .._resources import chunks
+
+_TILE = 1 << 22
+
 
 def safe_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """``dtype``, or float64 if torch has been allowed to round float32 products to TF32 or bfloat16."""
@@ -19,3 +23,17 @@ def matmul(a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
     work = safe_dtype(dtype, a.device)
     with torch.autocast(a.device.type, enabled=False):
         return (a.to(work) @ b.to(work)).to(dtype)
+
+
+def project(states: Tensor, patterns: Tensor, dtype: torch.dtype) -> Tensor:
+    """``states @ patterns.T``, without a float copy of all the int8 patterns."""
+    tiles = chunks(len(patterns), patterns.shape[1], _TILE)
+    parts = [matmul(states, patterns[tile].T, dtype) for tile in tiles]
+    return parts[0] if len(parts) == 1 else torch.cat([matmul(states, patterns[:0].T, dtype), *parts], 1)
+
+
+def combine(weights: Tensor, patterns: Tensor, dtype: torch.dtype) -> Tensor:
+    """``weights @ patterns``, likewise."""
+    tiles = chunks(patterns.shape[1], len(patterns), _TILE)
+    parts = [matmul(weights, patterns[:, tile], dtype) for tile in tiles]
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)

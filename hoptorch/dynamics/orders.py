@@ -15,6 +15,7 @@ class Orders:
         self._order, self._size = order, size
         self.sequential = isinstance(order, str) and order == "sequential"
         self.drawn = isinstance(order, str) and not self.sequential
+        self.length = len(order) if isinstance(order, Tensor) else size
         self._seed = draw_seed(generator) if self.drawn else 0
 
     def __getitem__(self, sweep: int) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .couplings import Couplings, HebbianCouplings
-from .exact import safe_dtype
+from .exact import project, safe_dtype
 from .loop import Dynamics, Kernel, Outcome, run_kernel
 from .orders import Orders
 
@@ -47,7 +47,7 @@ class Pairwise(Dynamics):
     def sweep(
         self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None = None
     ) -> Tensor:
-        """Update the units of ``order`` one after another, with ``noise`` added to each field.
+        """Update the units of ``order`` one after another, with ``noise`` for each place in the order.
 
         Units go in blocks. One matmul gives the fields of a block from everything but the block's
         earlier units; each unit then costs two launches, to add those and to take the sign.
@@ -59,12 +59,12 @@ class Pairwise(Dynamics):
             source = fields(self.couplings, spins)
             on_device = order.to(states.device, non_blocking=True)
             for block in _blocks(order):
-                units = on_device[block]
+                units = on_device.narrow(0, block.start, block.stop - block.start)
                 old = spins.index_select(0, units)
                 sums, within = source.block(units, old)
-                offset = self.offset.index_select(0, units)[:, None]
+                offset = self.offset.index_select(0, units).unsqueeze(1)
                 if noise is not None:
-                    offset = offset + noise.index_select(1, units).T
+                    offset = offset + noise.narrow(1, block.start, len(units)).T
                 base = sums.addmm_(within, old, alpha=-1).add_(self._tie_free(offset, old))
                 if free is not None:
                     base = torch.where(free.index_select(1, units).T, base, old * torch.inf)
@@ -81,15 +81,15 @@ class Pairwise(Dynamics):
         return whole + (0.5 if self.tie == "positive" else 0.5 * torch.where(whole == offset, old, 1))
 
     def _greedy_sweep(self, states: Tensor, free: Tensor | None) -> Tensor:
-        """Up to N flips. The host looks in between bursts, only to drop the probes that have finished."""
+        """As many flips as the order is long. The host looks in between bursts, to drop finished probes."""
         result = states.clone()
         active = torch.arange(len(states), device=states.device)
         spins, sums = states.to(self.couplings.dtype), self.couplings.sums(states)
         barred = torch.zeros_like(spins)
         if free is not None:
             barred.masked_fill_(~free, torch.inf)
-        for start in range(0, self.couplings.size, _GREEDY_BURST):
-            going = self.burst(spins, sums, barred, min(_GREEDY_BURST, self.couplings.size - start))
+        for start in range(0, self.orders.length, _GREEDY_BURST):
+            going = self.burst(spins, sums, barred, min(_GREEDY_BURST, self.orders.length - start))
             result[active] = spins.to(torch.int8)
             active, spins, sums, barred = active[going], spins[going], sums[going], barred[going]
             if not len(active):
@@ -157,7 +157,7 @@ class _ThroughPatterns(_ThroughMatrix):
 
     def __init__(self, couplings: Couplings, spins: Tensor) -> None:
         super().__init__(couplings, spins)
-        self.overlaps = self.couplings.overlaps(spins.T).T.to(spins.dtype)
+        self.overlaps = project(spins.T, self.couplings.patterns, spins.dtype).T
 
     def block(self, units: Tensor, old: Tensor) -> tuple[Tensor, Tensor]:
         self.columns = columns = self.couplings.patterns.index_select(1, units).to(old.dtype)

@@ -1,19 +1,20 @@
 """What every memory has."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import Data, Device, Shape, as_mask, as_tensor, choice, integer, leading_axes
-from .._resources import chunks
+from .._checks import Data, Device, Shape, as_tensor, choice, integer
+from .._progress import progress_bar
 from ..dynamics.loop import Dynamics, Outcome
-from ..dynamics.orders import ORDERS
+from ..dynamics.orders import ORDERS, Orders
+from .batch import Batch
 from .result import Recall, Trace
 from .store import PatternStore
 
 Order = str | Data
-_CHUNK = 1 << 23  # units in the probes of one chunk
 
 
 class Memory(PatternStore):
@@ -40,6 +41,7 @@ class Memory(PatternStore):
         known: Data | None = None,
         max_steps: int | None = None,
         trace: bool = False,
+        progress: bool = False,
         update: str | None = None,
         order: Order | None = None,
         generator: torch.Generator | None = None,
@@ -53,40 +55,19 @@ class Memory(PatternStore):
                 from the rest fills the blanks before the dynamics start.
             max_steps, update, order: in place of the constructor's, for this call.
             trace: keep the state and the energy after every step.
+            progress: show a bar.
             generator: the source of drawn orders.
         """
-        probes = as_tensor("probes", probes)
-        leading = leading_axes("probes", probes, self.shape)
-        flat = probes.reshape(-1, self.num_units)
-        clamped = None if known is None else as_mask(known, probes).reshape(flat.shape)
-        limit = integer("max_steps", self.max_steps if max_steps is None else max_steps, 0)
-        self._require_patterns()
-        dynamics = self._dynamics(update, order, generator)
-
-        def solve(part: slice) -> Outcome:
-            free = None if clamped is None else ~clamped[part].to(self.device)
-            states = self._read("probes", flat[part].to(self.device), free)
-            if free is not None:
-                states = dynamics.fill(states, free)
-            outcome = dynamics.run(states, free, limit, trace)
-            outcome.state = self._write(outcome.state, probes.dtype)
-            return outcome
-
-        parts = [] if trace else list(chunks(len(flat), self._width(), _CHUNK))
-        out = solve(slice(None)) if len(parts) < 2 else _gather(solve, parts)
-        history = None
-        if out.frames is not None:
-            states = self._write(out.frames, probes.dtype).view(len(out.frames), *probes.shape)
-            energies = torch.stack([self._trace_energy(frame) for frame in out.frames])
-            history = Trace(states, energies.view(len(states), *leading))
-        flags = (out.converged.view(leading), out.cycled.view(leading), out.steps.view(leading))
-        return Recall(out.state.reshape(probes.shape), *flags, history)
+        options = (known, max_steps, trace, progress, update, order, generator)
+        if torch.compiler.is_compiling():  # a loop that ends when the data say so runs outside the graph
+            return torch.compiler.disable(self._recall)(probes, *options)
+        return self._recall(probes, *options)
 
     def energy(self, states: Data) -> Tensor:
         """One value for each state, which asynchronous recall never raises. Differentiable in ``states``."""
-        values, leading = self._flatten("states", states)
-        parts = values.split(max(1, _CHUNK // self._width()))
-        return torch.cat([self._energy(self._relax(part)) for part in parts]).view(leading)
+        batch = Batch(self, "states", states)
+        energies = [self._energy(self._relax(batch.rows(part))) for part in batch.parts()]
+        return torch.cat(energies).view(batch.leading)
 
     # What a kind of memory supplies.
 
@@ -94,6 +75,15 @@ class Memory(PatternStore):
         self, update: str | None, order: Order | None, generator: torch.Generator | None
     ) -> Dynamics:
         raise NotImplementedError
+
+    def _dynamics_for(
+        self, probes: Tensor, update: str | None, order: Order | None, generator: torch.Generator | None
+    ) -> Dynamics:
+        return self._dynamics(update, order, generator)
+
+    def _attach(self, states: Tensor, probes: Tensor) -> Tensor:
+        """The result, with a gradient to the probes if the dynamics have none of their own."""
+        return states
 
     def _energy(self, states: Tensor) -> Tensor:
         raise NotImplementedError
@@ -104,10 +94,6 @@ class Memory(PatternStore):
 
     def _trace_energy(self, frame: Tensor) -> Tensor:
         return self._energy(frame.to(self._float_for(frame)))
-
-    def _width(self) -> int:
-        """How many numbers the dynamics hold for one probe."""
-        return self.num_units
 
     def _require_patterns(self) -> None:
         if not self.num_patterns:
@@ -139,15 +125,54 @@ class Memory(PatternStore):
             )
         return units
 
+    def _orders(self, update: str, order: Order, generator: torch.Generator | None) -> Orders:
+        order = self._as_order(order)
+        return Orders(order if update == "async" else "sequential", self.num_units, generator)
 
-def _gather(solve: Any, parts: list[slice]) -> Outcome:
-    """Solve each part, straight into one result, so that the output is never held twice."""
-    whole = None
-    for part in parts:
-        out = solve(part)
-        if whole is None:
-            whole = Outcome.at_start(out.state.new_empty((parts[-1].stop, out.state.shape[1])))
-        whole.state[part], whole.steps[part] = out.state, out.steps
-        whole.converged[part], whole.cycled[part] = out.converged, out.cycled
-    assert whole is not None
-    return whole
+    def _only_synchronous(self, update: str | None, order: Order | None) -> None:
+        if update not in (None, "sync") or order is not None:
+            raise ValueError(f"a {type(self).__name__} updates all units at once; leave out update and order")
+
+    def _for_probes(self, function: Callable[[Tensor], Tensor], probes: Data, known: Data | None) -> Tensor:
+        """``function`` of checked probes, blanks and all, chunk by chunk."""
+        batch = Batch(self, "probes", probes, known)
+        self._require_patterns()
+        result = torch.cat([function(batch.read(part)[0]) for part in batch.parts()])
+        return result.view(batch.leading + result.shape[1:])
+
+    def _recall(
+        self,
+        probes: Data,
+        known: Data | None,
+        max_steps: int | None,
+        trace: bool,
+        progress: bool,
+        update: str | None,
+        order: Order | None,
+        generator: torch.Generator | None,
+    ) -> Recall:
+        batch = Batch(self, "probes", probes, known)
+        limit = integer("max_steps", self.max_steps if max_steps is None else max_steps, 0)
+        self._require_patterns()
+        dynamics = self._dynamics_for(batch.values, update, order, generator)
+        parts = [slice(0, len(batch))] if trace else batch.parts()
+        whole = Outcome.at_start(batch.room()) if len(parts) > 1 else None
+        with progress_bar("recall", len(batch), progress, unit="probe") as bar:
+            for part in parts:
+                states, free = batch.read(part)
+                out = dynamics.run(
+                    states if free is None else dynamics.fill(states, free), free, limit, trace
+                )
+                out.state = batch.write(out.state, part, free)
+                if whole is not None:  # straight into one result, so that the output is never held twice
+                    whole.state[part], whole.steps[part] = out.state, out.steps
+                    whole.converged[part], whole.cycled[part] = out.converged, out.cycled
+                bar.update(len(states))
+        out, history = whole or out, None
+        if out.frames is not None:
+            states = batch.write(out.frames, part, free).view(len(out.frames), *batch.values.shape)
+            energies = torch.stack([self._trace_energy(frame) for frame in out.frames])
+            history = Trace(states, energies.view(len(states), *batch.leading))
+        state = self._attach(out.state.reshape(batch.values.shape), batch.values)
+        converged, cycled, steps = (x.view(batch.leading) for x in (out.converged, out.cycled, out.steps))
+        return Recall(state, converged, cycled, steps, history)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._resources import chunks
-from ..dynamics.couplings import HebbianCouplings
+from ..dynamics.exact import project
 from ..dynamics.pairwise import Pairwise, sign_update
-from ..rules import Centered, Hebbian, Storkey
+from ..rules import Centered, Hebbian, Projection, Ridge, Storkey
 from ..rules._registry import Rule
 
 _SAMPLE = 32
@@ -94,7 +94,7 @@ def _recalled(patterns: Tensor, dynamics: Pairwise) -> float:
     for probe in probes:
         probe[torch.randperm(size, generator=generator, device="cpu")[:flips].to(probe.device)] *= -1
     wrong = (dynamics.run(probes, None, 50).state != sample).sum(1)
-    distances = (size - HebbianCouplings(_sample(patterns, 1024), 1).overlaps(sample)) / 2
+    distances = (size - project(sample, _sample(patterns, 1024), torch.float32)) / 2
     nearest = distances.masked_fill(distances == 0, size).amin(1)
     return float((wrong <= (nearest / 4).clamp(max=flips / 2)).float().mean())
 
@@ -102,7 +102,7 @@ def _recalled(patterns: Tensor, dynamics: Pairwise) -> float:
 def _correlation(patterns: Tensor) -> float:
     sample = _sample(patterns, 4 * _SAMPLE)
     count, size = sample.shape
-    sizes = HebbianCouplings(sample, 1).overlaps(sample).abs().fill_diagonal_(0)
+    sizes = project(sample, sample, torch.float32).abs().fill_diagonal_(0)
     return float(sizes.sum()) / size / max(count * (count - 1), 1)
 
 
@@ -124,6 +124,8 @@ def _advice(patterns: Tensor, correlation: float, rule: Rule, update: str) -> st
         cure = "use BayesianMemory, which has no such limit"
     elif isinstance(rule, Hebbian | Centered | Storkey) or update != "greedy":
         cure = "use rule='ridge', update='greedy'"
+    elif isinstance(rule, Ridge | Projection):
+        cure = "use rule='denoising', which holds more, or BayesianMemory, which has no such limit"
     else:
         cure = "store fewer, or use BayesianMemory, which has no such limit"
     return f"Cause: {cause}. Cure: {cure}."

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import Data, Device, Shape, as_mask, as_tensor, choice, flag
+from .._checks import Data, Device, Shape, choice, flag, number, schedule
 from .._warnings import CapacityWarning, warn
 from ..dynamics import backends
-from ..dynamics.orders import Orders
-from ..dynamics.pairwise import TIES, UPDATES, Pairwise
+from ..dynamics.pairwise import TIES, UPDATES, Pairwise, sign_update
+from ..dynamics.sampling import gibbs
 from ..rules._registry import Rule
 from .base import Memory, Order
+from .batch import Batch
 from .diagnosis import Diagnosis, capacity_problem, diagnose
 from .weighted import WeightedMemory
 
@@ -33,9 +34,11 @@ class HopfieldNetwork(WeightedMemory):
         tie: where the field is zero, a unit will ``"keep"`` its state or become ``"positive"``.
         max_steps: the most sweeps for one probe. A sweep is N updates (for greedy, up to N flips).
         encoding: ``"bipolar"`` (±1) or ``"binary"`` (0/1). Either takes bool tensors.
-        backend: ``"auto"``, ``"torch"`` or ``"numba"``. All give the same answer.
+        backend: ``"auto"``, ``"torch"``, ``"numba"`` (CPU) or ``"triton"`` (CUDA). All give the same answer.
         check_capacity: let ``store`` try a sample of the patterns, and give one ``CapacityWarning`` if a
             good share of them would not be recalled.
+        straight_through: pass the gradient at the result unchanged to the probes, so that an encoder
+            before the network trains. End the encoder with ``hoptorch.nn.Binarize``.
 
     >>> net = HopfieldNetwork(4).store([1, -1, -1, 1])
     >>> net([1, 1, -1, 1])
@@ -54,10 +57,11 @@ class HopfieldNetwork(WeightedMemory):
         encoding: str = "bipolar",
         backend: str = "auto",
         check_capacity: bool = True,
+        straight_through: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, rule, encoding, max_steps, device, dtype)
+        super().__init__(shape, rule, encoding, max_steps, straight_through, device, dtype)
         self.update = choice("update", update, UPDATES)
         self.order = self._as_order(order)
         self.tie = choice("tie", tie, TIES)
@@ -66,23 +70,58 @@ class HopfieldNetwork(WeightedMemory):
         self._next_check: float = 1
 
     def step(self, states: Data, known: Data | None = None) -> Tensor:
-        """One synchronous update of the units that are not ``known``."""
-        states = as_tensor("states", states)
-        values, _ = self._flatten("states", states)
-        free = None if known is None else ~as_mask(known, states).reshape(values.shape).to(self.device)
-        signs = self._dynamics("sync").target(self._read("states", values, free), free)
-        return self._write(signs, states.dtype).view(states.shape)
+        """One synchronous update of the units that are not ``known``. It compiles and exports whole."""
+        batch = Batch(self, "states", states, known)
+        update = self._traced_step if torch.compiler.is_compiling() else self._dynamics("sync").target
+        return self._attach(batch.map(update), batch.values)
 
     def is_stable(self, states: Data) -> Tensor:
         """For each state, whether no unit would change."""
-        values, leading = self._flatten("states", states)
-        signs = self._read("states", values)
-        return (self._dynamics("sync").target(signs, None) == signs).all(1).view(leading)
+        batch, dynamics = Batch(self, "states", states), self._dynamics("sync")
+        verdicts = [dynamics.run(*batch.read(part), 0).converged for part in batch.parts()]
+        return torch.cat(verdicts).view(batch.leading)
+
+    def conditional(self, states: Data, temperature: float = 1.0) -> Tensor:
+        """For each unit, the chance σ(2h / T) that it is on, given all the others."""
+        fields = self.field(states)
+        if number("temperature", temperature, closed=True) == 0:
+            return (self.step(states) > 0).to(fields.dtype)
+        return torch.sigmoid(2 * fields / temperature)
+
+    def sample(
+        self,
+        states: Data,
+        *,
+        temperature: float | Data = 1.0,
+        sweeps: int | None = None,
+        known: Data | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Run a Gibbs chain from each state, in the network's ``order``, and return where the chains end.
+
+        In the long run a state has chance proportional to exp(−E / T). The theory's temperatures are for
+        ``rule=Hebbian("neurons")``.
+
+        Args:
+            temperature: one value, or one for each sweep, to anneal. At 0 this is asynchronous recall.
+            sweeps: by default, as many as there are temperatures.
+            known: as for ``recall``.
+        """
+        temperatures = schedule(temperature, sweeps)
+        batch = Batch(self, "states", states, known)
+        self._require_patterns()
+        dynamics = self._dynamics("async", None, generator)
+        return batch.map(lambda signs, free: gibbs(dynamics, signs, free, temperatures, generator))
 
     def diagnose(self) -> Diagnosis:
         """Which stored patterns hold, why the others do not, and what to change. Print the result."""
         Memory._require_patterns(self)
         return diagnose(self._patterns, self._trial(), self._rule)
+
+    def _traced_step(self, signs: Tensor, free: Tensor | None) -> Tensor:
+        sums, scale = self._traced_sums(signs)
+        offset = (self._bias / scale.expand(1)).to(self._float_for(signs))
+        return sign_update(sums + offset, signs, free, self.tie)
 
     def _trial(self) -> Pairwise:
         """The network's own dynamics, as far as they are quick and leave the global generator alone."""
@@ -107,8 +146,7 @@ class HopfieldNetwork(WeightedMemory):
         self, update: str | None, order: Order | None = None, generator: torch.Generator | None = None
     ) -> Pairwise:
         update = choice("update", self.update if update is None else update, UPDATES)
-        order = self._as_order(self.order if order is None else order)
-        orders = Orders(order if update == "async" else "sequential", self.num_units, generator)
+        orders = self._orders(update, self.order if order is None else order, generator)
         couplings = self._couplings()
         offset = couplings.offset(self._bias)
         if offset.isnan().any():
@@ -119,5 +157,5 @@ class HopfieldNetwork(WeightedMemory):
         return kind(couplings, offset, update, choice("tie", self.tie, TIES), orders)
 
     def _settings(self) -> dict[str, Any]:
-        names = ("update", "order", "tie", "backend", "check_capacity")
-        return {**super()._settings(), **{name: getattr(self, name) for name in names}}
+        names = ("update", "order", "tie", "backend", "check_capacity", "straight_through")
+        return {**super()._settings(), **self._named(*names)}

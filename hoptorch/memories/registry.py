@@ -5,9 +5,19 @@ from typing import Any
 
 from .._checks import Device, Shape, choice
 from .base import Memory
+from .bayesian import BayesianMemory
+from .dense import DenseMemory
+from .graded import GradedNetwork
 from .hopfield import HopfieldNetwork
+from .modern import ModernHopfield
 
-MEMORIES: dict[str, type[Memory]] = {"hopfield": HopfieldNetwork}
+MEMORIES: dict[str, type[Memory]] = {
+    "hopfield": HopfieldNetwork,
+    "dense": DenseMemory,
+    "bayesian": BayesianMemory,
+    "modern": ModernHopfield,
+    "graded": GradedNetwork,
+}
 
 
 def build(kind: str, shape: Shape, options: dict[str, Any], device: Device = None) -> Memory:

@@ -19,6 +19,7 @@ class PatternStore(nn.Module):
     what they hold, which is what lets ``_transaction`` undo a failed call.
     """
 
+    _STATE: tuple[str, ...] = ("patterns",)
     _like: Tensor  # empty; it follows `.to()`, and so tells the device and dtype
     _patterns: Tensor
 
@@ -29,6 +30,7 @@ class PatternStore(nn.Module):
         self.shape = as_shape(shape)
         self.num_units = math.prod(self.shape)
         self._room: dict[str, Tensor] = {}
+        self._derived: dict[str, Any] = {}  # from the patterns, and dropped when they change
         self._hold("_like", torch.empty(0, device=device, dtype=dtype))
         self._hold(
             "_patterns", self._like.new_empty((0, self.num_units), dtype=torch.int8 if signs else None)
@@ -100,11 +102,15 @@ class PatternStore(nn.Module):
     def _read_patterns(self, values: Tensor) -> Tensor:
         return self._read("patterns", values)
 
+    def _width(self) -> int:
+        """How many numbers the dynamics hold for one probe."""
+        return self.num_units
+
     def _changed(self, held: int) -> None:
         """Follow a change to the patterns, of which the first ``held`` are as they were."""
 
     def _reset_caches(self) -> None:
-        self._room = {}
+        self._room, self._derived = {}, {}
 
     def _state(self) -> dict[str, Tensor]:
         return {"patterns": self._patterns.clone().view(-1, *self.shape)}
@@ -119,6 +125,7 @@ class PatternStore(nn.Module):
         if len(new):
             held = self.num_patterns
             self._append("_patterns", new)
+            self._derived = {}
             self._changed(held)
 
     def _select(self, keep: Tensor) -> None:
@@ -131,6 +138,17 @@ class PatternStore(nn.Module):
         values = as_tensor(name, data)
         leading = leading_axes(name, values, self.shape)
         return values.reshape(-1, self.num_units).to(self.device), leading
+
+    def _named(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
+
+    def _derive(self, name: str, key: object, make: Callable[[], Any]) -> Any:
+        """``make()``, kept for as long as the patterns and ``key`` stay the same."""
+        entry = self._derived.get(name)
+        if entry is None or entry[0] != key:
+            with torch.inference_mode(False), torch.autocast(self.device.type, enabled=False):
+                entry = self._derived[name] = (key, make())
+        return entry[1]
 
     def _hold(self, name: str, tensor: Tensor | None) -> None:
         self.register_buffer(name, tensor, persistent=False)
@@ -163,6 +181,9 @@ class PatternStore(nn.Module):
         self._reset_caches()
         return super()._apply(fn, recurse)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_room": {}, "_derived": {}}
+
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         destination.update({prefix + name: tensor for name, tensor in self._state().items()})
 
@@ -187,5 +208,3 @@ class PatternStore(nn.Module):
                     self._restore(state)
             except (TypeError, ValueError) as error:
                 error_msgs.append(f"cannot load {prefix.rstrip('.') or type(self).__name__}: {error}")
-
-    _STATE: tuple[str, ...] = ("patterns",)

@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._checks import Data, Device, Shape, as_tensor
+from .._checks import Data, Device, Shape, as_tensor, finite
 from .._resources import require_memory, widest_float
 from ..dynamics.couplings import Couplings, HebbianCouplings
 from ..dynamics.exact import matmul
@@ -33,10 +33,11 @@ class WeightedMemory(DiscreteMemory):
         rule: str | Rule,
         encoding: str,
         max_steps: int,
+        straight_through: bool,
         device: Device,
         dtype: torch.dtype | None,
     ) -> None:
-        super().__init__(shape, encoding, max_steps, device, dtype)
+        super().__init__(shape, encoding, max_steps, straight_through, device, dtype)
         self._rule = as_rule(rule)
         self._by_hand = False
         self._cache: Couplings | None = None
@@ -98,13 +99,12 @@ class WeightedMemory(DiscreteMemory):
             raise ValueError(
                 f"bias has shape {tuple(bias.shape)}; give one for each unit, ({self.num_units},)"
             )
-        self._bias = _finite("bias", bias.flatten().to(self._like, copy=True))
+        self._bias = finite("bias", bias.flatten().to(self._like, copy=True))
 
     def field(self, states: Data) -> Tensor:
         """h = W s + b at each unit, in the shape of ``states``."""
         values, leading = self._flatten("states", states)
-        states = self._relax(values)
-        return (self._drive(states) + self._bias).to(states.dtype).view(*leading, *self.shape)
+        return self._field(self._relax(values)).view(*leading, *self.shape)
 
     def clear(self) -> Self:
         """Remove every pattern, and zero the weights and the bias, also if they were set by hand."""
@@ -119,9 +119,12 @@ class WeightedMemory(DiscreteMemory):
     def _implied(self) -> bool:
         return not self._by_hand and (type(self._rule) is Hebbian or not self.num_patterns)
 
+    @property
+    def _scale(self) -> float:
+        return self._rule._factor(*self._patterns.shape) if isinstance(self._rule, Hebbian) else 1.0
+
     def _hebbian(self, earlier: Couplings | None = None) -> HebbianCouplings:
-        scale = self._rule._factor(*self._patterns.shape) if isinstance(self._rule, Hebbian) else 1.0
-        return HebbianCouplings(self._patterns, scale, earlier)
+        return HebbianCouplings(self._patterns, self._scale, earlier)
 
     def _couplings(self) -> Couplings:
         self._follow_edits()
@@ -142,14 +145,32 @@ class WeightedMemory(DiscreteMemory):
 
     def _drive(self, states: Tensor) -> Tensor:
         """W s for float states, differentiably."""
-        if not torch.compiler.is_compiling():
-            self._follow_edits()
+        if torch.compiler.is_compiling():
+            sums, scale = self._traced_sums(states)
+            return sums * scale
+        self._follow_edits()
         if not self._implied:
             return matmul(states, self.weight, states.dtype)
         couplings = self._hebbian()
         couplings.dtype = torch.promote_types(couplings.dtype, states.dtype)
         couplings.low_rank = True
         return couplings.sums(states).to(widest_float(self.device)) * couplings.scale
+
+    def _traced_sums(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """W s as sums and their scale, from the buffers alone and with no branch on a value: for graphs."""
+        wide = widest_float(self.device)
+        states, one = states.to(wide), torch.ones((), dtype=wide, device=self.device)
+        if not self._implied:
+            return matmul(states, self.weight, wide), one
+        overlaps = matmul(states, self._patterns.T, wide)
+        sums, scale = matmul(overlaps, self._patterns, wide) - self.num_patterns * states, one * self._scale
+        if self._weight is None or self._seen is None:
+            return sums, scale
+        edited = (self._weight != self._seen).any()
+        return torch.where(edited, matmul(states, self._weight, wide), sums), torch.where(edited, one, scale)
+
+    def _field(self, states: Tensor) -> Tensor:
+        return (self._drive(states) + self._bias).to(states.dtype)
 
     def _energy(self, states: Tensor) -> Tensor:
         drive = self._drive(states).to(widest_float(self.device))
@@ -210,7 +231,7 @@ class WeightedMemory(DiscreteMemory):
             )
         what = f"a {size:,} × {size:,} weight matrix"
         require_memory(4 * size**2 * self.dtype.itemsize, self.device, what, "use fewer units")
-        weight = _finite("weight", weight.to(self._like, copy=True, memory_format=torch.contiguous_format))
+        weight = finite("weight", weight.to(self._like, copy=True, memory_format=torch.contiguous_format))
         if not torch.equal(weight, weight.T):
             gap = (weight - weight.T).abs_()
             if gap.max() > max(1e-5, torch.finfo(self.dtype).eps) * weight.abs().max():
@@ -256,9 +277,3 @@ class WeightedMemory(DiscreteMemory):
             self._set_weight(None)
         else:
             raise ValueError("it holds no weights, which only Hebb's rule can do without; use rule='hebbian'")
-
-
-def _finite(name: str, tensor: Tensor) -> Tensor:
-    if not tensor.isfinite().all():
-        raise ValueError(f"{name} holds NaN or values too large for {tensor.dtype}; scale it, or use float64")
-    return tensor

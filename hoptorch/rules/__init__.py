@@ -4,12 +4,14 @@ A rule is any callable that takes the ``(P, N)`` stored patterns, as ±1 floats,
 ``(N, N)`` weight matrix or a pair ``(weight, bias)``. The network zeroes the diagonal.
 """
 
+from ._denoising import Denoising
 from ._iterative import Perceptron, ProbabilityFlow, PseudoLikelihood
 from ._linear import Projection, Ridge
 from ._local import Centered, Hebbian, Storkey
 
 __all__ = [
     "Centered",
+    "Denoising",
     "Hebbian",
     "Perceptron",
     "ProbabilityFlow",

@@ -26,18 +26,20 @@ class Ridge:
     With m the mean pattern and G = (cov X + λI)⁻¹: W = −G off the diagonal, and b = G m.
 
     Args:
-        penalty: λ.
+        penalty: λ. By default 1.4 / √N times the units' mean variance, which is about 0.017 for MNIST.
     """
 
-    penalty: float = 0.02
+    penalty: float | None = None
 
     def __post_init__(self) -> None:
-        number("penalty", self.penalty)
+        if self.penalty is not None:
+            number("penalty", self.penalty)
 
     def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
         mean = patterns.mean(0)
         centered = patterns - mean
         covariance = centered.T @ centered / len(patterns)
-        covariance.diagonal().add_(self.penalty)
+        variances = covariance.diagonal()
+        variances += self.penalty or 1.4 * float(variances.mean()) / len(mean) ** 0.5 or 1
         precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
         return (-precision).fill_diagonal_(0), precision @ mean

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._checks import choice
 from .._resources import require_memory
+from ._denoising import Denoising
 from ._iterative import Perceptron, ProbabilityFlow, PseudoLikelihood
 from ._linear import Projection, Ridge
 from ._local import Centered, Hebbian, Storkey
@@ -24,6 +25,7 @@ RULES: dict[str, Callable[..., Rule]] = {
     "pseudolikelihood": PseudoLikelihood,
     "probability_flow": ProbabilityFlow,
     "perceptron": Perceptron,
+    "denoising": Denoising,
 }
 
 

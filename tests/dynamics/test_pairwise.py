@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import hoptorch as ht
 import reference
 from helpers import outcomes, seed, symmetric
-from hoptorch.dynamics import couplings
+from hoptorch.dynamics import couplings, exact
 
 UPDATES = ["async", "sync", "greedy"]
 ORDERS = ["sequential", "permutation", "random"]
@@ -156,7 +156,7 @@ def test_recall_through_the_patterns_is_recall_through_the_matrix(
     dense = ht.HopfieldNetwork.from_weights(reference.hebb(patterns.tolist()), bias, **options)
     expected = outcomes(dense.recall(probes, known=known, generator=seed()))
     monkeypatch.setattr(couplings, "_LARGEST_MATRIX", 100)
-    monkeypatch.setattr(couplings, "_TILE", 1000)
+    monkeypatch.setattr(exact, "_TILE", 1000)
     monkeypatch.setattr(
         couplings.HebbianCouplings, "counts", property(lambda _: pytest.fail("formed the matrix"))
     )

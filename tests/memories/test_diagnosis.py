@@ -18,7 +18,7 @@ def test_a_diagnosis_matches_the_plain_loops(device):
     assert report.margins.tolist() == pytest.approx([min(row) for row in margins])
     assert report.stable.tolist() == [min(row) >= 0 for row in margins]
     assert report.unstable_units.tolist() == [sum(m < 0 for m in row) for row in margins]
-    pairs = [abs(x[i] @ x[j]) / 40 for i in range(9) for j in range(i)]
+    pairs = [abs(x[i] @ x[j]).item() / 40 for i in range(9) for j in range(i)]
     assert (report.load, report.correlation) == pytest.approx((9 / 40, sum(pairs) / len(pairs)))
     assert 0 < report.stable.sum() < 9
     assert f"{report.stable.sum()} of 9" in str(report)

@@ -123,7 +123,7 @@ def test_from_weights_copies_and_takes_a_shape():
         ([0, 1], None, "square"),
         ([[0, torch.nan], [torch.nan, 0]], None, "NaN"),
         ([[0, 1], [1, 0]], [1, 2, 3], "bias has shape"),
-        ([[0, 1], [1, 0]], [1, torch.inf], "bias holds"),
+        ([[0, 1], [1, 0]], [1, torch.inf], "infinity.* in bias"),
     ],
 )
 def test_bad_couplings(weight, bias, message):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..couplings import Couplings, HebbianCouplings
 from ..loop import Outcome
+from ..orders import Orders
 from ..pairwise import Compiled
 from . import pairwise_kernels as kernels
 from .bits import pack
@@ -42,6 +43,7 @@ class _Layout:
             columns = patterns[:, word].astype(np.float32)
             block = columns.T @ columns if couplings.matrix_free else counts[word, word]
             self.near[word, : len(block)] = block
+        self.cost = size * (4 * len(patterns) or size // 2)  # of one probe, roughly
         self._last: tuple = (None, ())
 
     def network(self, offset: ndarray, tie: str) -> tuple[ndarray, ...]:
@@ -68,9 +70,9 @@ class _Layout:
 
 class NumbaPairwise(Compiled):
     @staticmethod
-    def serves(couplings: Couplings, update: str, sequential: bool) -> bool:
+    def serves(couplings: Couplings, update: str, orders: Orders) -> bool:
         """Without the matrix, the kernels can update only all units at once or all in turn."""
-        return not couplings.matrix_free or (update != "greedy" and sequential)
+        return not couplings.matrix_free or (update != "greedy" and orders.sequential)
 
     def kernel(self, states: Tensor, free: Tensor | None, orders: Tensor, max_steps: int) -> Outcome:
         layout, offset, count = self._layout(), array(self.offset), len(states)
@@ -81,11 +83,28 @@ class NumbaPairwise(Compiled):
         if self.update == "async":
             extra = (self._table(orders), self.orders.drawn)
         elif self.update == "greedy":
-            extra = (padded(offset, offset.dtype),)
+            extra = (padded(offset, offset.dtype), self.orders.length)
         run = _KERNELS[self.update]
-        cost = self.couplings.size * (4 * layout.packed.shape[1] or self.couplings.size // 2)
-        for_rows(lambda a, b: run(a, b, shared, *layout.scratch(), max_steps, extra), count, cost)
+        for_rows(lambda a, b: run(a, b, shared, *layout.scratch(), max_steps, extra), count, layout.cost)
         return Outcome(*map(torch.from_numpy, results))
+
+    def sweep(
+        self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None = None
+    ) -> Tensor:
+        layout, final = self._layout(), np.empty(states.shape, np.int8)
+        offset = self.offset[order]
+        offsets = array(offset.expand(len(states), -1) if noise is None else noise + offset)
+        batch, units = self._batch(states, free), self._table(order.int()[None])[0]
+        ends = (_INT16.min, _INT16.max) if layout.sum_type == np.int16 else (-np.inf, np.inf)
+        rule = (offsets, self.tie == "positive", *np.array(ends, offsets.dtype))
+
+        def task(start: int, stop: int) -> None:
+            work = layout.scratch()[0]
+            network = (layout.rows, layout.near, *aligned((2, len(work[2])), layout.sum_type))
+            kernels.noisy_sweep(start, stop, (batch, final, network, layout.packed), work, rule, units)
+
+        for_rows(task, len(states), layout.cost)
+        return torch.from_numpy(final)
 
     def _layout(self) -> _Layout:
         prepared = self.couplings.prepared

@@ -278,13 +278,13 @@ def recall_greedy(
     start: int, stop: int, shared: tuple, work: tuple, spare: tuple, max_steps: int, extra: tuple
 ) -> None:
     batch, (final, converged, _, steps), (rows, _, low, high), packed = shared
-    (offset,) = extra
+    offset, length = extra
     s, _, h, picks, factors = work
     marks, _, gains = spare
     for probe in range(start, stop):
         begin(probe, batch, packed, work, True)
         flips = 0
-        while flips < max_steps * len(rows):
+        while flips < max_steps * length:
             unit = steepest(work, offset, gains)
             if unit < 0:
                 if mark(marks, work, low, high) == 0:
@@ -297,5 +297,34 @@ def recall_greedy(
             add_rows(h, rows, picks, factors, 1)
             flips += 1
         converged[probe] = mark(marks, work, low, high) == 0
-        steps[probe] = -(-flips // len(rows))
+        steps[probe] = -(-flips // length)
         unpack_row(final, probe, s)
+
+
+@inner
+def set_limits(network: tuple, unit: int, offset: float, rule: tuple) -> None:
+    _, tie_up, least, most = rule
+    level = min(max(-offset, least), most)
+    network[2][unit] = np.ceil(level)
+    network[3][unit] = max(np.ceil(level) - 1, least) if tie_up else np.floor(level)
+
+
+@kernel
+def noisy_sweep(start: int, stop: int, shared: tuple, work: tuple, rule: tuple, order: ndarray) -> None:
+    """One sweep with an offset for each probe and place in the order. ``network``'s limits are scratch."""
+    batch, final, network, packed = shared
+    offsets = rule[0]
+    by_patterns = not len(batch[2]) and not len(order)
+    for probe in range(start, stop):
+        begin(probe, batch, packed, work, not by_patterns)
+        for place in range(len(order)):
+            set_limits(network, order[place], offsets[probe, place], rule)
+            sweep(work, network, order[place : place + 1])
+        if not len(order):
+            for unit in range(offsets.shape[1]):
+                set_limits(network, unit, offsets[probe, unit], rule)
+            if by_patterns:
+                sweep_through_patterns(work, network, packed)
+            else:
+                sweep(work, network, order)
+        unpack_row(final, probe, work[0])

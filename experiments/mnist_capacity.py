@@ -1,0 +1,13 @@
+"""Recall of noisy MNIST digits against how many are stored, for every rule."""
+
+import sys
+
+import common
+
+
+def main(argv: list[str] | None = None) -> int:
+    return common.capacity(__file__, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

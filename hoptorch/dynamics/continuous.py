@@ -1,0 +1,68 @@
+"""Dynamics on real-valued states."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .exact import combine, project
+from .loop import Dynamics, Outcome
+
+
+class Continuous(Dynamics):
+    """Repeats ``step`` on the free units until it would move none by more than ``tolerance``."""
+
+    synchronous = False
+
+    def __init__(self, step: Callable[[Tensor], Tensor], tolerance: float) -> None:
+        self.step, self.tolerance = step, tolerance
+
+    def target(self, states: Tensor, free: Tensor | None) -> Tensor:
+        return self.step(states) if free is None else torch.where(free, self.step(states), states)
+
+    def differ(self, a: Tensor, b: Tensor) -> Tensor:
+        return ~((a - b).detach().abs().amax(1) <= self.tolerance)
+
+
+def posterior_mean(states: Tensor, patterns: Tensor, beta: float) -> Tensor:
+    """Xᵀ softmax(β X z), for int8 patterns."""
+    weights = (beta * project(states, patterns, states.dtype)).softmax(1)
+    weights = torch.nn.functional.threshold(weights, 1e-30, 0)  # denormal numbers slow a matmul many times
+    return combine(weights, patterns, states.dtype)
+
+
+def leak_energy(states: Tensor, gain: float) -> Tensor:
+    """Σᵢ ∫₀^vᵢ atanh(x) dx / gain, the price of a unit's distance from zero."""
+    tiny = torch.finfo(states.dtype).tiny  # keeps the gradient finite at ±1
+    up, down = (1 + states).clamp(min=tiny), (1 - states).clamp(min=tiny)
+    return (up * up.log() + down * down.log()).sum(1) / (2 * gain)
+
+
+class Graded(Continuous):
+    """Euler steps of du/dt = −u + field(v), with v = tanh(gain · u).
+
+    The loop runs on x = gain · u, because v rounds to ±1 long before u stops moving.
+    """
+
+    def __init__(self, field: Callable[[Tensor], Tensor], gain: float, dt: float, tolerance: float) -> None:
+        super().__init__(lambda x: gain * field(x.tanh()), tolerance)
+        self.field, self.gain, self.dt = field, gain, dt
+
+    def fill(self, states: Tensor, free: Tensor) -> Tensor:
+        return torch.where(free & (states == 0), (self.gain * self.field(states)).tanh(), states)
+
+    def differ(self, a: Tensor, b: Tensor) -> Tensor:
+        return super().differ(a.tanh(), b.tanh())
+
+    def advance(self, states: Tensor, free: Tensor | None, target: Tensor, step: int) -> Tensor:
+        return states + self.dt * (target - states)
+
+    def run(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool = False) -> Outcome:
+        edge = math.nextafter(1, 0) if states.dtype == torch.float64 else 1 - 2**-24
+        start = states.clamp(-edge, edge).atanh()
+        out = super().run(start, free, max_steps, trace)
+        out.state = torch.where(out.state == start, states, out.state.tanh())
+        if out.frames is not None:
+            out.frames = torch.where(out.frames == start, states, out.frames.tanh())
+        return out

@@ -1,0 +1,1 @@
+"""The Triton back end. Importing it imports Triton, so only ``backends`` does, and only on first use."""

@@ -1,0 +1,103 @@
+"""One program for each probe, which holds its signs and sums in registers for the whole run.
+
+A program does not step through stable units. It finds the next unit to flip by one reduction, and adds
+that unit's row of the counts.
+"""
+
+import triton
+import triton.language as tl
+
+
+@triton.jit
+def _restless(s: tl.tensor, field: tl.tensor, free: tl.tensor, TIE_UP: tl.constexpr) -> tl.tensor:
+    flips = s * field < 0
+    if TIE_UP:
+        flips = flips | ((field == 0) & (s < 0))
+    return flips & free
+
+
+@triton.jit
+def _first(marks: tl.tensor, LENGTH: tl.constexpr) -> tl.tensor:
+    """The first marked place, or ``LENGTH``."""
+    return tl.min(tl.where(marks, tl.arange(0, LENGTH), LENGTH), 0)
+
+
+@triton.jit
+def _choose(
+    s: tl.tensor,
+    field: tl.tensor,
+    restless: tl.tensor,
+    order: tl.tensor,
+    after: tl.tensor,
+    length: tl.tensor,
+    MODE: tl.constexpr,
+    PLACES: tl.constexpr,
+) -> tl.tensor:
+    """The place of the next flip: for greedy the unit itself, else a place in the order past ``after``."""
+    if MODE == "greedy":
+        cost = tl.where(restless, s * field, 1)
+        marks = restless & (cost == tl.min(cost, 0))
+    else:
+        places = tl.arange(0, PLACES)
+        if MODE == "ordered":
+            restless = tl.gather(restless.to(tl.int32), order, 0) != 0
+        marks = restless & (places > after) & (places < length)
+    return _first(marks, PLACES)
+
+
+@triton.jit(do_not_specialize=["size", "length", "tables", "max_steps", "drawn"])
+def recall(
+    states: tl.tensor,
+    all_free: tl.tensor,
+    sums: tl.tensor,
+    counts: tl.tensor,
+    offsets: tl.tensor,
+    orders: tl.tensor,
+    final: tl.tensor,
+    converged: tl.tensor,
+    steps: tl.tensor,
+    size: tl.int32,
+    length: tl.int32,
+    tables: tl.int32,
+    max_steps: tl.int32,
+    drawn: tl.int32,
+    MODE: tl.constexpr,
+    TIE_UP: tl.constexpr,
+    UNITS: tl.constexpr,
+    PLACES: tl.constexpr,
+) -> None:
+    """``MODE`` is "greedy", "sequential" or "ordered", which reads ``tables`` orders of ``length`` units."""
+    probe = tl.program_id(0).to(tl.int64)
+    units, places = tl.arange(0, UNITS), tl.arange(0, PLACES)
+    inside, mine = units < size, probe * size + units
+    h = tl.load(sums + mine, mask=inside, other=0)
+    s = tl.load(states + mine, mask=inside, other=1).to(h.dtype)
+    free = tl.load(all_free + mine, mask=inside, other=0) != 0
+    offset = tl.load(offsets + units, mask=inside, other=0)
+    restless = _restless(s, h + offset, free, TIE_UP)
+    step = size * 0
+    changed = size * 0
+    going = (_first(restless, UNITS) < UNITS) & (max_steps > 0)
+    while going:
+        table = orders + (step % tables) * length
+        order = places
+        if MODE == "ordered":
+            order = tl.load(table + places, mask=places < length, other=0)
+        flips = size * 0
+        place = _choose(s, h + offset, restless, order, flips - 1, length, MODE, PLACES)
+        while (place < PLACES) & (flips < length):
+            unit = place
+            if MODE == "ordered":
+                unit = tl.load(table + place)
+            s = tl.where(units == unit, -s, s)
+            sign = tl.sum(tl.where(units == unit, s, 0), 0)
+            h += 2 * sign * tl.load(counts + unit * size + units, mask=inside, other=0).to(h.dtype)
+            restless = _restless(s, h + offset, free, TIE_UP)
+            place = _choose(s, h + offset, restless, order, place, length, MODE, PLACES)
+            flips += 1
+        step += 1
+        changed += (flips > 0).to(tl.int32)
+        going = (_first(restless, UNITS) < UNITS) & (step < max_steps) & ((flips > 0) | (drawn != 0))
+    tl.store(final + mine, s.to(tl.int8), mask=inside)
+    tl.store(converged + probe, (_first(restless, UNITS) == UNITS).to(tl.int8))
+    tl.store(steps + probe, changed.to(tl.int64))

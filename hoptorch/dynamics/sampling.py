@@ -1,0 +1,55 @@
+"""Gibbs sampling, for networks and Boltzmann machines alike.
+
+A unit is +1 with chance σ(2h/T). That is the sign of h plus logistic noise of scale T/2, so a Gibbs sweep
+is an asynchronous sweep with noisy fields, and needs no dynamics of its own.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._resources import draw_seed, uniform
+from .pairwise import Pairwise
+
+
+def noise(
+    shape: Sequence[int], device: torch.device, temperature: float, generator: torch.Generator | None
+) -> Tensor:
+    """float32 noise to add to fields."""
+    if device.type == "cpu":  # NumPy's stream is several times as fast as torch's
+        stream = np.random.Generator(np.random.SFC64(draw_seed(generator)))
+        draws = torch.from_numpy(stream.random(tuple(shape), np.float32))
+    else:
+        draws = uniform(tuple(shape), generator, device)
+    return draws.logit_(eps=2**-24).mul_(min(temperature / 2, 1e30))
+
+
+def draw_signs(fields: Tensor, temperature: float, generator: torch.Generator | None) -> Tensor:
+    """±1 floats for units that are not coupled to each other. At temperature 0, a tie gives +1."""
+    noisy = fields + noise(fields.shape, fields.device, temperature, generator) if temperature else fields
+    return (noisy >= 0).to(fields.dtype).mul_(2).sub_(1)
+
+
+def gibbs(
+    dynamics: Pairwise,
+    states: Tensor,
+    free: Tensor | None,
+    temperatures: Sequence[float],
+    generator: torch.Generator | None,
+) -> Tensor:
+    """int8 ``states`` after one asynchronous sweep at each of the ``temperatures``."""
+    if free is not None:
+        states = dynamics.fill(states, free)
+    if not any(temperatures):
+        return dynamics.run(states, free, len(temperatures)).state
+    for step, temperature in enumerate(temperatures):
+        heat = noise(
+            (len(states), dynamics.orders.length),
+            states.device,
+            temperature / dynamics.couplings.scale,
+            generator,
+        )
+        states = dynamics.sweep(states, free, dynamics.orders[step], heat)
+    return states

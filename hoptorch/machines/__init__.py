@@ -1,0 +1,1 @@
+"""Boltzmann machines: generative models with trainable parameters. Import them from ``hoptorch``."""

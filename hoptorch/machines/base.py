@@ -1,0 +1,295 @@
+"""What the two Boltzmann machines share."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import Data, Device, as_mask, as_tensor, choice, finite, integer, leading_axes, schedule
+from .._encoding import ENCODINGS, from_signs, relax, to_signs
+from ..dynamics.sampling import draw_signs
+from . import training
+from .partition import Estimate, anneal, enumerable, log_sum
+
+_METHODS = ("auto", "exact", "ais")
+_SWEEPS = 100
+
+
+class Machine(nn.Module):
+    """A distribution p(v) ∝ Σₕ exp(−E(v, h)) over two-level visible units, with hidden ones summed out.
+
+    Parameters and energies are in the terms of the ``encoding``. Inside, states are ±1 floats.
+    """
+
+    trained: Tensor  # once true, `fit` goes on from the parameters as they are
+
+    def __init__(self, num_visible: int, num_hidden: int, encoding: str, device: Device) -> None:
+        super().__init__()
+        self.num_visible = integer("num_visible", num_visible)
+        self.num_hidden = integer("num_hidden", num_hidden, 0)
+        self.encoding = choice("encoding", encoding, ENCODINGS)
+        self.register_buffer("trained", torch.tensor(False, device=device))
+        self._chains: Tensor | None = None
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return next(self.parameters()).dtype
+
+    def energy(self, visible: Data, hidden: Data | None = None) -> Tensor:
+        """E(v, h) for ``(..., num_visible)`` and ``(..., num_hidden)`` states."""
+        if hidden is None and self.num_hidden:
+            raise ValueError("energy needs the hidden states too; free_energy(visible) sums them out")
+        v, leading = self._relaxed("visible", visible, self.num_visible)
+        h, also = (v[:, :0], leading) if hidden is None else self._relaxed("hidden", hidden, self.num_hidden)
+        if also != leading:
+            raise ValueError(f"visible and hidden states have different batch axes: {leading} and {also}")
+        return self._energy(v, h).view(leading)
+
+    def free_energy(self, visible: Data) -> Tensor:
+        """F(v) = −log Σₕ exp(−E(v, h))."""
+        v, leading = self._relaxed("visible", visible, self.num_visible)
+        return self._free_energy(v).view(leading)
+
+    def log_partition(
+        self,
+        method: str = "auto",
+        *,
+        chains: int = 200,
+        steps: int = 2000,
+        generator: torch.Generator | None = None,
+    ) -> Estimate:
+        """log Z, with its standard error.
+
+        Args:
+            method: ``"exact"`` enumerates, and is differentiable. ``"ais"`` is annealed importance sampling,
+                whose error shows only the spread of its ``chains``: too few ``steps`` can miss a mode, and
+                give too low a value. ``"auto"`` enumerates when that takes no more than seconds.
+        """
+        bits, width = self._enumeration()
+        if choice("method", method, _METHODS) == "exact" or (method == "auto" and enumerable(bits, width)):
+            self._require_enumerable("the exact partition function", "use method='ais'", effort=16)
+            value = log_sum(self._log_marginal, bits, width, self._like)
+            return Estimate(value, torch.zeros_like(value))
+        with torch.no_grad():
+            base, log_z, log_weight, move = self._path(generator)
+            start = draw_signs(base.expand(integer("chains", chains, 2), -1), 1, generator)
+            ratio = anneal(start, log_weight, move, integer("steps", steps))
+        return Estimate(ratio.value.to(self._like) + log_z, ratio.error.to(self._like))
+
+    def log_prob(self, data: Data, log_partition: Estimate | Tensor | float | None = None) -> Tensor:
+        """log p(v) of each item. To know its error, or to save time, pass in ``log_partition()``."""
+        v, leading = self._signs("data", data)
+        free = self._free_energy(v).view(leading)
+        log_z = self.log_partition() if log_partition is None else log_partition
+        return -free - (log_z.value if isinstance(log_z, Estimate) else log_z)
+
+    @torch.no_grad()
+    def sample(
+        self,
+        start: int | Data = 1,
+        *,
+        sweeps: int | None = None,
+        temperature: float | Data = 1.0,
+        known: Data | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """The visible states at the ends of Gibbs chains.
+
+        Args:
+            start: a number of chains to start at random, or their first ``(..., num_visible)`` states.
+            sweeps: by default 100, or one for each temperature.
+            temperature: one value, or one for each sweep.
+            known: a bool mask of units to clamp. The others may be blank, as in a memory's ``recall``.
+        """
+        temperatures = schedule(temperature, sweeps, default=_SWEEPS)
+        if isinstance(start, int):
+            fair = self._like.new_zeros(integer("the number of chains", start, 0), self.num_visible)
+            start = from_signs(draw_signs(fair, 1, generator), self.encoding, self.dtype)
+        start = as_tensor("start", start)
+        free = None if known is None else ~as_mask(known, start).reshape(-1, start.shape[-1]).to(self.device)
+        v, _ = self._signs("probes", start, free)
+        finite("the parameters", nn.utils.parameters_to_vector(self.parameters()))
+        v, _ = self._gibbs(v, None, free, temperatures, generator)
+        return from_signs(v, self.encoding, start.dtype).reshape(start.shape)
+
+    def complete(
+        self,
+        probes: Data,
+        known: Data,
+        *,
+        method: str = "gibbs",
+        sweeps: int = _SWEEPS,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Fill in the units that are not ``known``: by ``"gibbs"`` sampling, or by ``"icm"``.
+
+        Iterated conditional modes give each unit in turn its likelier value, and involve no chance.
+        """
+        temperature = float(choice("method", method, ("gibbs", "icm")) == "gibbs")
+        probes = as_tensor("probes", probes)
+        return self.sample(probes, sweeps=sweeps, temperature=temperature, known=known, generator=generator)
+
+    def loss(
+        self, data: Data, *, method: str = "pcd", sweeps: int = 1, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """A scalar to minimise on a batch, with any optimiser.
+
+        Args:
+            method: ``"exact"`` is the mean negative log-likelihood, and ``"pseudolikelihood"`` its stand-in
+                for a machine with nothing hidden. For ``"pcd"`` only the gradient has a meaning: it
+                estimates that of ``"exact"`` from persistent chains, which each call moves by ``sweeps``.
+        """
+        v, _ = self._signs("data", data)
+        if not len(v):
+            raise ValueError("data are empty; give at least one item")
+        self._check_method(method)
+        self.trained.fill_(True)
+        return self._loss(v, method, integer("sweeps", sweeps), generator)
+
+    def fit(
+        self,
+        data: Data | Iterable[Any],
+        *,
+        method: str = "pcd",
+        epochs: int | None = None,
+        batch_size: int = 100,
+        lr: float = 0.03,
+        sweeps: int = 1,
+        progress: bool = True,
+        generator: torch.Generator | None = None,
+    ) -> Self:
+        """Learn the distribution of ``data``. A later call goes on from there; a failed one changes nothing.
+
+        Args:
+            data: ``(count, num_visible)``, or a DataLoader of such batches or of ``(batch, labels)``. Images
+                are flattened. The data are held in memory, at a byte for each unit.
+            method: persistent contrastive divergence (``"pcd"``), ``"exact"`` maximum likelihood for a small
+                machine, or ``"pseudolikelihood"``. The last two run L-BFGS on all the data, until converged.
+            epochs: the most passes. By default 1,000 for L-BFGS, and enough for 6,000 updates of ``"pcd"``.
+            batch_size, lr, sweeps: for ``"pcd"``. Adam's rate falls from ``lr`` to zero.
+        """
+        self._check_method(method)
+        training.fit(self, data, method, epochs, batch_size, lr, sweeps, progress, generator)
+        return self
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
+
+    # What a kind of machine supplies. States are flat ±1 floats, in which 0 is a blank.
+
+    def _energy(self, v: Tensor, h: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _free_energy(self, v: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _enumeration(self) -> tuple[int, int]:
+        """How many units the exact partition function runs over, and the cost of one of their states."""
+        raise NotImplementedError
+
+    def _log_marginal(self, states: Tensor) -> Tensor:
+        """log Σ exp(−E) over the units that are not among those."""
+        raise NotImplementedError
+
+    def _gibbs(
+        self, v: Tensor, h: Tensor | None, free: Tensor | None, temperatures: list[float], generator: Any
+    ) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _path(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor, Any, Any]:
+        """For annealing: the fields of an independent model, its log Z, and ``log_weight`` and ``move``."""
+        raise NotImplementedError
+
+    def _contrast(self, data: Tensor, v: Tensor, h: Tensor, sweeps: int, generator: Any) -> Tensor:
+        """The mean energy with the data clamped, less that of the chains."""
+        raise NotImplementedError
+
+    def _pseudolikelihood(self, v: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _start(self, means: Tensor, generator: torch.Generator | None) -> None:
+        """Begin from independent units with these ±1 ``means``, and small weights."""
+        raise NotImplementedError
+
+    def _shift_biases(self, means: Tensor, sign: int) -> None:
+        """Add ``sign`` times the weighted ``means`` of the other units to each bias."""
+        raise NotImplementedError
+
+    def _centre_gradients(self, means: Tensor) -> None:
+        """Turn the gradients into those of the parameters with shifted biases."""
+        raise NotImplementedError
+
+    # The machinery.
+
+    @property
+    def _like(self) -> Tensor:
+        """An empty tensor on the device and in the type that the work is done in."""
+        return torch.empty(0, device=self.device, dtype=torch.promote_types(self.dtype, torch.float32))
+
+    @property
+    def _stretch(self) -> float:
+        """How far a unit's value moves for each step of its sign."""
+        return 0.5 if self.encoding == "binary" else 1.0
+
+    def _values(self, signs: Tensor) -> Tensor:
+        return (signs + 1) / 2 if self.encoding == "binary" else signs
+
+    def _softplus(self, inputs: Tensor) -> Tensor:
+        """log Σ exp(input · value) over the two values of each unit, summed over the last axis."""
+        if self.encoding == "binary":
+            return nn.functional.softplus(inputs, threshold=40).sum(-1)
+        return torch.logaddexp(inputs, -inputs).sum(-1)
+
+    def _signs(self, name: str, data: Data, free: Tensor | None = None) -> tuple[Tensor, tuple[int, ...]]:
+        values = as_tensor(name, data)
+        leading = leading_axes(name, values, (self.num_visible,))
+        signs = to_signs(name, values.reshape(-1, self.num_visible).to(self.device), self.encoding, free)
+        return signs.to(self._like), leading
+
+    def _relaxed(self, name: str, data: Data, size: int) -> tuple[Tensor, tuple[int, ...]]:
+        values = as_tensor(name, data)
+        leading = leading_axes(name, values, (size,))
+        flat = values.reshape(math.prod(leading), size).to(self.device)
+        return relax(name, flat, self.encoding, self._like.dtype), leading
+
+    def _require_enumerable(self, what: str, alternative: str, effort: int = 1) -> None:
+        bits, width = self._enumeration()
+        if not enumerable(bits, width, effort):
+            raise ValueError(f"{what} would sum over 2^{bits} states, which is out of reach; {alternative}")
+
+    def _check_method(self, method: str) -> None:
+        if choice("method", method, ("pcd", "exact", "pseudolikelihood")) == "exact":
+            self._require_enumerable("exact maximum likelihood", "use method='pcd'")
+        if method == "pseudolikelihood" and self.num_hidden:
+            raise ValueError("pseudo-likelihood needs a machine with no hidden units; use 'pcd' or 'exact'")
+
+    def _loss(self, v: Tensor, method: str, sweeps: int, generator: torch.Generator | None) -> Tensor:
+        if method == "exact":
+            return self._free_energy(v).mean() + self.log_partition("exact").value
+        if method == "pseudolikelihood":
+            return self._pseudolikelihood(v)
+        with torch.no_grad():
+            if self._chains is None:
+                chains, hidden = v[torch.arange(max(len(v), 100)) % len(v)], None
+            else:
+                chains, hidden = self._chains.to(v).split([self.num_visible, self.num_hidden], 1)
+            chains, hidden = self._gibbs(chains, hidden, None, [1.0] * sweeps, generator)
+            self._chains = torch.cat([chains, hidden], 1)
+        return self._contrast(v, chains, hidden, sweeps, generator)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"num_visible": self.num_visible, "num_hidden": self.num_hidden, "encoding": self.encoding}
+
+
+def parameter(*shape: int, device: Device, dtype: torch.dtype | None) -> nn.Parameter:
+    return nn.Parameter(torch.zeros(shape, device=device, dtype=dtype))
+
+
+def gradient(parameter: Tensor) -> Tensor:
+    return torch.zeros_like(parameter) if parameter.grad is None else parameter.grad

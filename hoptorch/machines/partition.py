@@ -1,0 +1,70 @@
+"""Sums over all states: by enumeration, or estimated by annealed importance sampling."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .._resources import chunks
+
+_AFFORDABLE = 2**27  # states times units: a few seconds on a CPU
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A ``value``, and its standard ``error``, which is zero if it is exact."""
+
+    value: Tensor
+    error: Tensor
+
+    def __float__(self) -> float:
+        return float(self.value.detach())
+
+
+def enumerable(bits: int, width: int, effort: int = 1) -> bool:
+    """Whether all states of ``bits`` units can be visited, if each costs ``width``."""
+    return 2**bits * width <= effort * _AFFORDABLE
+
+
+def all_signs(bits: int, width: int, like: Tensor) -> Iterator[Tensor]:
+    """Every ±1 state of ``bits`` units, in blocks that stay small at ``width`` numbers for each state."""
+    places = torch.arange(bits, device=like.device)
+    for part in chunks(2**bits, width, 1 << 21):
+        codes = torch.arange(part.start, part.stop, device=like.device)
+        yield ((codes[:, None] >> places & 1) * 2 - 1).to(like.dtype)
+
+
+def log_sum(log_weight: Callable[[Tensor], Tensor], bits: int, width: int, like: Tensor) -> Tensor:
+    """log Σ exp(``log_weight``) over all states, which lie along its last axis. Differentiable."""
+
+    def block(states: Tensor) -> Tensor:
+        return log_weight(states).logsumexp(-1)
+
+    recompute = torch.is_grad_enabled() and 2**bits * width > 1 << 23  # rather than keep every block
+    blocks = all_signs(bits, width, like)
+    parts = [
+        checkpoint(block, states, use_reentrant=False) if recompute else block(states) for states in blocks
+    ]
+    return torch.stack(parts).logsumexp(0)
+
+
+def anneal(
+    start: Tensor,
+    log_weight: Callable[[Tensor, float], Tensor],
+    move: Callable[[Tensor, float], Tensor],
+    steps: int,
+) -> Estimate:
+    """log(Z₁ / Z₀), from exact samples of the distribution at β = 0 (Neal, 2001).
+
+    ``log_weight(states, β)`` is unnormalised, and ``move(states, β)`` leaves that distribution unchanged.
+    """
+    states, total = start, torch.zeros(len(start), dtype=torch.float64)
+    for step in range(steps):
+        before, after = step / steps, (step + 1) / steps
+        total += (log_weight(states, after) - log_weight(states, before)).cpu()
+        states = move(states, after)
+    value = total.logsumexp(0) - math.log(len(total))
+    return Estimate(value, (total - value).exp().std() / math.sqrt(len(total)))

@@ -1,0 +1,146 @@
+"""A rule that is trained on recall itself, and so the only one that runs the dynamics."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._checks import flag, integer, number
+from .._progress import progress_bar
+from .._warnings import ConvergenceWarning, warn
+from ..dynamics import backends
+from ..dynamics.couplings import Couplings
+from ..dynamics.orders import Orders
+from ._iterative import symmetric_product
+from ._linear import Ridge
+
+_PROBES = 640  # recalled in each round
+_STOPS = 4  # states kept from the course of each recall
+_ROUND = 8  # steps of training on one round's states
+_MIX = (26, 51, 179)  # stored patterns, false ends and states on the way, in one batch
+_MARGIN = 20  # the median ξᵢhᵢ at the start, which sets how sharp the softmaxes of the loss are
+_ENOUGH = 0.995
+
+
+@dataclass(frozen=True)
+class Denoising:
+    """Starts from ``Ridge``, then trains the weights so that greedy recall of noisy probes goes right.
+
+    It recalls noisy copies of the patterns, and learns from the states on the way and from the false
+    ones at the end: in each, the flip that lowers the energy most should be one that mends a unit. Use it
+    with ``update="greedy"``. It holds half as many digits again as ``Ridge``, and takes about a minute
+    where ``Ridge`` falls short.
+
+    Args:
+        flip_prob: the noise to train on. A little more than you expect works best.
+        max_steps: of Adam. It stops once 99.5% of the probes come back exact, and warns if they never do.
+        seed: of the training noise, so that the same patterns always give the same weights.
+        progress: show a bar once a fit has taken two seconds.
+    """
+
+    flip_prob: float = 0.13
+    max_steps: int = 2000
+    seed: int = 0
+    progress: bool = True
+    _matrices: ClassVar[int] = 8
+
+    def __post_init__(self) -> None:
+        number("flip_prob", self.flip_prob, 0, 0.5)
+        integer("max_steps", self.max_steps)
+        integer("seed", self.seed, 0)
+        flag("progress", self.progress)
+
+    def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
+        weight, bias = (part.float() for part in Ridge()(patterns.detach().double()))
+        patterns = patterns.detach().float()
+        mean = patterns.mean(0)
+        scale = _MARGIN / (patterns @ weight + bias).abs().median().clamp(min=1e-6)
+        weight, drive = scale * weight, scale * (bias + weight @ mean)  # h = W (s − m) + drive
+        optimizer = torch.optim.Adam([weight, drive], 0.2 / len(mean) ** 0.5, betas=(0.9, 0.99), fused=True)
+        rate = torch.optim.lr_scheduler.LambdaLR(optimizer, self._rate)
+        generator = torch.Generator().manual_seed(self.seed)
+        signs = patterns.to(torch.int8)
+        clean = torch.stack([signs, signs], 1)  # each example is a state and the pattern behind it
+        false = clean[:0]
+        with progress_bar("Denoising", self.max_steps, self.progress, delay=2) as bar:
+            for step in range(self.max_steps):
+                if step % _ROUND == 0:
+                    *on_the_way, ends = self._recall(signs, weight, drive - weight @ mean, generator)
+                    failed = (ends[:, 0] != ends[:, 1]).any(1)
+                    if failed.float().mean() <= 1 - _ENOUGH:
+                        break
+                    false = torch.cat([ends[failed], false])[:1024]
+                    pools = (clean, false, torch.cat(on_the_way))
+                batch = torch.cat([_draw(pool, n, generator) for pool, n in zip(pools, _MIX, strict=True)])
+                states, targets = batch.float().unbind(1)
+                centered = states - mean
+                errors = _slopes(torch.addmm(drive, centered, weight), states, targets)
+                weight.grad, drive.grad = symmetric_product(centered, errors), errors.sum(0)
+                optimizer.step()
+                rate.step()
+                bar.update()
+            else:
+                warn(
+                    f"Denoising stopped after {self.max_steps} steps with {failed.float().mean():.0%} of its "
+                    f"probes ({self.flip_prob:.0%} flipped) not exact; raise max_steps, or store fewer",
+                    ConvergenceWarning,
+                )
+        return weight.detach(), drive - weight @ mean
+
+    def _rate(self, step: int) -> float:
+        done = (step + 1) / (self.max_steps + 1)
+        return min(20 * done, 1 - done)
+
+    def _recall(
+        self, signs: Tensor, weight: Tensor, bias: Tensor, generator: torch.Generator
+    ) -> list[Tensor]:
+        """Examples from a few stops in the greedy recall of noisy probes, and from its end."""
+        size, couplings = signs.shape[1], Couplings.from_weight(weight)
+        targets = _draw(signs, _PROBES, generator)
+        draws = torch.rand(targets.shape, generator=generator, device="cpu").to(signs.device)
+        states = torch.where(draws < self.flip_prob, -targets, targets)
+        # More stops come late, when the few units that are still wrong are the hard ones.
+        shares = 1 - torch.rand(_STOPS, generator=generator, device="cpu") ** 1.5
+        stops = [0, *(shares.sort().values * self.flip_prob * size).tolist()]
+        examples = []
+        for flips in [*(max(1, round(b - a)) for a, b in pairwise(stops)), size]:
+            length = Orders(torch.arange(flips, device="cpu"), size)  # a greedy sweep is as long as its order
+            kind = backends.pairwise("auto", couplings, "greedy", length)
+            states = (
+                kind(couplings, couplings.offset(bias), "greedy", "keep", length).run(states, None, 1).state
+            )
+            examples.append(torch.stack([states, targets], 1))
+        return examples
+
+
+def _draw(pool: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    return pool[torch.randint(len(pool), (count,), generator=generator, device="cpu").to(pool.device)]
+
+
+def _slopes(fields: Tensor, states: Tensor, targets: Tensor) -> Tensor:
+    """The gradient in the fields of the mean of softplus(best bad move − best good move).
+
+    A move's worth is the energy that it frees, −sᵢhᵢ, and "best" is a log-sum-exp. Good moves mend a unit.
+    Stopping is worth 0: it is the one good move from a stored pattern, and a bad move from anywhere else.
+    """
+    agree = states * targets
+    stop = -agree.amin(1, keepdim=True)  # +1 where stopping is bad, as `agree` is +1 where flipping is
+    worth, bad = torch.cat([-states * fields, torch.zeros_like(stop)], 1), torch.cat([agree, stop], 1)
+    of_bad, of_good = worth + (bad - 1) * 1e4, worth - (bad + 1) * 1e4
+    (bad_top, bad_shares), (good_top, good_shares) = _soft_maximum(of_bad), _soft_maximum(of_good)
+    return (
+        (bad_top - good_top).clamp(min=-20).sigmoid()
+        * (bad_shares - good_shares)[:, :-1]
+        * states
+        / -len(states)
+    )
+
+
+def _soft_maximum(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Log-sum-exp and softmax, with a floor that keeps denormal numbers, which are slow, out of training."""
+    top = values.amax(1, keepdim=True)
+    shares = (values - top).clamp_(min=-20).exp_()
+    total = shares.sum(1, keepdim=True)
+    return top + total.log(), shares.div_(total)

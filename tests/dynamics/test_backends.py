@@ -1,0 +1,76 @@
+"""Choosing a back end, and what happens when one is missing or wrong."""
+
+import pytest
+import torch
+
+import hoptorch as ht
+from hoptorch.dynamics import backends
+from hoptorch.dynamics.pairwise import Pairwise
+
+
+def test_auto_picks_numba_on_the_cpu():
+    assert type(ht.HopfieldNetwork(4).store([1, 1, 1, 1])._dynamics(None)).__name__ == "NumbaPairwise"
+
+
+def test_imports_are_lazy_and_a_missing_numba_gives_one_warning(python):
+    printed = python(
+        """
+        import sys, warnings
+        import hoptorch as ht, hoptorch.cli
+        print("torch" in sys.modules)
+        ht.HopfieldNetwork, ht.DenseMemory, ht.ModernHopfield, ht.datasets.sample_digits()
+        print([name for name in ("numba", "torchvision", "matplotlib", "triton") if name in sys.modules])
+        sys.modules["numba"] = None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            for kind in (ht.HopfieldNetwork, ht.DenseMemory):
+                print(kind(5).store([1, 1, 1, -1, -1])([1, 1, 1, -1, 1]).tolist())
+        print([str(warning.message)[:17] for warning in caught])
+        try:
+            ht.HopfieldNetwork(2, backend="numba").store([1, 1])
+        except ImportError as error:
+            print("backend='torch'" in str(error))
+        """
+    )
+    assert printed.splitlines() == [
+        "False",
+        "[]",
+        *["[1, 1, 1, -1, -1]"] * 2,
+        "['numba cannot load']",
+        "True",
+    ]
+
+
+def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
+    from numba.core import caching
+
+    from hoptorch.dynamics.cpu.runtime import kernel
+
+    def refuse(self):
+        raise PermissionError("read-only file system")
+
+    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
+    assert kernel(lambda x: 2 * x)(21) == 42
+
+
+def test_a_back_end_for_another_device_is_refused():
+    pytest.importorskip("triton")
+    with pytest.raises(ValueError, match="does not run on cpu"):
+        ht.HopfieldNetwork(4, backend="triton").store([1, 1, 1, 1])
+
+
+class Wrong(Pairwise):
+    def sweep(self, states, free, order):
+        return super().sweep(states, free, order.flip(0))
+
+
+class Broken(Pairwise):
+    def run(self, *args):
+        raise RuntimeError("no driver")
+
+
+@pytest.mark.parametrize(("kind", "message"), [(Wrong, "differs from torch's"), (Broken, "no driver")])
+def test_a_kernel_that_fails_its_check_is_dropped_with_one_warning(kind, message):
+    with pytest.warns(RuntimeWarning, match=f"{message}.*torch back end") as caught:
+        assert not any(backends._trusted(kind, torch.device("cpu")) for _ in range(2))
+    assert len(caught) == 1
