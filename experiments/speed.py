@@ -10,6 +10,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import baselines
@@ -22,7 +23,16 @@ from hoptorch import cli
 from hoptorch._checks import usable_device
 from hoptorch.io.text import write_csv
 
+Timing = tuple[float, float, Tensor]  # the first call's seconds, a later call's, and the result
 _SLACK = 0.02  # by how much the mean overlaps of equally good recalls may differ
+_COLUMNS = {
+    "first_call": ("first call", ".4f"),
+    "seconds": ("seconds", ".5f"),
+    "probes_per_second": ("probes/s", ",.0f"),
+    "times_first_row": ("× first row", ".2f"),
+    "times_matmul": ("× matmul", ".2f"),
+    "overlap": ("overlap", ".4f"),
+}
 
 
 @dataclasses.dataclass
@@ -127,84 +137,97 @@ class Cases:
         )
 
 
-def timed(call: Callable[[], Tensor], device: torch.device) -> tuple[float, float, Tensor]:
-    """The seconds of the first call, the median of the next (which fill about two seconds), and the result."""
+def timed(
+    call: Callable[[], Tensor], device: torch.device, seconds: float, *, once_if_slow: bool = False
+) -> Timing:
+    """The first call, then the median of ``seconds`` worth of calls. A slow rival is called just once."""
 
     def once() -> tuple[float, Tensor]:
+        synchronize = torch.cuda.synchronize if device.type == "cuda" else lambda device: None
+        synchronize(device)
         start = time.perf_counter()
         result = call()
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
+        synchronize(device)
         return time.perf_counter() - start, result
 
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
     first, result = once()
-    times = [once()[0]]
-    while sum(times) < 2 and len(times) < 201:
+    times = [first if once_if_slow and first > seconds else once()[0]]
+    while sum(times) < seconds and len(times) < 201:
         times.append(once()[0])
     return first, statistics.median(times), result
 
 
-def measure(case: Case, device: torch.device) -> list[dict[str, object]]:
-    count = len(case.probes)
-    print(f"\n{case.title}: {count:,} probes of {case.probes.shape[1]:,} units", flush=True)
-    yardstick = timed(
-        lambda: [(part @ case.matrix)[:1] for part in case.probes.split(10**8 // case.matrix.shape[1])][0],
-        device,
-    )[1]
-    runs = {name: timed(lambda run=run: run(case.probes), device) for name, run in case.ours.items()}
+def measure(case: Case, device: torch.device, seconds: float) -> list[dict[str, object]]:
+    count, size = case.probes.shape
+    print(f"\n{case.title}: {count:,} probes of {size:,} units", flush=True)
+    parts = case.probes.split(10**8 // case.matrix.shape[1])  # one part, unless the product is huge
+    yardstick = sum(
+        timed(partial(torch.mm, part, case.matrix), device, seconds / len(parts))[1] for part in parts
+    )
+    runs = {name: timed(partial(run, case.probes), device, seconds) for name, run in case.ours.items()}
     for name, build in case.rivals.items():
         try:
-            rival = build()
+            runs[name] = timed(partial(build(), case.probes), device, seconds, once_if_slow=True)
         except ImportError:
             print(f"  {name} is not installed")
-            continue
-        runs[name] = rival_timed(rival, case.probes, device)
-
-    rows, (_, best, _) = [], next(iter(runs.values()))
-    print(
-        f"  {'':22}{'first call':>12}{'seconds':>11}{'probes/s':>11}{'× first row':>13}{'× matmul':>10}{'overlap':>9}"
-    )
-    for name, (first, seconds, states) in runs.items():
-        overlap = ht.overlap(states.to(device) > 0, case.targets).mean().item()
-        figures = {"first_call": first, "seconds": seconds, "probes_per_second": count / seconds}
-        ratios = {"times_first_row": seconds / best, "times_matmul": seconds / yardstick}
-        rows.append(
-            {
-                "case": case.title,
-                "units": case.probes.shape[1],
-                "probes": count,
-                "method": name,
-                **figures,
-                **ratios,
-                "overlap": overlap,
-            }
-        )
-        print(
-            f"  {name:22}{first:12.4f}{seconds:11.5f}{count / seconds:11,.0f}{seconds / best:13.1f}{seconds / yardstick:10.2f}{overlap:9.4f}",
-            flush=True,
-        )
-    overlaps = [row["overlap"] for row in rows]
-    if max(overlaps) - min(overlaps) > _SLACK:
+    overlaps = {
+        name: ht.overlap(run[2].to(device) > 0, case.targets).mean().item() for name, run in runs.items()
+    }
+    rows = report(case.title, count, runs, yardstick, overlaps)
+    if max(overlaps.values()) - min(overlaps.values()) > _SLACK:
         raise ValueError(f"the recalls of '{case.title}' are not equally good, so their times do not compare")
     return rows
 
 
-def rival_timed(rival: Recaller, probes: Tensor, device: torch.device) -> tuple[float, float, Tensor]:
-    """Rivals have nothing to compile, so one that takes seconds is run only once."""
-    start = time.perf_counter()
-    result = rival(probes).cpu()
-    first = time.perf_counter() - start
-    return (first, first, result) if first > 2 else (first, *timed(lambda: rival(probes), device)[1:])
+def measure_attention(device: torch.device, shrink: int, seconds: float) -> list[dict[str, object]]:
+    """Self-attention without the weights, in the same state as ``nn.MultiheadAttention``."""
+    x, rows = torch.randn(16, 512 // shrink, 256, device=device), []
+    theirs = torch.nn.MultiheadAttention(256, 8, batch_first=True, device=device)
+    modules = {
+        "MultiheadAttention": theirs,
+        "HopfieldAttention": ht.nn.HopfieldAttention(256, 8, device=device),
+    }
+    modules["HopfieldAttention"].load_state_dict(theirs.state_dict())
+
+    def call(module: torch.nn.Module, training: bool) -> Tensor:
+        with torch.set_grad_enabled(training):
+            output = module.train(training)(x, x, x, need_weights=False)[0]
+        if training:
+            output.sum().backward()
+        return output.detach()
+
+    for training, title in ((False, "attention, inference"), (True, "attention, forward and backward")):
+        print(f"\n{title}: {tuple(x.shape)}, 8 heads", flush=True)
+        runs = {
+            name: timed(partial(call, module, training), device, 2 * seconds)
+            for name, module in modules.items()
+        }
+        torch.testing.assert_close(*(run[2] for run in runs.values()), atol=1e-4, rtol=0)
+        rows += report(title, len(x), runs, math.nan, dict.fromkeys(runs, math.nan))
+    return rows
+
+
+def report(
+    title: str, count: int, runs: dict[str, Timing], yardstick: float, overlaps: dict[str, float]
+) -> list[dict[str, object]]:
+    rows, (_, best, _) = [], next(iter(runs.values()))
+    print(f"  {'':22}" + "".join(f"{heading:>12}" for heading, _ in _COLUMNS.values()))
+    for name, (first, seconds, _) in runs.items():
+        values = (first, seconds, count / seconds, seconds / best, seconds / yardstick, overlaps[name])
+        figures = dict(zip(_COLUMNS, values, strict=True))
+        rows.append({"case": title, "probes": count, "method": name, **figures})
+        cells = (f"{figures[key]:12{form}}" for key, (_, form) in _COLUMNS.items())
+        print(f"  {name:22}" + "".join(cells).replace("nan", "  -"))
+    return rows
 
 
 def main(argv: list[str] | None = None) -> int:
-    names = [name for name in vars(Cases) if not name.startswith("_")]
+    names = [name for name in vars(Cases) if not name.startswith("_")] + ["attention"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=names, default=names)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--shrink", type=int, default=1, help="divide every size by this, for a quick look")
+    parser.add_argument("--seconds", type=float, default=3, help="how long to repeat each quick call")
     parser.add_argument("--out", type=Path, default=Path("results", "speed"))
     given = parser.parse_args(argv)
 
@@ -213,7 +236,10 @@ def main(argv: list[str] | None = None) -> int:
         print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads")
         for name in given.cases:
             torch.manual_seed(0)
-            rows += measure(getattr(Cases(device, given.shrink), name)(), device)
+            if name == "attention":
+                rows += measure_attention(device, given.shrink, given.seconds)
+            else:
+                rows += measure(getattr(Cases(device, given.shrink), name)(), device, given.seconds)
         given.out.mkdir(parents=True, exist_ok=True)
         write_csv(given.out / "results.csv", rows)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-_MODULES = ["datasets", "plot", "rules", "theory"]
+_MODULES = ["datasets", "distributed", "nn", "plot", "rules", "theory"]
 _HOMES = {
     "HopfieldNetwork": "memories.hopfield",
     "DenseMemory": "memories.dense",
@@ -25,6 +25,8 @@ _HOMES = {
     "flip": "_patterns",
     "occlude": "_patterns",
     "random_patterns": "_patterns",
+    "save": "io.saved",
+    "load": "io.saved",
     "overlap": "_metrics",
     "identify": "_metrics",
     "Identity": "_metrics",
@@ -36,6 +38,8 @@ __all__ = [*_HOMES, *_MODULES]
 
 if _TYPE_CHECKING:
     from . import datasets as datasets
+    from . import distributed as distributed
+    from . import nn as nn
     from . import plot as plot
     from . import rules as rules
     from . import theory as theory
@@ -48,6 +52,8 @@ if _TYPE_CHECKING:
     from ._patterns import random_patterns as random_patterns
     from ._warnings import CapacityWarning as CapacityWarning
     from ._warnings import ConvergenceWarning as ConvergenceWarning
+    from .io.saved import load as load
+    from .io.saved import save as save
     from .machines.boltzmann import BoltzmannMachine as BoltzmannMachine
     from .machines.partition import Estimate as Estimate
     from .machines.restricted import RestrictedBoltzmannMachine as RestrictedBoltzmannMachine

@@ -48,8 +48,9 @@ def minimize(
     )
     with progress_bar(label, max_steps, progress, delay=2) as bar, contextlib.suppress(_Converged):
         optimizer.step(closure)
-        warn(
-            f"{label} stopped after {len(norms)} steps with the gradient at {min(norms) / norms[0]:.1e} of "
-            f"its first size, above the tolerance of {tolerance:g}; allow more steps or a higher tolerance",
-            ConvergenceWarning,
-        )
+        if len(norms) >= max_steps:  # if it ends sooner, no step can lower the loss at this precision
+            warn(
+                f"{label} stopped after {len(norms)} steps with the gradient at {min(norms) / norms[0]:.1e} "
+                f"of its first size, above the tolerance of {tolerance:g}; allow more steps",
+                ConvergenceWarning,
+            )

@@ -61,14 +61,18 @@ def _middle(images: Tensor) -> float:
         return 127.5
     if images.dtype in (torch.bool, torch.int8) or not images.numel():
         return 0.5
-    low, high = (float(end) for end in images.detach().aminmax())
+    try:
+        return sum(value_range(*map(float, images.detach().aminmax()))) / 2
+    except ValueError as error:
+        raise ValueError(f"{error}; say where to cut: binarize(images, threshold=...)") from None
+
+
+def value_range(low: float, high: float) -> tuple[int, int]:
+    """The usual range for pictures that holds values from ``low`` to ``high``."""
     for start, stop in ((0, 1), (-1, 1), (0, 255)):
         if start <= low and high <= stop:
-            return (start + stop) / 2
-    raise ValueError(
-        f"images run from {low:g} to {high:g}, which fits none of [0, 1], [-1, 1] and [0, 255]; "
-        "say where to cut: binarize(images, threshold=...)"
-    )
+            return start, stop
+    raise ValueError(f"values run from {low:g} to {high:g}, which fits none of [0, 1], [-1, 1] and [0, 255]")
 
 
 def flip(

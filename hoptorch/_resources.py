@@ -36,6 +36,12 @@ def chunks(count: int, width: int, budget: int) -> Iterator[slice]:
     return (slice(start, min(start + rows, count)) for start in range(0, count, rows))
 
 
+def spaced(count: int, most: int) -> Tensor:
+    """At most ``most`` evenly spaced indices below ``count``: a sample that involves no chance."""
+    most = min(count, most)
+    return torch.arange(most, device="cpu") * count // max(most, 1)
+
+
 def generator_device(generator: torch.Generator | None) -> torch.device:
     """Where to draw: a generator belongs to one device, and the global one that is used is the CPU's."""
     if generator is None:

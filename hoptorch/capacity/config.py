@@ -1,5 +1,6 @@
 """The settings of a capacity run."""
 
+import sys
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +18,7 @@ _MODELS: list[dict[str, Any]] = [
     {"name": "dense, degree 30", "memory": "dense", "degree": 30},
     {"name": "Bayesian", "memory": "bayesian"},
 ]
-_OWN_KEYS = ("name", "memory", "min_count", "max_count")
+_OWN_KEYS = ("name", "memory", "counts", "max_count")
 
 
 @dataclass
@@ -62,7 +63,6 @@ class Config(Data):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.counts = sorted({integer("each of counts", count) for count in self.counts})
         integer("probes", self.probes)
         integer("seeds", self.seeds)
         integer("seed", self.seed, 0)
@@ -76,7 +76,7 @@ class Config(Data):
         names = [str(model["name"]) for model in self.models]
         if len(set(names)) < len(names):
             raise ValueError(f"each model needs a name of its own, got {names}")
-        if not self.noises or not any(map(self.counts_for, self.models)):
+        if not self.noises or not sum(len(self.counts_for(model)) for model in self.models):
             raise ValueError("there is nothing to measure; give a model, a count, and a flip or hide level")
 
     @property
@@ -86,9 +86,12 @@ class Config(Data):
         return [*(("flip", level) for level in dict.fromkeys(flips)), *self.hide.items()]
 
     def counts_for(self, model: dict[str, Any]) -> list[int]:
-        least = integer("min_count", model.get("min_count", 1))
-        most = integer("max_count", model.get("max_count", max(self.counts, default=1)))
-        return [count for count in self.counts if least <= count <= most]
+        """The model's own ``counts``, or else the common ones, up to its ``max_count``."""
+        counts = model.get("counts", self.counts)
+        if not isinstance(counts, list):
+            raise ValueError(f"a model's counts must be a list of whole numbers, got {counts!r}")
+        most = integer("max_count", model.get("max_count", sys.maxsize))
+        return sorted({count for count in counts if integer("each of counts", count) <= most})
 
 
 def build_model(model: dict[str, Any], shape: Shape, device: Device = None) -> Memory:

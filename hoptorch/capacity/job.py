@@ -1,23 +1,48 @@
-"""A capacity run from start to end."""
+"""A capacity run from start to end, in one process or shared out under ``torchrun``."""
 
+import os
 from pathlib import Path
 
+import torch
 from tqdm import tqdm
 
 from .._checks import usable_device
 from .._patterns import binarize
+from ..datasets import Digits
 from . import report
 from .config import Config
-from .measure import grid, measure, summarise
+from .measure import Measured, grid, measure, summarise
 
 
 def run(config: Config, out: Path) -> None:
-    device = usable_device(config.device)
-    data = config.load()
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
+        device, data = usable_device(config.device), config.load()
+        _report(config, out, data, device, _measure(config, out, data, device))
+        return
+    from .. import distributed
+
+    with distributed.process_group(config.device) as device:
+        rank, ranks = torch.distributed.get_rank(), torch.distributed.get_world_size()
+        distributed._gather(lambda: rank == 0 and config.load().source)  # only one rank may download
+        data = config.load()
+        shares = distributed._gather(lambda: _measure(config, out, data, device, rank, ranks))
+    if rank == 0:
+        _report(config, out, data, device, [result for share in shares for result in share])
+
+
+def _measure(
+    config: Config, out: Path, data: Digits, device: torch.device, rank: int = 0, ranks: int = 1
+) -> list[Measured]:
     digits = binarize(data.images)
-    cells = grid(config, len(digits))
-    out.mkdir(parents=True, exist_ok=True)
-    results = [measure(config, cell, digits, device) for cell in tqdm(cells, "capacity", unit="memory")]
+    cells = grid(config, len(digits))[rank::ranks]
+    out.mkdir(parents=True, exist_ok=True)  # now, so that a bad folder does not waste the run
+    return [
+        measure(config, cell, digits, device)
+        for cell in tqdm(cells, "capacity", unit="memory", disable=rank > 0)
+    ]
+
+
+def _report(config: Config, out: Path, data: Digits, device: torch.device, results: list[Measured]) -> None:
     rows = summarise(config, results)
     report.write(out, config, data.source, device, rows, results)
     print(f"Data: {data.source}. Device: {device}.\n\n{report.table(rows)}\n")

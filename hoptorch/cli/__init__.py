@@ -1,5 +1,7 @@
 """The ``hoptorch`` command. A command's module, and so torch, loads only once the arguments are read."""
 
+import io
+import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,6 +12,8 @@ from .parser import build_parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name need not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
     return guarded(lambda: import_module(f".{arguments.command}", __name__).run(arguments))
 
@@ -23,6 +27,9 @@ def guarded(work: Callable[[], None]) -> int:
     except KeyboardInterrupt:
         _say("stopped", "interrupted")
         return 130
+    except BrokenPipeError:  # the reader has had enough, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return 1

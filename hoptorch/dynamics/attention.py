@@ -1,5 +1,6 @@
 """The step that modern Hopfield memories and layers share: scores, a separation, and a weighted sum."""
 
+import entmax
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -11,16 +12,28 @@ def separate(scores: Tensor, separation: str) -> Tensor:
     """Weights that sum to 1 along the last axis. A score of −inf gets none; one score must be finite."""
     if separation == "softmax":
         return scores.softmax(-1)
-    if separation == "max":  # the first among equals
-        return torch.zeros_like(scores).scatter(-1, scores.argmax(-1, keepdim=True), 1)
     if not scores.numel():
         return scores
+    if separation == "max":  # the first among equals
+        return torch.zeros_like(scores).scatter(-1, scores.argmax(-1, keepdim=True), 1)
     # Nothing more than 2 below the top gets weight. Cutting the rest off keeps −inf out of the running sums.
-    wide = scores.to(torch.promote_types(scores.dtype, torch.float32))
-    near = (wide - wide.detach().amax(-1, keepdim=True)).clamp(min=-3)
-    import entmax
+    near = (scores - scores.detach().amax(-1, keepdim=True)).clamp(min=-3)
+    if not torch.compiler.is_compiling():
+        return getattr(entmax, separation)(near, dim=-1)
+    # torch.compile cannot trace entmax's autograd functions. Call it opaquely, and add its Jacobian.
+    weights, nudge = _opaque_entmax(near.detach(), separation), near - near.detach()
+    slopes = weights.sign() if separation == "sparsemax" else weights.sqrt()
+    return weights + slopes * (nudge - (slopes * nudge).sum(-1, keepdim=True) / slopes.sum(-1, keepdim=True))
 
-    return getattr(entmax, separation)(near, dim=-1).to(scores.dtype)
+
+@torch.library.custom_op("hoptorch::entmax", mutates_args=())
+def _opaque_entmax(scores: Tensor, separation: str) -> Tensor:
+    return getattr(entmax, separation)(scores, dim=-1).contiguous()
+
+
+@_opaque_entmax.register_fake
+def _(scores: Tensor, separation: str) -> Tensor:
+    return scores.new_empty(scores.shape)
 
 
 def soft_maximum(scores: Tensor, separation: str) -> Tensor:
@@ -54,12 +67,14 @@ def attend(
         )
         return fused, None
     scores = (queries * scale) @ keys.mT
+    scores = scores.to(torch.promote_types(scores.dtype, torch.float32))  # a large mask overflows float16
     if causal:
-        bias = causal_bias(scores)
+        bias = causal_bias(scores, *scores.shape[-2:])
     weights = functional.dropout(separate(scores if bias is None else scores + bias, separation), dropout)
+    weights = weights.to(values.dtype)
     return weights @ values, weights
 
 
-def causal_bias(scores: Tensor) -> Tensor:
+def causal_bias(like: Tensor, queries: int, keys: int) -> Tensor:
     """−inf wherever a key comes after the query."""
-    return scores.new_full(scores.shape[-2:], -torch.inf).triu(1)
+    return like.new_full((queries, keys), -torch.inf).triu(1)

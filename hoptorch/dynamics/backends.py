@@ -4,6 +4,7 @@ import functools
 from importlib import import_module
 
 import torch
+from torch import Tensor
 
 from .._warnings import warn
 from .couplings import Couplings
@@ -40,6 +41,21 @@ def overlaps(backend: str, device: torch.device) -> type[Overlaps]:
 
         return NumbaOverlaps
     return Overlaps
+
+
+def quick_signs(backend: str, values: Tensor, off: int) -> Tensor | None:
+    """A large batch of 1 and ``off`` as int8 signs, if a kernel can do it. None leaves it to torch."""
+    large = not torch.compiler.is_compiling() and values.numel() >= 1 << 16
+    if (
+        large
+        and values.is_cpu
+        and values.dtype == torch.float32
+        and _resolve(backend, values.device) == "numba"
+    ):
+        from .cpu.signs import read_signs
+
+        return read_signs(values, off)
+    return None
 
 
 def _resolve(backend: str, device: torch.device) -> str:

@@ -5,7 +5,6 @@ spare for halves. Sums then do not depend on their order, so the batch, the chun
 cannot change a result, and fields that are kept up to date flip by flip never drift.
 """
 
-import math
 from typing import Any
 
 import torch
@@ -17,6 +16,27 @@ from .exact import combine, matmul, project
 _EXACT_BELOW = {torch.float32: 2.0**23, torch.float64: 2.0**52}
 _LARGEST_MATRIX = 4096  # units; Hebb's rule on more than this works through the patterns alone
 _TILE = 1 << 22
+
+
+def grid(weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The scale of ``weight``'s counts, and whether they need float64. It compiles whole.
+
+    Whole weights stay as they are. Real ones get the finest power of two whose sums are exact.
+    """
+    weight, widest = weight.detach(), widest_float(weight.device)
+    reach = weight.abs().sum(1, dtype=torch.promote_types(weight.dtype, torch.float32)).to(widest)
+    bound, whole = reach.max(), weight.frac().abs().max() == 0
+    # One grid serves all rows, so float32 would be too coarse for a row far weaker than the rest.
+    uneven = ((reach > 0) & (reach < (bound / 256).clamp(min=1e-20))).any()
+    wide = torch.where(whole, bound >= _EXACT_BELOW[torch.float32], uneven) | (weight.dtype == torch.float64)
+    limit = torch.where(wide, _EXACT_BELOW[widest], _EXACT_BELOW[torch.float32]).to(widest)
+    scale = (bound / (limit - len(weight))).log2().ceil().exp2()
+    return torch.where(whole & (bound < limit), 1, scale), wide
+
+
+def hebbian_dtype(patterns: Tensor) -> torch.dtype:
+    """No sum under Hebb's rule exceeds P·N."""
+    return torch.float32 if patterns.numel() < _EXACT_BELOW[torch.float32] else widest_float(patterns.device)
 
 
 class Couplings:
@@ -33,20 +53,9 @@ class Couplings:
 
     @classmethod
     def from_weight(cls, weight: Tensor) -> "Couplings":
-        """Keep whole weights as they are, and round real ones to the finest grid that sums exactly."""
-        weight = weight.detach().to(torch.promote_types(weight.dtype, torch.float32))
-        reach = weight.abs().sum(1)
-        bound = float(reach.max())
-        whole = torch.equal(weight, weight.round())
-        # One grid serves all rows, so float32 would be too coarse for a row far weaker than the rest.
-        uneven = not whole and bool(((reach > 0) & (reach < bound / 256)).any())
-        if uneven or (whole and bound >= _EXACT_BELOW[torch.float32]) or 0 < bound < 1e-20:
-            weight = weight.to(widest_float(weight.device))
-        limit = _EXACT_BELOW[weight.dtype]
-        if whole and bound < limit:
-            return cls(weight.clone(memory_format=torch.contiguous_format), 1.0)
-        scale = 2.0 ** math.ceil(math.log2(bound / (limit - len(weight))))
-        return cls((weight / scale).round_().contiguous(), scale)
+        scale, wide = grid(weight)
+        counts = weight.detach().to(scale.dtype if wide else torch.float32) / float(scale)
+        return cls(counts.round_().contiguous(), float(scale))
 
     @property
     def counts(self) -> Tensor:
@@ -76,8 +85,7 @@ class HebbianCouplings(Couplings):
     def __init__(self, patterns: Tensor, scale: float, earlier: Couplings | None = None) -> None:
         self.patterns, self.scale, self.device = patterns, scale, patterns.device
         self.size = patterns.shape[1]
-        narrow = patterns.numel() < _EXACT_BELOW[torch.float32]
-        self.dtype = torch.float32 if narrow else widest_float(self.device)
+        self.dtype = hebbian_dtype(patterns)
         self.matrix_free = self.size > _LARGEST_MATRIX
         self.low_rank = self.matrix_free or 2 * len(patterns) < self.size
         self.prepared = {}

@@ -58,15 +58,22 @@ class Overlaps(Dynamics):
     orders: Orders
 
     def __init__(
-        self, patterns: Tensor, table: Table, update: str, orders: Orders, prepared: dict[str, Any]
+        self,
+        patterns: Tensor,
+        table: Table,
+        update: str,
+        orders: Orders,
+        prepared: dict[str, Any],
+        total: int = 0,
     ) -> None:
+        """``total`` is the number of patterns, if these are only some of them."""
         self.patterns, self.orders, self.prepared = patterns, orders, prepared
         self.synchronous = update == "sync"
         self.mantissas, self.exponents = (
             table.mantissas.to(patterns.device),
             table.exponents.to(patterns.device),
         )
-        bits = 50 - len(patterns).bit_length()
+        bits = 50 - (total or len(patterns)).bit_length()
         scales = [2.0 ** (bits - drop) for drop in range(bits + 1)]  # by how far an exponent is below the top
         self.scales = self.mantissas.new_tensor([*scales, 0])
 
@@ -75,11 +82,13 @@ class Overlaps(Dynamics):
         if not blank.any():
             return states
         (weights,) = self._weights(self._places(states), BLANK)
-        return sign_update(combine(weights, self.patterns, weights.dtype), states, blank)
+        return sign_update(self._merged(combine(weights, self.patterns, weights.dtype)), states, blank)
 
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:
         both, own = self._terms(self._places(states))
-        return sign_update(combine(both, self.patterns, both.dtype) + states * own[:, None], states, free)
+        return sign_update(
+            self._merged(combine(both, self.patterns, both.dtype) + states * own[:, None]), states, free
+        )
 
     def advance(self, states: Tensor, free: Tensor | None, target: Tensor, step: int) -> Tensor:
         return target if self.synchronous else self.sweep(states, free, self.orders[step])
@@ -97,14 +106,19 @@ class Overlaps(Dynamics):
             old.copy_(new)
         return states
 
+    def _highest(self, exponents: Tensor) -> Tensor:
+        return exponents.amax(1, keepdim=True)
+
+    def _merged(self, fields: Tensor) -> Tensor:
+        """The fields from all the patterns, given those from the ones held here."""
+        return fields
+
     def _places(self, states: Tensor) -> Tensor:
         return project(states, self.patterns, torch.float32).long() + states.shape[1]
 
     def _weights(self, places: Tensor, *cases: int) -> list[Tensor]:
         exponents = self.exponents.take(places)
-        scales = self.scales.take(
-            (exponents.amax(1, keepdim=True) - exponents).clamp_(max=len(self.scales) - 1)
-        )
+        scales = self.scales.take((self._highest(exponents) - exponents).clamp_(max=len(self.scales) - 1))
         return [self.mantissas.select(0, case).take(places).mul_(scales).round_() for case in cases]
 
     def _terms(self, places: Tensor) -> tuple[Tensor, Tensor]:

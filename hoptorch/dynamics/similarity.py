@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from .._resources import spaced
 from .attention import attend, separate, soft_maximum
 from .continuous import Continuous
 
 SIMILARITIES = ("euclidean", "dot", "cosine", "manhattan")
-_SAMPLE = 512
+BETA_SAMPLE = 512
 _SHARPNESS = 100
 
 
@@ -17,7 +18,7 @@ class Keys:
     def __init__(self, patterns: Tensor, similarity: str) -> None:
         self.patterns, self.similarity = patterns, similarity
         self.keys = patterns
-        self.spread = float(patterns.max() - patterns.min()) or float(patterns.abs().max()) or 1.0
+        self.spread = spread(patterns)
         if similarity == "euclidean":  # about the mean, so that an offset in the data costs no precision
             self.centre = patterns.mean(0)
             self.keys = patterns - self.centre
@@ -47,10 +48,15 @@ class Keys:
         return scores - (squares + queries.square().sum(1, keepdim=True)) / 2
 
 
+def spread(values: Tensor) -> float:
+    """The range of the data, which tolerances are a share of."""
+    low, high = map(float, values.aminmax())
+    return high - low or abs(high) or 1.0
+
+
 def sharp_beta(patterns: Tensor, similarity: str) -> float:
     """A β at which the two most alike of a sample of distinct patterns are still far apart."""
-    count = min(len(patterns), _SAMPLE)
-    sample = patterns[torch.arange(count, device=patterns.device) * len(patterns) // count].cpu().double()
+    sample = patterns[spaced(len(patterns), BETA_SAMPLE)].cpu().double()
     scores = Keys(sample, "euclidean" if similarity == "dot" else similarity).scores(sample)
     gaps = scores.diagonal()[:, None] - scores
     gaps = gaps[gaps > max(1e-9 * float(gaps.max()), 1e-14 * float(scores.abs().max()))]

@@ -5,6 +5,8 @@ import csv
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -47,3 +49,8 @@ def _cell(value: object) -> object:
     if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")):
         return f"'{value}"  # or a spreadsheet would run it as a formula
     return float(f"{value:.6g}") if isinstance(value, float) else value
+
+
+def write_rows(path: Path, rows: np.ndarray) -> None:
+    """Numbers alone, a row on each line."""
+    np.savetxt(path, rows, "%.6g", ",")

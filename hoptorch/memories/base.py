@@ -154,7 +154,13 @@ class Memory(PatternStore):
         batch = Batch(self, "probes", probes, known)
         limit = integer("max_steps", self.max_steps if max_steps is None else max_steps, 0)
         self._require_patterns()
-        dynamics = self._dynamics_for(batch.values, update, order, generator)
+        return self._run(
+            batch, self._dynamics_for(batch.values, update, order, generator), limit, trace, progress
+        )
+
+    def _run(
+        self, batch: Batch, dynamics: Dynamics, limit: int, trace: bool = False, progress: bool = False
+    ) -> Recall:
         parts = [slice(0, len(batch))] if trace else batch.parts()
         whole = Outcome.at_start(batch.room()) if len(parts) > 1 else None
         with progress_bar("recall", len(batch), progress, unit="probe") as bar:

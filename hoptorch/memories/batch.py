@@ -15,12 +15,15 @@ _CHUNK = 1 << 23  # numbers that the dynamics hold for one chunk
 class Batch:
     """``values`` is the input as a tensor, and ``leading`` its batch axes. Only chunks are ever converted."""
 
-    def __init__(self, memory: PatternStore, name: str, data: Data, known: Data | None = None) -> None:
+    def __init__(
+        self, memory: PatternStore, name: str, data: Data, known: Data | None = None, width: int = 0
+    ) -> None:
+        self._width = width or memory._width()
         self._memory, self._name = memory, name
         self.values = as_tensor(name, data)
         self.leading = leading_axes(name, self.values, memory.shape)
         self._flat = self.values.reshape(-1, memory.num_units)
-        self._known = None if known is None else as_mask(known, self.values).reshape(self._flat.shape)
+        self.known = None if known is None else as_mask(known, self.values).reshape(self._flat.shape)
 
     def __len__(self) -> int:
         return self._flat.shape[0]
@@ -29,14 +32,14 @@ class Batch:
         """The chunks. An empty batch has one, which is empty."""
         if torch.compiler.is_compiling():
             return [slice(None)]
-        return list(chunks(len(self), self._memory._width(), _CHUNK)) or [slice(0, 0)]
+        return list(chunks(len(self), self._width, _CHUNK)) or [slice(0, 0)]
 
     def rows(self, part: slice) -> Tensor:
         return self._flat[part].to(self._memory.device)
 
     def read(self, part: slice) -> tuple[Tensor, Tensor | None]:
         """Checked states in the form used inside, and which of their units are free."""
-        free = None if self._known is None else ~self._known[part].to(self._memory.device)
+        free = None if self.known is None else ~self.known[part].to(self._memory.device)
         return self._memory._read(self._name, self.rows(part), free), free
 
     def write(self, states: Tensor, part: slice, free: Tensor | None) -> Tensor:

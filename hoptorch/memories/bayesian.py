@@ -1,6 +1,7 @@
 """The maximum-likelihood memory for bit-flip noise."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from ..dynamics.continuous import Continuous, leak_energy, posterior_mean
 from ..dynamics.exact import project
 from ..dynamics.loop import Dynamics
 from ..dynamics.orders import Orders
-from ..dynamics.overlaps import exponential_table
+from ..dynamics.overlaps import Table, exponential_table
 from .base import Order
 from .overlap import OverlapMemory
 
@@ -76,10 +77,15 @@ class BayesianMemory(OverlapMemory):
     ) -> Dynamics:
         self._only_synchronous(update, order)
         if self.gain is None:
-            table = exponential_table(self.num_units, self._beta, False)
-            return self._overlaps(table, "sync", Orders("sequential", self.num_units))
+            return self._overlaps(self._table(), "sync", Orders("sequential", self.num_units))
+        return self._tanh_form(lambda z: posterior_mean(z, self._patterns, self._beta))
+
+    def _table(self) -> Table:
+        return exponential_table(self.num_units, self._beta, False)
+
+    def _tanh_form(self, mean: Callable[[Tensor], Tensor]) -> Dynamics:
         gain = number("gain", self.gain)
-        return Continuous(lambda z: (gain * posterior_mean(z, self._patterns, self._beta)).tanh(), _TOLERANCE)
+        return Continuous(lambda z: (gain * mean(z)).tanh(), _TOLERANCE)
 
     def _energy(self, states: Tensor) -> Tensor:
         self._require_patterns()

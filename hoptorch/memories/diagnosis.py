@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._resources import chunks
+from .._resources import chunks, spaced
 from ..dynamics.exact import project
 from ..dynamics.pairwise import Pairwise, sign_update
 from ..rules import Centered, Hebbian, Projection, Ridge, Storkey
@@ -82,8 +82,7 @@ def capacity_problem(patterns: Tensor, dynamics: Pairwise, rule: Rule) -> str | 
 
 
 def _sample(patterns: Tensor, count: int) -> Tensor:
-    count = min(count, len(patterns))
-    return patterns[torch.arange(count, device=patterns.device) * len(patterns) // count]
+    return patterns[spaced(len(patterns), count)]
 
 
 def _recalled(patterns: Tensor, dynamics: Pairwise) -> float:

@@ -118,9 +118,12 @@ class HopfieldNetwork(WeightedMemory):
         Memory._require_patterns(self)
         return diagnose(self._patterns, self._trial(), self._rule)
 
+    def _read(self, name: str, values: Tensor, free: Tensor | None = None) -> Tensor:
+        signs = backends.quick_signs(self.backend, values, -1 if self.encoding == "bipolar" else 0)
+        return super()._read(name, values, free) if signs is None else signs
+
     def _traced_step(self, signs: Tensor, free: Tensor | None) -> Tensor:
-        sums, scale = self._traced_sums(signs)
-        offset = (self._bias / scale.expand(1)).to(self._float_for(signs))
+        sums, _, offset = self._traced_couplings(signs)
         return sign_update(sums + offset, signs, free, self.tie)
 
     def _trial(self) -> Pairwise:

@@ -1,5 +1,6 @@
 """Holding patterns in a module: adding, removing, moving and loading them, all or nothing."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -31,6 +32,7 @@ class PatternStore(nn.Module):
         self.num_units = math.prod(self.shape)
         self._room: dict[str, Tensor] = {}
         self._derived: dict[str, Any] = {}  # from the patterns, and dropped when they change
+        self._names: list[str] = []  # of the files behind the first patterns, kept through save and load
         self._hold("_like", torch.empty(0, device=device, dtype=dtype))
         self._hold(
             "_patterns", self._like.new_empty((0, self.num_units), dtype=torch.int8 if signs else None)
@@ -130,6 +132,7 @@ class PatternStore(nn.Module):
 
     def _select(self, keep: Tensor) -> None:
         self._patterns = self._patterns[keep]
+        self._names = list(itertools.compress(self._names, keep.tolist()))
         self._reset_caches()
         self._changed(0)
 
@@ -206,5 +209,6 @@ class PatternStore(nn.Module):
                 with self._transaction():
                     self._reset_caches()
                     self._restore(state)
+                    self._names = []
             except (TypeError, ValueError) as error:
                 error_msgs.append(f"cannot load {prefix.rstrip('.') or type(self).__name__}: {error}")

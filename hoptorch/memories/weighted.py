@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._checks import Data, Device, Shape, as_tensor, finite
 from .._resources import require_memory, widest_float
-from ..dynamics.couplings import Couplings, HebbianCouplings
+from ..dynamics.couplings import Couplings, HebbianCouplings, grid, hebbian_dtype
 from ..dynamics.exact import matmul
 from ..rules import Hebbian
 from ..rules._registry import Rule, as_rule, learn
@@ -112,7 +112,7 @@ class WeightedMemory(DiscreteMemory):
             self._patterns, self._bias = self._patterns[:0].clone(), torch.zeros_like(self._bias)
             self._reset_caches()
             self._set_weight(None)
-            self._by_hand = False
+            self._by_hand, self._names = False, []
         return self
 
     @property
@@ -146,7 +146,7 @@ class WeightedMemory(DiscreteMemory):
     def _drive(self, states: Tensor) -> Tensor:
         """W s for float states, differentiably."""
         if torch.compiler.is_compiling():
-            sums, scale = self._traced_sums(states)
+            sums, scale, _ = self._traced_couplings(states)
             return sums * scale
         self._follow_edits()
         if not self._implied:
@@ -156,18 +156,31 @@ class WeightedMemory(DiscreteMemory):
         couplings.low_rank = True
         return couplings.sums(states).to(widest_float(self.device)) * couplings.scale
 
-    def _traced_sums(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """W s as sums and their scale, from the buffers alone and with no branch on a value: for graphs."""
-        wide = widest_float(self.device)
-        states, one = states.to(wide), torch.ones((), dtype=wide, device=self.device)
+    def _traced_couplings(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The sums, scale and offset of ``_couplings()``, from the buffers alone: for compiled graphs."""
+        widest = widest_float(self.device)
+        states = states.to(widest)
+
+        def with_offset(sums: Tensor, scale: Tensor, wide: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            offset = self._bias.to(widest) / scale
+            return sums, scale, torch.where(wide, offset, offset.float())
+
+        def by_weight(weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            scale, wide = grid(weight)
+            return with_offset(matmul(states, (weight.to(widest) / scale).round(), widest), scale, wide)
+
         if not self._implied:
-            return matmul(states, self.weight, wide), one
-        overlaps = matmul(states, self._patterns.T, wide)
-        sums, scale = matmul(overlaps, self._patterns, wide) - self.num_patterns * states, one * self._scale
+            return by_weight(self.weight)
+        sums = matmul(matmul(states, self._patterns.T, widest), self._patterns, widest)
+        wide = states.new_full((), hebbian_dtype(self._patterns) != torch.float32, dtype=torch.bool)
+        implied = with_offset(sums - self.num_patterns * states, states.new_full((), self._scale), wide)
         if self._weight is None or self._seen is None:
-            return sums, scale
+            return implied
         edited = (self._weight != self._seen).any()
-        return torch.where(edited, matmul(states, self._weight, wide), sums), torch.where(edited, one, scale)
+        sums, scale, offset = (
+            torch.where(edited, a, b) for a, b in zip(by_weight(self._weight), implied, strict=True)
+        )
+        return sums, scale, offset
 
     def _field(self, states: Tensor) -> Tensor:
         return (self._drive(states) + self._bias).to(states.dtype)

@@ -38,8 +38,22 @@ class Ridge:
     def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
         mean = patterns.mean(0)
         centered = patterns - mean
-        covariance = centered.T @ centered / len(patterns)
-        variances = covariance.diagonal()
-        variances += self.penalty or 1.4 * float(variances.mean()) / len(mean) ** 0.5 or 1
-        precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+        count, size = centered.shape
+        penalty = self.penalty or 1.4 * float(centered.square().mean()) / size**0.5 or 1.0
+        if count < size:  # by Woodbury's identity, through the smaller Gram matrix
+            dual = centered.T @ _inverse(centered @ centered.T, count * penalty) @ centered
+            precision = dual.div_(-penalty)
+            precision.diagonal().add_(1 / penalty)
+        else:
+            precision = _inverse(centered.T @ centered / count, penalty)
         return (-precision).fill_diagonal_(0), precision @ mean
+
+
+def _inverse(gram: Tensor, ridge: float) -> Tensor:
+    gram.diagonal().add_(ridge)
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    if failed:
+        raise ValueError(
+            "Ridge's penalty is too small to be told from rounding; raise it, or use 'projection'"
+        )
+    return torch.cholesky_inverse(factor)

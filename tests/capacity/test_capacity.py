@@ -21,7 +21,7 @@ name = "Hebb"
 [[models]]
 name = "=ridge"
 rule = { name = "ridge", penalty = 0.05 }
-min_count = 3
+counts = [8]
 """
 
 

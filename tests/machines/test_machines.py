@@ -141,7 +141,8 @@ def test_the_couplings_of_a_known_model_are_recovered(method, encoding, device):
 )
 def test_parity_needs_hidden_units(kind, hidden, method, device):
     even = [[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]]
-    machine = kind(3, hidden, device=device).fit(even, method=method, progress=False)
+    options = {"epochs": 1500, "lr": 0.1} if method == "pcd" else {}
+    machine = kind(3, hidden, device=device).fit(even, method=method, progress=False, **options)
     share = machine.log_prob(even).exp().sum().item()
     assert share > 0.9 if hidden else share == pytest.approx(0.5, abs=0.01)
 

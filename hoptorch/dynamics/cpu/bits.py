@@ -49,9 +49,11 @@ def unpack_row(signs: ndarray, row: int, words: ndarray) -> None:
 @inner
 def hamming(distances: ndarray, words: ndarray, packed: ndarray) -> None:
     """The distance from ``words`` to each pattern. ``packed`` is (words, patterns)."""
-    for p in range(packed.shape[1]):
-        distances[p] = 0
-    for w in range(len(words)):
-        word = words[w]
-        for p in range(packed.shape[1]):
-            distances[p] += count_bits(word ^ packed[w, p])
+    for start in range(0, packed.shape[1], 2048):  # as many distances as stay in the first cache
+        tile = distances[start : min(start + 2048, packed.shape[1])]
+        for p in range(len(tile)):
+            tile[p] = 0
+        for w in range(len(words)):
+            word, row = words[w], packed[w, start:]
+            for p in range(len(tile)):
+                tile[p] += count_bits(word ^ row[p])

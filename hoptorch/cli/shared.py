@@ -1,0 +1,113 @@
+"""What ``store``, ``recall`` and ``info`` share: between grey levels and a memory, and what it holds."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._patterns import value_range
+from .._resources import chunks
+from ..io.saved import load
+from ..io.sources import Source
+from ..memories.base import Memory
+from ..memories.discrete import DiscreteMemory
+from ..memories.hopfield import HopfieldNetwork
+
+SAME = 0.02  # grey levels this close everywhere are the same picture
+_LISTED = 20
+
+
+def load_memory(path: Path) -> Memory:
+    memory = load(path)
+    if not isinstance(memory, Memory):
+        raise ValueError(
+            f"{path} holds a {type(memory).__name__}, which stores no patterns; use it from Python"
+        )
+    return memory
+
+
+def stacked(sources: list[Source]) -> Tensor:
+    return torch.from_numpy(np.concatenate([source.levels for source in sources]))
+
+
+def names(memory: Memory) -> list[str]:
+    """The file behind each pattern, or its number if it was stored from Python."""
+    return [*memory._names, *(f"#{i}" for i in range(len(memory._names), memory.num_patterns))]
+
+
+def _range(memory: Memory) -> tuple[float, float]:
+    if isinstance(memory, DiscreteMemory):
+        return (0, 1) if memory.encoding == "binary" else (-1, 1)
+    return value_range(*map(float, memory._patterns.aminmax())) if memory.num_patterns else (0, 1)
+
+
+def seen_by(memory: Memory, levels: Tensor) -> Tensor:
+    """``levels``, cut in the middle if the memory has only two."""
+    return (levels > 0.5).float() if isinstance(memory, DiscreteMemory) else levels
+
+
+def to_states(memory: Memory, levels: Tensor) -> Tensor:
+    low, high = _range(memory)
+    return low + (high - low) * levels
+
+
+def to_levels(memory: Memory, states: Tensor) -> Tensor:
+    low, high = _range(memory)
+    return seen_by(memory, (states.float() - low) / (high - low))
+
+
+def nearest(levels: Tensor, stored: Tensor, skip: Tensor | None = None) -> Tensor:
+    """For each of ``levels``, the closest of ``stored``, other than the one that ``skip`` gives for it."""
+    a, b, found = levels.flatten(1), stored.flatten(1), []
+    for part in chunks(len(a), len(b), 1 << 24):
+        distances = torch.cdist(a[part], b)
+        if skip is not None:
+            distances.scatter_(1, skip[part, None], torch.inf)
+        found.append(distances.argmin(1))
+    return torch.cat(found)
+
+
+def stability(memory: Memory) -> str:
+    """Which stored patterns do not come back as themselves, and why."""
+    patterns, labels = memory.patterns, names(memory)
+    stored = to_levels(memory, patterns)
+    moved = ((to_levels(memory, memory(patterns)) - stored).abs() > SAME).flatten(1).sum(1)
+    if isinstance(memory, HopfieldNetwork):
+        report = memory.diagnose()
+        unstable, advice = (
+            ~report.stable,
+            report.advice if report.recalled < 0.8 or not report.stable.all() else "",
+        )
+    else:
+        unstable = moved > 0
+        advice = "Cause: a pattern is drawn into others that are much like it." if unstable.any() else ""
+    lines = [f"{int((~unstable).sum()):,} of {len(labels):,} patterns are stable."]
+    shown = unstable.nonzero()[:_LISTED, 0]
+    for i, j in zip(
+        shown.tolist(), nearest(stored[shown], stored, shown).tolist() if len(shown) else [], strict=True
+    ):
+        apart = int(((stored[i] - stored[j]).abs() > SAME).sum())
+        lines.append(
+            f"  not stable: {labels[i]} ({int(moved[i]):,} pixels change; {apart:,} differ from {labels[j]})"
+        )
+    if unstable.sum() > _LISTED:
+        lines.append(f"  and {int(unstable.sum()) - _LISTED:,} more")
+    return "\n".join([*lines, _as_flags(advice)]).strip()
+
+
+def _as_flags(advice: str) -> str:
+    """A diagnosis names its cure in Python; say it as the command line would."""
+    advice = advice.replace("rule='ridge', update='greedy'", "--rule ridge").replace(
+        "rule='denoising'", "--rule denoising"
+    )
+    return advice.replace("BayesianMemory", "--memory bayesian")
+
+
+def protect(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse to write over an input, under any of its names."""
+    read = {(stat.st_dev, stat.st_ino) for stat in map(Path.stat, inputs)}
+    for path in outputs:
+        if path.exists() and (path.stat().st_dev, path.stat().st_ino) in read:
+            raise ValueError(f"{path} is one of the inputs, and would be overwritten; choose another -o")

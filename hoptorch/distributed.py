@@ -1,0 +1,165 @@
+"""Many processes, on ``torch.distributed``. Start them with ``torchrun``.
+
+Every rank of the group must make each call. If one rank's input is bad, all raise, and none hangs.
+"""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch import distributed as dist
+
+from ._checks import Data, integer, usable_device
+from ._resources import draw_seed, spaced
+from .dynamics.loop import Dynamics
+from .dynamics.sharded import ShardedOverlaps, ShardedSoftmax, sharded_posterior_mean
+from .dynamics.similarity import BETA_SAMPLE, Keys, sharp_beta, spread
+from .memories.base import Memory
+from .memories.batch import Batch
+from .memories.bayesian import BayesianMemory
+from .memories.modern import ModernHopfield
+from .memories.result import Recall
+
+__all__ = ["process_group", "recall", "recall_sharded", "store"]
+
+Group = Any  # a ProcessGroup, or None for all the ranks
+Result = TypeVar("Result")
+
+
+@contextlib.contextmanager
+def process_group(device: str | None = None) -> Iterator[torch.device]:
+    """Join ``torchrun``'s processes, by NCCL with a GPU each or else by gloo, and give this rank's device.
+
+    A process that was started alone makes a group of one.
+    """
+    chosen = usable_device(device)
+    if chosen.type == "cuda":
+        chosen = torch.device("cuda", int(os.environ.get("LOCAL_RANK", chosen.index or 0)))
+        torch.cuda.set_device(chosen)
+    alone: dict[str, Any] = (
+        {} if "RANK" in os.environ else {"store": dist.HashStore(), "rank": 0, "world_size": 1}
+    )
+    dist.init_process_group("nccl" if chosen.type == "cuda" else "gloo", **alone)
+    try:
+        yield chosen
+    finally:
+        dist.destroy_process_group()
+
+
+def store(memory: Memory, shard: Data, *, group: Group = None) -> Memory:
+    """Store every rank's ``shard`` of patterns, in rank order, in every rank's ``memory``.
+
+    The patterns travel, at a byte a unit, since under Hebb's rule they are far smaller than the weights.
+    """
+    shards = _gather(
+        lambda: memory._read_patterns(memory._flatten("patterns", shard)[0].detach()).cpu(), group
+    )
+    patterns = torch.cat(shards).view(-1, *memory.shape)
+    return memory.store(patterns if patterns.is_floating_point() else patterns > 0)
+
+
+def recall(
+    memory: Memory, probes: Data, *, known: Data | None = None, group: Group = None, **options: Any
+) -> Recall:
+    """``memory.recall(probes)`` with the probes shared out. Each rank passes them all, and gets it all.
+
+    The ranks must hold equal memories. Drawn orders follow rank 0's generator, unless one is passed.
+    """
+    if options.get("trace"):
+        raise ValueError("a trace is not gathered; call memory.recall(probes, trace=True) on one rank")
+    if options.get("generator") is None:
+        options["generator"] = torch.Generator().manual_seed(_gather(lambda: draw_seed(None), group)[0])
+
+    def my_share() -> tuple[tuple[int, ...], list[Tensor]]:
+        batch, rank, ranks = (
+            Batch(memory, "probes", probes, known),
+            dist.get_rank(group),
+            dist.get_world_size(group),
+        )
+        part = slice(len(batch) * rank // ranks, len(batch) * (rank + 1) // ranks)
+        mask = None if batch.known is None else batch.known[part].reshape(-1, *memory.shape)
+        result = memory.recall(batch.rows(part).reshape(-1, *memory.shape), known=mask, **options)
+        return batch.leading, [
+            getattr(result, field.name).detach().cpu() for field in dataclasses.fields(result)[:4]
+        ]
+
+    shares = _gather(my_share, group)
+    wholes = (
+        torch.cat(parts).to(memory.device) for parts in zip(*(share[1] for share in shares), strict=True)
+    )
+    state, converged, cycled, steps = (whole.view(shares[0][0] + whole.shape[1:]) for whole in wholes)
+    return Recall(state, converged, cycled, steps)
+
+
+@torch.no_grad()
+def recall_sharded(
+    memory: BayesianMemory | ModernHopfield,
+    probes: Data,
+    *,
+    known: Data | None = None,
+    max_steps: int | None = None,
+    group: Group = None,
+) -> Recall:
+    """Recall from the patterns of all ranks together, where each rank's ``memory`` holds its own (or none).
+
+    Each rank passes the same probes. A step sums over each rank's patterns, and merges by log-sum-exp.
+    """
+    if not (isinstance(memory, BayesianMemory) or getattr(memory, "separation", None) == "softmax"):
+        raise TypeError(
+            "only a BayesianMemory, or a ModernHopfield with softmax, can be split by its patterns"
+        )
+
+    def survey() -> tuple[int, str]:
+        batch = Batch(memory, "probes", probes, known)
+        for part in batch.parts():
+            batch.read(part)
+        return memory.num_patterns, f"{tuple(batch.values.shape)} probes and {memory._settings()}"
+
+    counts, setups = zip(*_gather(survey, group), strict=True)
+    if len(set(setups)) > 1:
+        raise ValueError(f"the ranks must have the same probes and settings, but have {setups}")
+    if not sum(counts):
+        raise ValueError("every rank's memory is empty; call store(patterns) first")
+    batch = Batch(memory, "probes", probes, known, width=memory.num_units + max(counts))
+    limit = integer("max_steps", memory.max_steps if max_steps is None else max_steps, 0)
+    return memory._run(batch, _sharded(memory, counts, memory._float_for(batch.values), group), limit)
+
+
+def _sharded(
+    memory: BayesianMemory | ModernHopfield, counts: tuple[int, ...], dtype: torch.dtype, group: Group
+) -> Dynamics:
+    mine = memory._patterns
+    if isinstance(memory, BayesianMemory):
+        if memory.gain is None:
+            return ShardedOverlaps(mine, memory._table(), sum(counts), group)
+        return memory._tanh_form(sharded_posterior_mean(mine, memory._beta, group))
+    # The default β and the tolerance depend on all the patterns: gather just what they are worked out from.
+    wanted = spaced(sum(counts), BETA_SAMPLE) - sum(counts[: dist.get_rank(group)])
+    sample = torch.cat(_gather(lambda: mine[wanted[(wanted >= 0) & (wanted < len(mine))]].cpu(), group))
+    ends = torch.cat(
+        _gather(lambda: (torch.stack(mine.aminmax()) if len(mine) else mine.flatten()).cpu(), group)
+    )
+    keys = Keys(mine.to(dtype), memory.similarity) if len(mine) else None
+    beta = memory.beta or sharp_beta(sample, memory.similarity)
+    return ShardedSoftmax(keys, beta, memory.tolerance * spread(ends), group)
+
+
+def _gather(work: Callable[[], Result], group: Group = None) -> list[Result]:
+    """What ``work`` gives on each rank, or on every rank the first error that it raised."""
+    if not dist.is_initialized():
+        raise RuntimeError("there is no process group; use `with hoptorch.distributed.process_group():`")
+    outcomes: list[Any] = [None] * dist.get_world_size(group)
+    try:
+        mine: Any = work()
+    except (ValueError, TypeError, MemoryError, OSError) as error:
+        mine = error
+    dist.all_gather_object(outcomes, mine, group)
+    for rank, outcome in enumerate(outcomes):
+        if isinstance(outcome, Exception):
+            outcome.add_note(f"(on rank {rank})")
+            raise outcome
+    return outcomes

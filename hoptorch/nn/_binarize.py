@@ -1,0 +1,35 @@
+"""From an encoder's real outputs to a discrete memory's states."""
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import choice, number
+from .._encoding import ENCODINGS
+
+
+class Binarize(nn.Module):
+    """The sign, with +1 at zero. The gradient passes straight through, as if this were the identity.
+
+    Args:
+        encoding: ``"bipolar"`` gives ±1, and ``"binary"`` 0 or 1.
+        clip: if given, pass no gradient to inputs further than this from zero, so that they stop growing.
+
+    >>> Binarize()(torch.tensor([-0.3, 0.0, 2.0]))
+    tensor([-1.,  1.,  1.])
+    """
+
+    def __init__(self, encoding: str = "bipolar", *, clip: float | None = None) -> None:
+        super().__init__()
+        self.encoding = choice("encoding", encoding, ENCODINGS)
+        self.clip = None if clip is None else number("clip", clip)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        if not inputs.is_floating_point():
+            raise TypeError(f"Binarize takes floats, got {inputs.dtype}; for pictures use hoptorch.binarize")
+        on = (inputs >= 0).to(inputs.dtype)
+        limit = self.clip or torch.finfo(inputs.dtype).max
+        carrier = inputs.clamp(-limit, limit)
+        return (on if self.encoding == "binary" else 2 * on - 1) + (carrier - carrier.detach())
+
+    def extra_repr(self) -> str:
+        return f"encoding={self.encoding!r}, clip={self.clip}"

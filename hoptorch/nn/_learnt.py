@@ -1,0 +1,76 @@
+"""Hopfield attention with one side learnt: the queries, or the stored patterns."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import integer
+from ._attention import HopfieldAttention
+
+
+class HopfieldPooling(nn.Module):
+    """Learnt queries pool a set of any size: ``(batch, items, embed_dim)`` to ``(batch, embed_dim)``.
+
+    Args:
+        num_queries: with more than one, their results are joined: ``(batch, num_queries * embed_dim)``.
+        options: for ``HopfieldAttention``, such as ``beta``, ``steps`` or ``separation``.
+
+    >>> HopfieldPooling(16, 4)(torch.randn(2, 100, 16)).shape
+    torch.Size([2, 16])
+    """
+
+    def __init__(self, embed_dim: int, num_heads: int = 1, *, num_queries: int = 1, **options: Any) -> None:
+        super().__init__()
+        self.attention = HopfieldAttention(embed_dim, num_heads, **options)
+        self.queries = _learnt(self.attention, integer("num_queries", num_queries), embed_dim)
+
+    def forward(self, items: Tensor, padding_mask: Tensor | None = None) -> Tensor:
+        """``padding_mask`` is ``(batch, items)``, true at padding, whose values are never read."""
+        return self._attend(items, padding_mask, False)[0].flatten(-2)
+
+    def association(self, items: Tensor, padding_mask: Tensor | None = None) -> Tensor:
+        """``(batch, num_heads, num_queries, items)``: how much each item counts."""
+        return self._attend(items, padding_mask, True)[1]
+
+    def _attend(self, items: Tensor, padding: Tensor | None, need_weights: bool) -> tuple[Tensor, Tensor]:
+        if padding is not None and padding.dtype == torch.bool and padding.shape == items.shape[:-1]:
+            items = items.masked_fill(padding[..., None], 0)  # NaN times a weight of zero is still NaN
+        queries = self.queries.expand(*items.shape[:-2], -1, -1)
+        return self.attention(queries, items, items, padding, need_weights, average_attn_weights=False)
+
+
+class HopfieldLookup(nn.Module):
+    """Each ``(..., embed_dim)`` input retrieves from learnt stored patterns, and keeps its shape.
+
+    Args:
+        options: for ``HopfieldAttention``, such as ``beta``, ``steps`` or ``separation``.
+
+    >>> HopfieldLookup(16, 50)(torch.randn(2, 16)).shape
+    torch.Size([2, 16])
+    """
+
+    def __init__(self, embed_dim: int, num_patterns: int, num_heads: int = 1, **options: Any) -> None:
+        super().__init__()
+        self.attention = HopfieldAttention(embed_dim, num_heads, **options)
+        self.patterns = _learnt(self.attention, integer("num_patterns", num_patterns), self.attention.kdim)
+        self.values = _learnt(self.attention, num_patterns, self.attention.vdim)
+
+    def forward(self, queries: Tensor) -> Tensor:
+        return self._attend(queries, False)[0].reshape(queries.shape)
+
+    def association(self, queries: Tensor) -> Tensor:
+        """``(..., num_heads, num_patterns)``: how much each pattern counts."""
+        weights = self._attend(queries, True)[1].transpose(0, 1)
+        return weights.reshape(queries.shape[:-1] + weights.shape[1:])
+
+    def _attend(self, queries: Tensor, need_weights: bool) -> tuple[Tensor, Tensor]:
+        flat = queries.reshape(-1, queries.shape[-1])  # one sequence, so the patterns are projected once
+        return self.attention(
+            flat, self.patterns, self.values, None, need_weights, average_attn_weights=False
+        )
+
+
+def _learnt(attention: HopfieldAttention, count: int, size: int) -> nn.Parameter:
+    """Unit variance, like the inputs. Much less, and all scores are equal and learning stalls."""
+    return nn.Parameter(attention.out_proj.weight.new_empty(count, size).normal_())

@@ -1,0 +1,93 @@
+"""What each of two processes runs for test_distributed.py. Any failed check fails the launch."""
+
+import copy
+
+import pytest
+import torch
+from torch import distributed as dist
+from torch import nn
+
+import hoptorch as ht
+from helpers import outcomes, seed
+from hoptorch import distributed
+
+SPLITS = [7, 0, 20]  # how many of 20 patterns rank 0 holds
+
+
+def share(tensor, split):
+    return tensor[split:] if dist.get_rank() else tensor[:split]
+
+
+def split_probes(patterns):
+    net = ht.HopfieldNetwork((6, 10), order="permutation", check_capacity=False).store(patterns)
+    for leading in [(5,), (1,), (0,), (), (2, 3)]:
+        probes = torch.randn(*leading, 6, 10).sign()
+        known = torch.rand(6, 10) < 0.3
+        ours = distributed.recall(net, probes, known=known, generator=seed())
+        torch.testing.assert_close(vars(ours), vars(net.recall(probes, known=known, generator=seed())))
+    twins = ht.random_patterns(1, (6, 10)).repeat(2, 1, 1)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(dist.get_rank())
+        assert torch.equal(*distributed.recall(net, twins).state)
+    twins[1, 0, 0] = 0.5
+    with pytest.raises(ValueError, match="grey levels"):
+        distributed.recall(net, twins)
+
+
+def store_shards(patterns):
+    for split in SPLITS:
+        net = distributed.store(ht.HopfieldNetwork((6, 10), check_capacity=False), share(patterns, split))
+        assert torch.equal(net.patterns, patterns)
+        assert torch.equal(net.weight, (patterns.flatten(1).T @ patterns.flatten(1)).fill_diagonal_(0))
+    with pytest.raises(ValueError, match="0/1"):
+        distributed.store(net, (patterns > 0).float() if dist.get_rank() else patterns)
+    assert net.num_patterns == 20
+
+
+def split_patterns(patterns):
+    probes, known = ht.occlude(ht.random_patterns(40, (6, 10)), "random", 0.3)
+    kinds = [
+        (ht.BayesianMemory, {}, patterns),
+        (ht.BayesianMemory, {"gain": 2.0, "flip_prob": 0.4}, patterns),
+        (ht.ModernHopfield, {}, 50 * torch.rand(patterns.shape)),
+        (ht.ModernHopfield, {"beta": 0.1, "similarity": "dot"}, torch.randn(patterns.shape)),
+    ]
+    for kind, options, stored in kinds:
+        options = {**options, "dtype": torch.float64}
+        expected = kind((6, 10), **options).store(stored).recall(probes.double(), known=known)
+        for split in SPLITS:
+            mine = kind((6, 10), **options).store(share(stored, split))
+            result = distributed.recall_sharded(mine, probes.double(), known=known)
+            torch.testing.assert_close(result.state, expected.state)
+            assert [end[1:] for end in outcomes(result)] == [end[1:] for end in outcomes(expected)]
+    with pytest.raises(ValueError, match="empty"):
+        distributed.recall_sharded(ht.BayesianMemory((6, 10)), patterns)
+    with pytest.raises(ValueError, match="same probes"):
+        distributed.recall_sharded(mine, share(patterns, 7))
+
+
+def train_in_parallel(patterns):
+    memory = ht.HopfieldNetwork(60, straight_through=True).store(patterns[:2].flatten(1))
+    layers = [
+        ht.nn.HopfieldLookup(60, 4, learn_beta=True),
+        ht.nn.Binarize(),
+        memory,
+        ht.nn.HopfieldPooling(60, 2),
+    ]
+    model, x = nn.Sequential(*layers), torch.randn(8, 3, 60)
+    alone, together = copy.deepcopy(model), nn.parallel.DistributedDataParallel(model)
+    for module, inputs in ((alone, x), (together, share(x, 4))):
+        optimizer = torch.optim.SGD(module.parameters(), 0.1)
+        for _ in range(3):
+            optimizer.zero_grad()
+            module(inputs).square().mean().backward()
+            optimizer.step()
+    torch.testing.assert_close(model.state_dict(), alone.state_dict())
+
+
+if __name__ == "__main__":
+    with distributed.process_group("cpu"):
+        torch.manual_seed(0)
+        for check in (split_probes, store_shards, split_patterns, train_in_parallel):
+            check(ht.random_patterns(20, (6, 10)))
+            print(check.__name__, "passed", flush=True)

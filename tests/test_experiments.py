@@ -1,0 +1,111 @@
+"""A shortened run of each experiment, from its own config with a few keys changed."""
+
+import csv
+import importlib
+import json
+import tomllib
+
+import numpy as np
+import pytest
+import scipy.io
+import speed
+import torch
+
+import common
+
+
+def toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + "}"
+    return "[" + ", ".join(map(toml, value)) + "]" if isinstance(value, list) else json.dumps(value)
+
+
+@pytest.fixture
+def run(tmp_path, device):
+    def run(name, data_dir=None, **changes):
+        config = {**tomllib.loads((common.CONFIGS / f"{name}.toml").read_text()), **changes}
+        for model in config.get("models", []):
+            model.pop("counts", None)
+        (tmp_path / "c.toml").write_text("\n".join(f"{key} = {toml(value)}" for key, value in config.items()))
+        flags = [
+            tmp_path / "c.toml",
+            "--out",
+            tmp_path,
+            "--device",
+            device,
+            *(["--data-dir", data_dir] if data_dir else []),
+        ]
+        assert importlib.import_module(name).main(list(map(str, flags))) == 0
+        assert list(tmp_path.glob("*.png"))
+        with (tmp_path / "results.csv").open() as file:
+            return list(csv.DictReader(file))
+
+    return run
+
+
+def column(rows, name, **where):
+    return [float(row[name]) for row in rows if all(row[key] == value for key, value in where.items())]
+
+
+@pytest.mark.parametrize("name", ["mnist_capacity", "mnist_noise", "mnist_completion"])
+def test_mnist_recall(name, run, idx_folder):
+    rows = run(name, idx_folder(), counts=[10], probes=10, seeds=1)
+    assert max(column(rows, "exact", model="Hebb")) == 0
+    assert min(column(rows, "exact", model="ridge, greedy")) > 0.5
+
+
+def test_random_capacity(run):
+    rows = run("random_capacity", sizes=[400], loads=[0.05, 0.3], seeds=1)
+    assert column(rows, "overlap") == pytest.approx([1, 0.35], abs=0.15)
+    assert column(rows, "theory") == pytest.approx([1, 0], abs=1e-3)
+
+
+def test_phase_diagram(run):
+    rows = run("phase_diagram", size=1000, loads=[0.01], temperatures=[0.3, 0.6, 1.6], sweeps=20)
+    assert column(rows, "overlap") == pytest.approx(column(rows, "theory"), abs=0.05)
+
+
+def test_modern_completion(run, idx_folder):
+    rows = run("modern_completion", idx_folder(), counts=[30], seeds=1)
+    assert column(rows, "recalled", similarity="euclidean") == [1] * 4
+    assert max(column(rows, "recalled", similarity="dot")) < 1
+
+
+def test_mnist_rbm(run, idx_folder):
+    (row,) = run("mnist_rbm", idx_folder(), hidden=[4], epochs=20, ais_steps=20)
+    assert -300 < float(row["test_log_likelihood"]) < -100
+    assert float(row["log_z_error"]) == 0
+
+
+def test_mnist_end_to_end(run):
+    rows = run("mnist_end_to_end", data="sample", steps=60, seeds=1, test_flips=[0.1])
+    assert len(rows) == 4
+    assert min(column(rows, "accuracy")) > 0.3
+
+
+def test_mil_pooling(run, tmp_path):
+    """A positive bag has one marked item."""
+    features, labels = torch.randn(160, 6).numpy(), -np.ones(160)
+    features[:80:4, 0], labels[:80] = 6, 1
+    scipy.io.savemat(
+        tmp_path / "toy_100x100.mat",
+        {"features": features, "bag_ids": np.arange(160) // 4 + 1, "labels": labels},
+    )
+    rows = run(
+        "mil_pooling", tmp_path, datasets=["toy"], folds=2, inner_folds=2, repeats=1, lr=0.02, dropout=0.0
+    )
+    assert min(column(rows, "auc")) > 80
+
+
+def test_the_benchmark_runs_and_refuses_unequal_recalls(tmp_path, device):
+    cases = ["hebb", "sync", "bayesian", "modern"]
+    flags = ["--shrink", "8", "--seconds", "0", "--device", str(device), "--out", str(tmp_path), "--cases"]
+    assert speed.main([*flags, *cases[:2]]) == 0
+    assert speed.main([*flags, "attention"]) == 0
+    assert speed.main([*flags, *cases[2:], "--shrink", "12"]) == 0
+    with (tmp_path / "results.csv").open() as file:
+        assert min(column(list(csv.DictReader(file)), "overlap")) > 0.9
+    case = speed.Cases(device, 8).sync()
+    case.rivals["idle"] = lambda: torch.clone
+    with pytest.raises(ValueError, match="not equally good"):
+        speed.measure(case, device, 0)
