@@ -12,6 +12,7 @@ from .._progress import progress_bar
 from .._warnings import ConvergenceWarning, warn
 from ..dynamics import backends
 from ..dynamics.couplings import Couplings
+from ..dynamics.exact import project
 from ..dynamics.orders import Orders
 from ._iterative import symmetric_product
 from ._linear import Ridge
@@ -67,9 +68,10 @@ class Denoising:
         with progress_bar("Denoising", self.max_steps, self.progress, delay=2) as bar:
             for step in range(self.max_steps):
                 if step % _ROUND == 0:
-                    *on_the_way, ends = self._recall(signs, weight, drive - weight @ mean, generator)
+                    probes, *on_the_way, ends = self._recall(signs, weight, drive - weight @ mean, generator)
                     failed = (ends[:, 0] != ends[:, 1]).any(1)
-                    if failed.float().mean() <= 1 - _ENOUGH:
+                    missed = float((failed & _recoverable(probes, signs)).float().mean())
+                    if missed <= 1 - _ENOUGH:
                         break
                     false = torch.cat([ends[failed], false])[:1024]
                     pools = (clean, false, torch.cat(on_the_way))
@@ -83,7 +85,7 @@ class Denoising:
                 bar.update()
             else:
                 warn(
-                    f"Denoising stopped after {self.max_steps} steps with {failed.float().mean():.0%} of its "
+                    f"Denoising stopped after {self.max_steps} steps with {missed:.0%} of its "
                     f"probes ({self.flip_prob:.0%} flipped) not exact; raise max_steps, or store fewer",
                     ConvergenceWarning,
                 )
@@ -96,7 +98,7 @@ class Denoising:
     def _recall(
         self, signs: Tensor, weight: Tensor, bias: Tensor, generator: torch.Generator
     ) -> list[Tensor]:
-        """Examples from a few stops in the greedy recall of noisy probes, and from its end."""
+        """Examples from noisy probes, from a few stops in their greedy recall, and from its end."""
         size, couplings = signs.shape[1], Couplings.from_weight(weight)
         targets = _draw(signs, _PROBES, generator)
         draws = torch.rand(targets.shape, generator=generator, device="cpu").to(signs.device)
@@ -104,7 +106,7 @@ class Denoising:
         # More stops come late, when the few units that are still wrong are the hard ones.
         shares = 1 - torch.rand(_STOPS, generator=generator, device="cpu") ** 1.5
         stops = [0, *(shares.sort().values * self.flip_prob * size).tolist()]
-        examples = []
+        examples = [torch.stack([states, targets], 1)]
         for flips in [*(max(1, round(b - a)) for a, b in pairwise(stops)), size]:
             length = Orders(torch.arange(flips, device="cpu"), size)  # a greedy sweep is as long as its order
             kind = backends.pairwise("auto", couplings, "greedy", length)
@@ -113,6 +115,14 @@ class Denoising:
             )
             examples.append(torch.stack([states, targets], 1))
         return examples
+
+
+def _recoverable(examples: Tensor, patterns: Tensor) -> Tensor:
+    """Whether each state is nearer to its own pattern than to any other, without which no rule can help."""
+    states, targets = examples.float().unbind(1)
+    rivals = project(states, patterns, torch.float32)
+    rivals.masked_fill_(project(targets, patterns, torch.float32) == patterns.shape[1], -torch.inf)
+    return (states * targets).sum(1) > rivals.amax(1)
 
 
 def _draw(pool: Tensor, count: int, generator: torch.Generator) -> Tensor:

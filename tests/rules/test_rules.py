@@ -11,12 +11,14 @@ from hoptorch import rules
 from hoptorch.dynamics import couplings
 from hoptorch.rules._registry import RULES
 
-ITERATIVE = [rules.PseudoLikelihood, rules.ProbabilityFlow, rules.Perceptron]
+pytestmark = pytest.mark.filterwarnings("ignore:Denoising stopped after 16")
+ITERATIVE = [rules.PseudoLikelihood, rules.ProbabilityFlow, rules.Perceptron, rules.Denoising]
 
 
 @pytest.fixture
 def learnt(device):
     def learn(rule, patterns, **options):
+        rule = rules.Denoising(max_steps=16) if rule == "denoising" else rule
         net = ht.HopfieldNetwork(
             patterns.shape[1:], rule=rule, check_capacity=False, device=device, **options
         )
@@ -182,3 +184,35 @@ def test_capacity_on_digits(rule, update, count, least, most, learnt, digits):
     targets = digits[torch.arange(2000) % count]
     net = learnt(rule, digits[:count], update=update)
     assert least <= share_exact(net(ht.flip(targets, 0.1)), targets) <= most
+
+
+def test_training_on_noise_beats_ridge_and_stops_when_it_has_nothing_to_mend(learnt, digits):
+    small = digits[:110, ::2, ::2]
+    targets = small.repeat(20, 1, 1)
+    probes = ht.flip(targets, 0.1)
+    with pytest.warns(ht.ConvergenceWarning):
+        trained = learnt(rules.Denoising(max_steps=300), small, update="greedy")
+    ridge = learnt("ridge", small, update="greedy")
+    assert share_exact(trained(probes), targets) > share_exact(ridge(probes), targets) + 0.1
+    easy, start = (learnt(rule, digits[:5]).weight for rule in (rules.Denoising(), "ridge"))
+    torch.testing.assert_close(easy / easy.max(), start / start.max())
+
+
+def test_the_denoising_gradient_is_that_of_its_loss():
+    from hoptorch.rules._denoising import _slopes
+
+    fields, targets = torch.randn(3, 7).requires_grad_(), ht.random_patterns(3, 7)
+    states = targets * torch.tensor([[1] * 7, [-1, *[1] * 6], [-1, -1, -1, 1, 1, 1, 1]])
+    loss = 0
+    for field, state, target in zip(fields, states, targets, strict=True):
+        good, bad = list((-state * field)[state != target]), list((-state * field)[state == target])
+        (bad if good else good).append(torch.tensor(0.0))
+        loss += (1 + sum(map(torch.exp, bad)) / sum(map(torch.exp, good))).log() / 3
+    close(_slopes(fields.detach(), states, targets), torch.autograd.grad(loss, fields)[0])
+
+
+def test_the_ridge_penalty_follows_the_data_and_both_solutions_agree(learnt):
+    x = ht.random_patterns(9, 16).double()
+    chosen = rules.Ridge(1.4 / 4 * x.var(0, correction=0).mean().item())
+    for few, many in zip(rules.Ridge()(x), chosen(x.repeat(2, 1)), strict=True):
+        close(few, many)
