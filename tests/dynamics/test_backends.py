@@ -74,3 +74,17 @@ def test_a_kernel_that_fails_its_check_is_dropped_with_one_warning(kind, message
     with pytest.warns(RuntimeWarning, match=f"{message}.*torch back end") as caught:
         assert not any(backends._trusted(kind, torch.device("cpu")) for _ in range(2))
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("has_masks", [True, False])
+@pytest.mark.parametrize("update", ["async", "sync", "greedy"])
+def test_the_kernels_for_each_kind_of_cpu_agree_with_torch(has_masks, update, monkeypatch):
+    monkeypatch.setattr("hoptorch.dynamics.cpu.pairwise._HAS_MASKS", has_masks)
+    patterns = ht.random_patterns(20, 150)
+    probes = ht.flip(patterns.repeat(5, 1), 0.25)
+    fast, plain = (
+        ht.HopfieldNetwork(150, update=update, backend=backend, check_capacity=False).store(patterns)
+        for backend in ("numba", "torch")
+    )
+    assert torch.equal(fast(probes), plain(probes))
+    assert bool(fast._couplings().prepared["numba"].spread.size) != has_masks

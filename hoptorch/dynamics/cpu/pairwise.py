@@ -16,6 +16,8 @@ from .simd import LANES
 
 _KERNELS = {"async": kernels.recall_async, "sync": kernels.recall_sync, "greedy": kernels.recall_greedy}
 _INT16 = np.iinfo(np.int16)
+# Without mask registers, multiplying by a byte for each sign is faster than selecting by a bit.
+_HAS_MASKS = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 class _Layout:
@@ -27,6 +29,8 @@ class _Layout:
         if isinstance(couplings, HebbianCouplings) and couplings.low_rank:
             patterns = array(couplings.patterns)
         self.packed = np.ascontiguousarray(pack(patterns < 0).T)
+        unpacked = padded(patterns[:0] if _HAS_MASKS else patterns, np.int8)
+        self.spread = padded(unpacked.reshape(-1, len(self.packed), LANES).swapaxes(0, 1), np.int8).ravel()
         self.all_free = pack(np.ones((1, size), np.bool_))
         self.float_type = array(torch.empty(0, dtype=couplings.dtype, device="cpu")).dtype
         if couplings.matrix_free:
@@ -65,7 +69,7 @@ class _Layout:
         longest = max(width, self.packed.shape[1])
         lists = (np.empty(longest, np.int64), np.empty(longest, self.sum_type))
         spare = (marks, before, np.empty(width, self.float_type))
-        return (signs, free, aligned((width,), self.sum_type), *lists), spare
+        return (signs, free, aligned((width,), self.sum_type), *lists, self.spread), spare
 
 
 class NumbaPairwise(Compiled):

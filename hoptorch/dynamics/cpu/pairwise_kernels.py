@@ -7,7 +7,8 @@ padded with zeros to a whole number of vectors, and the padding is never free.
 
 The arguments come in tuples, which ``pairwise.py`` builds: ``batch`` is (states, free bits, sums or
 nothing); ``network`` is (rows or nothing, near, low, high); ``packed`` holds Hebbian patterns as (words,
-patterns); ``work`` is (s, free, h, picks, factors), and ``spare`` is more scratch.
+patterns); ``work`` is (s, free, h, picks, factors, spread), where ``spread`` is nothing or the same patterns
+as flat (words, patterns, lanes) bytes; ``spare`` is more scratch.
 """
 
 import numpy as np
@@ -53,7 +54,7 @@ def add_rows(h: ndarray, rows: ndarray, picks: ndarray, factors: ndarray, count:
 @inner
 def find_overlaps(work: tuple, packed: ndarray, size: int) -> None:
     """Put the overlap with each pattern in ``factors``."""
-    s, _, _, distances, overlaps = work
+    s, _, _, distances, overlaps, _ = work
     hamming(distances, s, packed)
     for p in range(packed.shape[1]):
         overlaps[p] = size - 2 * distances[p]
@@ -62,8 +63,13 @@ def find_overlaps(work: tuple, packed: ndarray, size: int) -> None:
 @inner
 def word_sums(work: tuple, packed: ndarray, w: int, total: int) -> object:
     """(s Xᵀ) X − P s for the units of one word, from the overlaps and their ``total``."""
-    s, _, h, _, overlaps = work
+    s, _, h, _, overlaps, spread = work
     count = packed.shape[1]
+    if len(spread):
+        sums = where(s[w], splat(h, count), splat(h, -count))
+        for p in range(count):
+            sums = add_product(sums, load(spread, (w * count + p) * LANES), splat(h, overlaps[p]))
+        return sums
     against, one = splat(h, 0), splat(h, 1)
     for p in range(count):
         against = where(packed[w, p], add_product(against, splat(h, overlaps[p]), one), against)
@@ -89,7 +95,7 @@ def hebbian_sums(work: tuple, packed: ndarray) -> None:
 def begin(probe: int, batch: tuple, packed: ndarray, work: tuple, with_sums: bool) -> None:
     """Take up a probe. If there are patterns its sums come through them, now or later."""
     states, all_free, sums = batch
-    s, free, h, _, _ = work
+    s, free, h = work[:3]
     pack_row(s, states, probe)
     for w in range(len(s)):
         free[w] = all_free[probe % len(all_free), w]
@@ -110,7 +116,7 @@ def unstable(signs: np.uint64, sums: object, low: ndarray, high: ndarray, start:
 @inner
 def mark(marks: ndarray, work: tuple, low: ndarray, high: ndarray) -> int:
     """Mark the units that would flip, and count them."""
-    s, free, h, _, _ = work
+    s, free, h = work[:3]
     count = 0
     for w in range(len(s)):
         marks[w] = free[w] & unstable(s[w], load(h, w * LANES), low, high, w * LANES)
@@ -131,7 +137,7 @@ def sweep_word(work: tuple, w: int, sums: object, near: ndarray, low: ndarray, h
 
     ``near`` holds each unit's counts to the units of its own word.
     """
-    s, free, h, _, _ = work
+    s, free, h = work[:3]
     start, ahead, before = w * LANES, free[w], s[w]
     marks = ahead & unstable(before, sums, low, high, start)
     while marks:
@@ -145,7 +151,7 @@ def sweep_word(work: tuple, w: int, sums: object, near: ndarray, low: ndarray, h
 @inner
 def list_flips(work: tuple, w: int, flips: np.uint64, count: int) -> int:
     """Queue the rows of a word's flipped units for ``add_rows``, and return the length of the queue."""
-    s, _, _, picks, factors = work
+    s, _, _, picks, factors, _ = work
     while flips:
         place = lowest_bit(flips)
         picks[count], factors[count] = w * LANES + place, 2 - 4 * int((s[w] & bit(place)) != 0)
@@ -157,7 +163,7 @@ def list_flips(work: tuple, w: int, flips: np.uint64, count: int) -> int:
 @inner
 def sweep(work: tuple, network: tuple, order: ndarray) -> bool:
     """One pass over ``order``, or over all units in turn if it is empty. Returns whether any flipped."""
-    s, free, h, picks, factors = work
+    s, free, h, picks, factors, _ = work
     rows, near, low, high = network
     changed = False
     for unit in order:
@@ -224,7 +230,7 @@ def recall_sync(
     start: int, stop: int, shared: tuple, work: tuple, spare: tuple, max_steps: int, extra: tuple
 ) -> None:
     batch, (final, converged, cycled, steps), (rows, _, low, high), packed = shared
-    s, _, h, picks, factors = work
+    s, _, h, picks, factors, _ = work
     marks, before, _ = spare
     for probe in range(start, stop):
         begin(probe, batch, packed, work, True)
@@ -256,7 +262,7 @@ def recall_sync(
 @inner
 def steepest(work: tuple, offset: ndarray, gains: ndarray) -> int:
     """The first free unit with the most negative s·field, or −1 if none is negative."""
-    s, free, h, _, _ = work
+    s, free, h = work[:3]
     top = zero = splat(offset, 0)
     for w in range(len(s)):
         field = add_product(load(offset, w * LANES), load(h, w * LANES), splat(offset, 1))
@@ -279,7 +285,7 @@ def recall_greedy(
 ) -> None:
     batch, (final, converged, _, steps), (rows, _, low, high), packed = shared
     offset, length = extra
-    s, _, h, picks, factors = work
+    s, _, h, picks, factors, _ = work
     marks, _, gains = spare
     for probe in range(start, stop):
         begin(probe, batch, packed, work, True)
