@@ -11,7 +11,7 @@ from .._checks import Data, Device, as_mask, as_tensor, choice, finite, integer,
 from .._encoding import ENCODINGS, from_signs, relax, to_signs
 from ..dynamics.sampling import draw_signs
 from . import training
-from .partition import Estimate, anneal, enumerable, log_sum
+from .partition import Estimate, Path, anneal, enumerable, log_sum
 
 _METHODS = ("auto", "exact", "ais")
 _SWEEPS = 100
@@ -68,8 +68,8 @@ class Machine(nn.Module):
 
         Args:
             method: ``"exact"`` enumerates, and is differentiable. ``"ais"`` is annealed importance sampling,
-                whose error shows only the spread of its ``chains``: too few ``steps`` can miss a mode, and
-                give too low a value. ``"auto"`` enumerates when that takes no more than seconds.
+                whose error shows only the spread of its ``chains``: if they all miss a mode, the value is
+                too low by more. ``"auto"`` enumerates when that takes no more than seconds.
         """
         bits, width = self._enumeration()
         if choice("method", method, _METHODS) == "exact" or (method == "auto" and enumerable(bits, width)):
@@ -77,10 +77,7 @@ class Machine(nn.Module):
             value = log_sum(self._log_marginal, bits, width, self._like)
             return Estimate(value, torch.zeros_like(value))
         with torch.no_grad():
-            base, log_z, log_weight, move = self._path(generator)
-            start = draw_signs(base.expand(integer("chains", chains, 2), -1), 1, generator)
-            ratio = anneal(start, log_weight, move, integer("steps", steps))
-        return Estimate(ratio.value.to(self._like) + log_z, ratio.error.to(self._like))
+            return anneal(self._path(integer("chains", chains, 2), generator), integer("steps", steps))
 
     def log_prob(self, data: Data, log_partition: Estimate | Tensor | float | None = None) -> Tensor:
         """log p(v) of each item. To know its error, or to save time, pass in ``log_partition()``."""
@@ -202,8 +199,7 @@ class Machine(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
-    def _path(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor, Any, Any]:
-        """For annealing: the fields of an independent model, its log Z, and ``log_weight`` and ``move``."""
+    def _path(self, chains: int, generator: torch.Generator | None) -> Path:
         raise NotImplementedError
 
     def _contrast(self, data: Tensor, v: Tensor, h: Tensor, sweeps: int, generator: Any) -> Tensor:

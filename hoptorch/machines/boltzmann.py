@@ -1,5 +1,6 @@
 """The fully connected Boltzmann machine."""
 
+import math
 from typing import Any, Self
 
 import torch
@@ -11,10 +12,10 @@ from ..dynamics import backends
 from ..dynamics.couplings import Couplings
 from ..dynamics.orders import Orders
 from ..dynamics.pairwise import Pairwise
-from ..dynamics.sampling import gibbs
+from ..dynamics.sampling import draw_signs, gibbs
 from ..memories.hopfield import HopfieldNetwork
 from .base import Machine, gradient, parameter
-from .partition import enumerable, log_sum
+from .partition import Path, enumerable, log_sum
 
 _CLAMPED_SWEEPS = 5  # for the hidden units to forget their start, when they are too many to sum out
 
@@ -122,14 +123,16 @@ class BoltzmannMachine(Machine):
         states = gibbs(self._sampler(*self._in_signs()), states, movable, temperatures, generator).to(v)
         return states[:, : self.num_visible], states[:, self.num_visible :]
 
-    def _path(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor, Any, Any]:
+    def _path(self, chains: int, generator: torch.Generator | None) -> Path:
         sampler = self._sampler(*self._in_signs())
 
         def move(states: Tensor, beta: float) -> Tensor:
             return gibbs(sampler, states.to(torch.int8), None, [1 / beta], generator).to(states)
 
-        fair = self._like.new_zeros(self._size)
-        return fair, self._softplus(fair), lambda states, beta: beta * self._log_marginal(states), move
+        start = draw_signs(self._like.new_zeros(chains, self._size), 1, generator)
+        return Path(
+            start, self._size * math.log(2), lambda states, betas: betas * self._log_marginal(states), move
+        )
 
     def _contrast(self, data: Tensor, v: Tensor, h: Tensor, sweeps: int, generator: Any) -> Tensor:
         if self.num_hidden <= 8:

@@ -51,20 +51,30 @@ def log_sum(log_weight: Callable[[Tensor], Tensor], bits: int, width: int, like:
     return torch.stack(parts).logsumexp(0)
 
 
-def anneal(
-    start: Tensor,
-    log_weight: Callable[[Tensor, float], Tensor],
-    move: Callable[[Tensor, float], Tensor],
-    steps: int,
-) -> Estimate:
-    """log(Z₁ / Z₀), from exact samples of the distribution at β = 0 (Neal, 2001).
+@dataclass(frozen=True)
+class Path:
+    """Distributions from an easy one at β = 0 to the machine's at β = 1.
 
-    ``log_weight(states, β)`` is unnormalised, and ``move(states, β)`` leaves that distribution unchanged.
+    Attributes:
+        start: exact samples at β = 0.
+        offset: log Z of the machine, less the log of the ratio of the total weights at 1 and at 0.
+        log_weight: unnormalised, of (states, a column of β), with a row for each β.
+        move: of (states, β); it leaves that distribution unchanged.
     """
-    states, total = start, torch.zeros(len(start), dtype=torch.float64)
+
+    start: Tensor
+    offset: float
+    log_weight: Callable[[Tensor, Tensor], Tensor]
+    move: Callable[[Tensor, float], Tensor]
+
+
+def anneal(path: Path, steps: int) -> Estimate:
+    """log Z by annealed importance sampling."""
+    states, total = path.start, torch.zeros(len(path.start), dtype=torch.float64)
     for step in range(steps):
-        before, after = step / steps, (step + 1) / steps
-        total += (log_weight(states, after) - log_weight(states, before)).cpu()
-        states = move(states, after)
+        before, after = path.log_weight(states, states.new_tensor([[step / steps], [(step + 1) / steps]]))
+        total += (after - before).cpu()
+        states = path.move(states, (step + 1) / steps)
     value = total.logsumexp(0) - math.log(len(total))
-    return Estimate(value, (total - value).exp().std() / math.sqrt(len(total)))
+    error = (total - value).exp().std() / math.sqrt(len(total))
+    return Estimate((value + path.offset).to(states), error.to(states))

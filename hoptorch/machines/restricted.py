@@ -1,5 +1,6 @@
 """The restricted Boltzmann machine."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,6 +10,10 @@ from .._checks import Data, Device, integer
 from .._resources import uniform
 from ..dynamics.sampling import draw_signs
 from .base import Machine, gradient, parameter
+from .partition import Path
+
+_MODES = 64
+_ROUNDS = 12
 
 
 class RestrictedBoltzmannMachine(Machine):
@@ -88,27 +93,60 @@ class RestrictedBoltzmannMachine(Machine):
             h = torch.tanh(self._stretch * self._up(v))
         return draw_signs(v, 0, None)
 
-    def _path(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor, Any, Any]:
-        base = self._independent_bias(generator)
+    def _path(self, chains: int, generator: torch.Generator | None) -> Path:
+        """From a mixture of independent models, one for each mode found. Chains rarely cross between modes.
 
-        def log_weight(v: Tensor, beta: float) -> Tensor:
-            return self._softplus(beta * self._up(v)) + self._values(v) @ base.lerp(
-                self.visible_bias.to(v), beta
+        With the component k as one more variable, the weight at β is (πₖ qₖ(v, h))^(1−β) exp(−βE(v, h)).
+        """
+        inputs, masses = self._modes(generator)
+        shares = ((masses.softmax(0) + 1 / len(masses)) / 2).log()  # half as mean field says, half evenly
+        offsets, sizes = shares - self._softplus(inputs), [self.num_visible, self.num_hidden]
+
+        def components(states: Tensor) -> Tensor:
+            return torch.addmm(offsets, self._values(states), inputs.T)
+
+        def pick(log_weights: Tensor) -> Tensor:
+            gumbel = -(-uniform(log_weights.shape, generator, self.device).log()).log()
+            return inputs[(log_weights + gumbel).argmax(1)]
+
+        def log_weight(states: Tensor, betas: Tensor) -> Tensor:
+            mixture = ((1 - betas[..., None]) * components(states)).logsumexp(-1)
+            return mixture - betas * self._energy(*states.split(sizes, 1))
+
+        def move(states: Tensor, beta: float) -> Tensor:
+            down, up = pick((1 - beta) * components(states)).split(sizes, 1)
+            h = draw_signs(self._stretch * up.lerp(self._up(states[:, : sizes[0]]), beta), 1, generator)
+            v = draw_signs(self._stretch * down.lerp(self._down(h), beta), 1, generator)
+            return torch.cat([v, h], 1)
+
+        start = draw_signs(self._stretch * pick(shares.expand(chains, -1)), 1, generator)
+        return Path(start, -math.log(len(inputs)), log_weight, move)  # at β = 1, each k counts Z once
+
+    def _modes(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """The heaviest mean-field solutions: each one's inputs to all the units, and its log mass.
+
+        The search begins at random hidden states, then keeps the best and tries changes to them.
+        """
+        best = self._like.new_zeros(0, self.num_hidden)
+        h = draw_signs(best.new_zeros(8 * _MODES, self.num_hidden), 1, generator)
+        for _ in range(_ROUNDS):
+            _, h = self._gibbs(
+                draw_signs(self._stretch * self._down(h), 1, generator), None, None, [1.0] * 5, generator
             )
-
-        def move(v: Tensor, beta: float) -> Tensor:
-            h = draw_signs(self._stretch * beta * self._up(v), 1, generator)
-            return draw_signs(self._stretch * base.lerp(self._down(h), beta), 1, generator)
-
-        log_z = self._softplus(base) + self._softplus(base.new_zeros(self.num_hidden))
-        return self._stretch * base, log_z, log_weight, move
-
-    def _independent_bias(self, generator: torch.Generator | None) -> Tensor:
-        """Biases of independent units with the machine's own means: a much nearer start than fair coins."""
-        start = draw_signs(self._like.new_zeros(200, self.num_visible), 1, generator)
-        _, h = self._gibbs(start, None, None, [1.0] * 100, generator)
-        means = torch.tanh(self._stretch * self._down(h)).mean(0)
-        return (0.99 * means).atanh() / self._stretch
+            h = torch.cat([best, h])
+            for _ in range(5):
+                v = torch.tanh(self._stretch * self._down(h))
+                h = torch.tanh(self._stretch * self._up(v))
+            inputs = torch.cat([self._down(h), self._up(v)], 1)
+            masses = self._softplus(inputs) - (self._values(v) @ self.weight.to(v) * self._values(h)).sum(1)
+            order = masses.argsort(descending=True)
+            repeated = (torch.cdist(h[order], h[order]) < 1).tril(-1).any(1)
+            kept = order[~repeated][:_MODES]
+            best = h[kept]
+            parents = best[torch.arange(4 * _MODES) % len(best)]
+            chances = uniform((len(parents), 1), generator, self.device) / 2
+            h = torch.where(uniform(parents.shape, generator, self.device) < chances, -parents, parents)
+        return inputs[kept], masses[kept]
 
     def _contrast(self, data: Tensor, v: Tensor, h: Tensor, sweeps: int, generator: Any) -> Tensor:
         return self._free_energy(data).mean() - self._free_energy(v).mean()

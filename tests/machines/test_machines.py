@@ -96,6 +96,14 @@ def test_importance_sampling_matches_the_exact_answer(machine):
     assert abs(float(estimate) - exact) < 4 * estimate.error
 
 
+def test_importance_sampling_finds_a_heavy_mode_that_chains_seldom_reach(device):
+    machine = RBM(120, 12, encoding="bipolar", device=device).requires_grad_(False)
+    machine.weight.copy_(ht.random_patterns(120, 12) * 0.8)
+    machine.hidden_bias.normal_()
+    estimate = machine.log_partition("ais", chains=100, steps=100)
+    assert float(estimate) == pytest.approx(float(machine.log_partition("exact")), abs=0.5)
+
+
 def test_the_loss_of_persistent_chains_has_the_exact_gradient(machine):
     data = data_like(randomised(RBM, machine.num_visible, 2, machine.encoding), 20_000)
     exact = machine.loss(data, method="exact")
