@@ -156,7 +156,7 @@ class Machine(nn.Module):
         method: str = "pcd",
         epochs: int | None = None,
         batch_size: int = 100,
-        lr: float = 0.03,
+        lr: float = 0.02,
         sweeps: int = 1,
         progress: bool = True,
         generator: torch.Generator | None = None,
@@ -169,7 +169,8 @@ class Machine(nn.Module):
             method: persistent contrastive divergence (``"pcd"``), ``"exact"`` maximum likelihood for a small
                 machine, or ``"pseudolikelihood"``. The last two run L-BFGS on all the data, until converged.
             epochs: the most passes. By default 1,000 for L-BFGS, and enough for 6,000 updates of ``"pcd"``.
-            batch_size, lr, sweeps: for ``"pcd"``. Adam's rate falls from ``lr`` to zero.
+            batch_size, lr, sweeps: for ``"pcd"``. Adam's rate falls to zero from ``lr``, or from a quarter of
+                it for ±1 units, whose weights count four times as much.
         """
         self._check_method(method)
         training.fit(self, data, method, epochs, batch_size, lr, sweeps, progress, generator)

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 _UPDATES = 6000
 _PASSES = 1000
+# Adam's usual ε lets the weights of seldom active units drift at full speed, into modes that no chain visits.
+# This one is for each visible unit: a small gradient then gets a plain step, at a rate that suits the size.
+_EPSILON = 1 / 8000
 
 
 def fit(
@@ -91,7 +94,9 @@ def _persistent(
     generator: torch.Generator | None,
 ) -> None:
     """Steps are taken as if each unit were centred on its mean, so that no weight has to act as a bias."""
-    optimizer = torch.optim.Adam(machine.parameters(), lr=lr)
+    reach = (2 * machine._stretch) ** 2  # of a weight, relative to one between 0/1 units
+    epsilon = _EPSILON * machine.num_visible * reach
+    optimizer = torch.optim.Adam(machine.parameters(), lr / reach, eps=epsilon, fused=True)
     rate = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, updates)
     centre = machine._values(torch.cat([means, means.new_zeros(machine.num_hidden)]))
     with progress_bar("fit", updates, progress) as bar:

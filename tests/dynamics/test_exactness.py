@@ -93,7 +93,9 @@ def test_kernels_use_as_many_threads_as_torch(threads):
     torch.set_num_threads(threads)
     try:
         runtime.for_rows(task, 1000, 10**6)
-        ht.HopfieldNetwork(300).store(ht.random_patterns(9, 300))(ht.random_patterns(5000, 300))
+        patterns, probes = ht.random_patterns(9, 300), ht.random_patterns(5000, 300)
+        for kind in (ht.HopfieldNetwork, ht.BayesianMemory):
+            assert torch.equal(*(kind(300, backend=b).store(patterns)(probes) for b in ("numba", "torch")))
         assert len(seen) == torch.get_num_threads() == threads
     finally:
         torch.set_num_threads(before)
