@@ -28,7 +28,7 @@ class _SmoothRule:
 
     penalty: float = 1e-4
     max_steps: int = 1000
-    tolerance: float = 1e-3
+    tolerance: float = 1e-5
     progress: bool = True
     _matrices: ClassVar[int] = 24  # N × N arrays held at once, most of them in L-BFGS's history
 
@@ -68,7 +68,8 @@ class PseudoLikelihood(_SmoothRule):
     Args:
         penalty: on the squared weights. Without it they grow for ever once every pattern is stable.
         max_steps: of L-BFGS; a ``ConvergenceWarning`` tells if they did not suffice.
-        tolerance: stop when the gradient has shrunk by this factor.
+        tolerance: stop when the gradient has shrunk by this factor. Patterns are stable long before, but
+            their basins are still narrow.
         progress: show a bar once a fit has taken two seconds.
     """
 
