@@ -114,6 +114,8 @@ def _parse(path: Path, rows: Iterator[Row]) -> tuple[list[int], list[list[str]],
 def _label_columns(path: Path, header: list[str], values: np.ndarray, size: int | None) -> list[int]:
     """Those that the header names as labels, text at either end, or one end that cannot be pixels."""
     width = values.shape[1]
+    if len(header) == width + 1 > 8:
+        raise ValueError(f"{path} has {len(header)} columns in its header, but {width} values in each row")
     names = [name.strip().lower() for name in header] if len(header) == width else []
     edges = sorted({0, 1, width - 2, width - 1})
     named = [column for column in edges if names and _LABEL.fullmatch(names[column])]
@@ -126,6 +128,7 @@ def _label_columns(path: Path, header: list[str], values: np.ndarray, size: int 
         column
         for column, cells in ((0, values[:, 0]), (width - 1, values[:, -1]))
         if (cells == cells.round()).all()
+        and np.isfinite(cells).all()
         and (cells.max() > 1 if two_level else one_spare and 0 < cells.max() < 100)
     ]
     if len(suspects) > 1 or (one_spare and not suspects and not two_level):

@@ -153,6 +153,8 @@ def test_digits_with_labels_and_no_header(first, tmp_path, grey_digits):
         (table() + "1,0\n", "line 4: 2 values, but line 1 has 6"),
         ("1,0,O,1,1,0\n" + table(), "line 1: column 3"),
         (table() + "1,,0,1,1,0\n", "line 4: column 2"),
+        ("inf,0,0,1,1,0\n" + table(), "line 1: column 1"),
+        ("label,a,b,c,d,e,f,g,h\n7,0,9,0,9,0,9,0,\n", "9 columns in its header, but 8 values"),
         (table() + "1,nan,0,1,1,0\n", "line 4: column 2"),
         ("1,0,-1,1\n", "0 among ±1"),
         ("0,700,20\n", "0 to 700"),
