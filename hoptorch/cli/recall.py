@@ -34,21 +34,30 @@ def run(arguments: Namespace) -> None:
     shared.protect([*outputs, out / "sheet.png", out / "results.csv"], inputs)
 
     generator = torch.Generator().manual_seed(arguments.seed)
+    low, high = shared.common_range(memory, sources)
     probes, known = shared.seen_by(memory, shared.stacked(sources)), None
     probes = torch.where(uniform(probes.shape, generator, probes.device) < prob, 1 - probes, probes)
     if arguments.mask:
         known = _mask(arguments.mask, memory)
         probes = probes.masked_fill(~known, torch.nan)
-    result = memory.recall(shared.to_states(memory, probes), known=known, generator=generator)
+    result = memory.recall(low + (high - low) * probes, known=known, generator=generator)
     recalled, stored = shared.to_levels(memory, result.state), shared.to_levels(memory, memory.patterns)
 
-    rows, closest = _matches(memory, recalled, stored)
+    rows, closest = _matches(memory, recalled, stored, known)
+    changed = ((recalled - probes).abs() > shared.SAME).flatten(1).float().mean(1).tolist()
     names = [name for source in sources for name in source.names]
     written = [str(path) for source, path in zip(sources, outputs, strict=True) for _ in source.names]
     rows = [
-        {"probe": name, **row, "steps": int(steps), "converged": bool(converged), "output": path}
-        for name, row, steps, converged, path in zip(
-            names, rows, result.steps, result.converged, written, strict=True
+        {
+            "probe": name,
+            **row,
+            "changed": round(share, 6),
+            "steps": int(steps),
+            "converged": bool(converged),
+            "output": path,
+        }
+        for name, row, share, steps, converged, path in zip(
+            names, rows, changed, result.steps, result.converged, written, strict=True
         )
     ]
     out.mkdir(parents=True, exist_ok=True)
@@ -85,20 +94,23 @@ def _mask(path: Path, memory: Memory) -> Tensor:
     return masks[0]
 
 
-def _matches(memory: Memory, recalled: Tensor, stored: Tensor) -> tuple[list[dict[str, Any]], Tensor]:
+def _matches(
+    memory: Memory, recalled: Tensor, stored: Tensor, known: Tensor | None
+) -> tuple[list[dict[str, Any]], Tensor]:
     """What each recall is, and the stored pattern nearest to it."""
     if not len(stored):  # a network of given weights
-        return [{"match": None, "kind": "other", "nearest": None, "overlap": None}] * len(
-            recalled
-        ), recalled * torch.nan
+        nothing = {"match": None, "kind": "other", "nearest": None, "overlap": None}
+        return [nothing] * len(recalled), recalled * torch.nan
     if isinstance(memory, DiscreteMemory):
         found = identify(recalled > 0.5, stored > 0.5)
         index, kinds, overlaps = found.index, found.kind.tolist(), found.overlap
     else:
-        index = shared.nearest(recalled, stored)
-        errors = (recalled - stored[index]).abs().flatten(1).amax(1)
-        kinds = ["stored" if error <= shared.SAME else "other" for error in errors]
+        index, kinds = shared.nearest(recalled, stored), ["other"] * len(recalled)
         overlaps = overlap(recalled > 0.5, stored[index] > 0.5)
+    right = (recalled - stored[index]).abs() <= shared.SAME
+    if known is not None:
+        right |= known  # clamped pixels keep their noise, which is no fault of the recall
+    kinds = ["stored" if same else kind for same, kind in zip(right.flatten(1).all(1), kinds, strict=True)]
     names = shared.names(memory)
     rows = [
         {
@@ -122,7 +134,8 @@ def _line(row: dict[str, Any]) -> str:
             + f", overlap {row['overlap']:.3f}"
         )
     steps = f"{row['steps']} step{'' if row['steps'] == 1 else 's'}"
-    return f"{row['probe']} -> {what}, {steps}, {'converged' if row['converged'] else 'not converged'}"
+    ending = f"{'converged' if row['converged'] else 'not converged'}, {row['changed']:.0%} of pixels changed"
+    return f"{row['probe']} -> {what}, {steps}, {ending}"
 
 
 def _sheet(stored: Tensor, probes: Tensor, recalled: Tensor, names: list[str]) -> Figure:

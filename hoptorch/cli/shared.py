@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._patterns import value_range
 from .._resources import chunks
+from .._warnings import warn
 from ..io.saved import load
 from ..io.sources import Source
 from ..memories.base import Memory
@@ -32,6 +33,32 @@ def stacked(sources: list[Source]) -> Tensor:
     return torch.from_numpy(np.concatenate([source.levels for source in sources]))
 
 
+def common_range(memory: Memory, sources: list[Source]) -> tuple[float, float]:
+    """The states that levels 0 and 1 stand for. Tables and arrays of real values are brought to that scale.
+
+    A file's own range is only a guess from its values: rows of small measurements may happen to lie in
+    [0, 1]. They are read as they are, unless the memory holds what can only be grey levels up to 255.
+    """
+    numbers = [source for source in sources if source.suffix != ".png" and source.high <= 255]
+    if isinstance(memory, DiscreteMemory) or not numbers:
+        return _range(memory)
+    if memory.num_patterns:
+        (low, high), largest = _range(memory), float(memory._patterns.max())
+    else:
+        widest = max(numbers, key=lambda source: source.high - source.low)
+        low, high, largest = widest.low, widest.high, float(widest.values(widest.levels).max())
+    for source in numbers:
+        if (source.low, source.high) == (low, high):
+            continue
+        if low <= source.low and source.high <= high and largest < 128:
+            source.levels = (source.values(source.levels) - low) / (high - low)
+            source.low, source.high = low, high
+        else:
+            scales = f"[{source.low}, {source.high}] to the memory's [{low}, {high}]"
+            warn(f"{source.path}: rescaling from {scales}", UserWarning)
+    return low, high
+
+
 def names(memory: Memory) -> list[str]:
     """The file behind each pattern, or its number if it was stored from Python."""
     return [*memory._names, *(f"#{i}" for i in range(len(memory._names), memory.num_patterns))]
@@ -46,11 +73,6 @@ def _range(memory: Memory) -> tuple[float, float]:
 def seen_by(memory: Memory, levels: Tensor) -> Tensor:
     """``levels``, cut in the middle if the memory has only two."""
     return (levels > 0.5).float() if isinstance(memory, DiscreteMemory) else levels
-
-
-def to_states(memory: Memory, levels: Tensor) -> Tensor:
-    low, high = _range(memory)
-    return low + (high - low) * levels
 
 
 def to_levels(memory: Memory, states: Tensor) -> Tensor:

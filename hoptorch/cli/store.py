@@ -6,7 +6,7 @@ from typing import Any
 from .._warnings import warn
 from ..io.saved import describe as settings_of
 from ..io.saved import save
-from ..io.sources import describe, find_files, read_sources
+from ..io.sources import SUFFIXES, describe, find_files, read_sources
 from ..memories.base import Memory
 from ..memories.hopfield import HopfieldNetwork
 from ..memories.registry import MEMORIES, build
@@ -18,6 +18,8 @@ _BLURRING_RULES = ("hebbian", "centered", "storkey")
 def run(arguments: Namespace) -> None:
     out, files = arguments.out, find_files(arguments.inputs)
     shared.protect([out], files)
+    if out.is_dir() or out.suffix.lower() in SUFFIXES:
+        raise ValueError(f"{out} names a folder or a data file; give -o a name like memory.safetensors")
     if out.exists() and not (arguments.append or arguments.force):
         raise ValueError(f"{out} exists; add to it with --append, or replace it with --force")
     memory = _existing(arguments) if arguments.append else None
@@ -25,6 +27,7 @@ def run(arguments: Namespace) -> None:
     names = [name for source in sources for name in source.names]
     if memory is None:
         memory = _new(arguments, sources[0].levels.shape[1:])
+    low, high = shared.common_range(memory, sources)
     levels = shared.seen_by(memory, shared.stacked(sources))
     flat = (levels.flatten(1).amax(1) == levels.flatten(1).amin(1)).nonzero()[:, 0].tolist()
     if flat:
@@ -34,13 +37,14 @@ def run(arguments: Namespace) -> None:
     earlier, checking = shared.names(memory), getattr(memory, "check_capacity", None)
     if isinstance(memory, HopfieldNetwork):
         memory.check_capacity = False  # the report below says it better
-    memory.store(shared.to_states(memory, levels))
+    memory.store(low + (high - low) * levels)
     if isinstance(memory, HopfieldNetwork):
         memory.check_capacity = bool(checking)
     memory._names = earlier + names
     out.parent.mkdir(parents=True, exist_ok=True)
     save(memory, out)
-    print(f"Stored {len(names):,} patterns of {describe(memory.shape)} in {out} ({type(memory).__name__}).")
+    count = f"{len(names):,} pattern{'' if len(names) == 1 else 's'}"
+    print(f"Stored {count} of {describe(memory.shape)} in {out} ({type(memory).__name__}).")
     print(shared.stability(memory))
 
 

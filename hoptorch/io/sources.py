@@ -15,7 +15,7 @@ from .text import write_rows
 
 MAX_UNITS = 2048 * 2048
 Shape = tuple[int, ...]
-_SUFFIXES = (*pictures.SUFFIXES, *arrays.SUFFIXES, *tables.SUFFIXES)
+SUFFIXES = (*pictures.SUFFIXES, *arrays.SUFFIXES, *tables.SUFFIXES)
 _CLUTTER = ("thumbs.db", "desktop.ini", "icon\r")
 
 
@@ -35,9 +35,13 @@ class Source:
         suffix = self.path.suffix.lower()
         return ".npy" if suffix in arrays.SUFFIXES else ".csv" if suffix in tables.SUFFIXES else ".png"
 
+    def values(self, levels: np.ndarray) -> np.ndarray:
+        """``levels`` in the file's own range."""
+        return self.low + levels * np.float32(self.high - self.low)
+
     def write_like(self, path: Path, levels: np.ndarray) -> None:
         """Write other ``levels`` as a file of the same kind and range."""
-        values = self.low + levels * np.float32(self.high - self.low)
+        values = self.values(levels)
         if self.suffix == ".png":
             pictures.write_picture(path, levels[0])
         elif self.suffix == ".npy":
@@ -60,7 +64,7 @@ def find_files(paths: Sequence[Path]) -> list[Path]:
         entries = [
             e for e in entries if not e.name.startswith((".", "__MACOSX")) and e.name.lower() not in _CLUTTER
         ]
-        usable = [entry for entry in entries if entry.suffix.lower() in _SUFFIXES and entry.is_file()]
+        usable = [entry for entry in entries if entry.suffix.lower() in SUFFIXES and entry.is_file()]
         usable = [entry for entry in usable if entry.suffix.lower() in pictures.SUFFIXES] or usable
         if not usable:
             raise ValueError(f"{path} has no pictures, arrays or tables in it (subfolders are not searched)")

@@ -70,7 +70,7 @@ def test_appending_an_inverse_and_info(run):
     Image.fromarray(255 - pixels("letters/I.png")).save("=negative.png")
     assert (
         run("recall m.safetensors =negative.png -o out")
-        == "=negative.png -> the inverse of I.png, overlap -1.000, 0 steps, converged\n"
+        == "=negative.png -> the inverse of I.png, overlap -1.000, 0 steps, converged, 0% of pixels changed\n"
     )
     with open("out/results.csv") as file:
         assert next(csv.DictReader(file))["probe"] == "'=negative.png"
@@ -92,6 +92,33 @@ def test_a_mask_marks_what_to_fill_in(run):
         assert (
             json.loads(run("recall m.safetensors torn.png --mask mask.png -o out --json"))[0]["match"] == name
         )
+
+
+def test_noise_in_the_known_pixels_does_not_spoil_a_match(run):
+    run("store letters -o m.safetensors")
+    Image.fromarray(np.tile(np.arange(28)[:, None] < 14, 24)).save("mask.png")
+    (row,) = json.loads(run("recall m.safetensors letters/K.png --flip 0.1 --mask mask.png -o out --json"))
+    assert row["match"] == "K.png"
+    assert row["overlap"] < 1
+
+
+def test_recall_says_how_far_the_probe_was(run):
+    run("store letters/A.png -o m.safetensors")
+    (row,) = json.loads(run("recall m.safetensors letters/B.png -o out --json"))
+    apart = (pixels("letters/A.png") > 127) != (pixels("letters/B.png") > 127)
+    assert row["changed"] == pytest.approx(apart.mean(), abs=1e-6)
+
+
+def test_measurements_keep_their_units_and_grey_levels_are_rescaled(run):
+    rows = np.array([[5.1, 3.5, 1.4, 0.2, 1], [1.2, 1.1, 0.5, 0.2, 1], [7, 3.2, 4.7, 1.4, 1]])
+    np.save("small.npy", [[1, 1, 0.5, 0.2, 1]])
+    for stored, match in ((rows, 1), ([[255, 250, 130, 50, 255], [0, 0, 9, 0, 0]], 0)):
+        np.save("rows.npy", stored)
+        run("store rows.npy -o m.safetensors --memory modern --force")
+        np.testing.assert_allclose(ht.load("m.safetensors").patterns, stored, rtol=1e-5)
+        assert f"-> rows.npy:[{match}]" in run("recall m.safetensors small.npy -o out")
+        expected = rows[1] if match else np.divide(stored[0], 255)
+        np.testing.assert_allclose(np.load("out/small.recalled.npy")[0], expected, rtol=1e-5)
 
 
 def test_tables_and_arrays_come_back_in_their_own_levels(run):
@@ -121,6 +148,7 @@ def test_a_mistake_is_one_line_and_nothing_is_overwritten(run, tmp_path):
         ("store letters -o n --append", 1, "No such file"),
         ("store letters -o letters/A.png --force", 1, "one of the inputs"),
         ("store letters -o empty --force", 1, "folder"),
+        ("store letters -o sheet.png --force", 1, "a data file"),
         ("store letters -o m.safetensors --append --size 5x5", 1, "differs from the 24x28"),
         ("store short.csv -o m.safetensors --append", 1, "3 values"),
         ("store letters -o n --memory dense --rule ridge", 1, "has none"),
