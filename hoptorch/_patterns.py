@@ -8,6 +8,7 @@ from torch import Tensor
 from ._checks import Data, Device, Shape, as_shape, as_tensor, choice, integer, number
 from ._encoding import ENCODINGS, from_signs, guess_encoding, to_signs
 from ._resources import chunks, generator_device, uniform
+from ._warnings import warn
 
 REGIONS = ("bottom", "top", "left", "right", "center", "box", "random")
 
@@ -58,6 +59,8 @@ def binarize(images: Data, threshold: float | None = None) -> Tensor:
 
 def _middle(images: Tensor) -> float:
     if images.dtype == torch.uint8:
+        if images.numel() and images.max() == 1:
+            warn("uint8 is cut above 127, so 0/1 data all become -1; pass threshold=0.5", UserWarning)
         return 127.5
     if images.dtype in (torch.bool, torch.int8) or not images.numel():
         return 0.5

@@ -33,6 +33,11 @@ def test_binarize_cuts_in_the_middle(images):
     assert ht.binarize(images).tolist() == [-1, -1, 1, 1]
 
 
+def test_binarize_warns_of_bytes_that_are_already_binary():
+    with pytest.warns(UserWarning, match="threshold=0.5"):
+        assert ht.binarize(torch.tensor([0, 1], dtype=torch.uint8)).tolist() == [-1, -1]
+
+
 def test_binarize_asks_where_it_cannot_tell():
     with pytest.raises(ValueError, match="threshold="):
         ht.binarize([-0.42, 2.8])

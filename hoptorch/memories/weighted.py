@@ -101,6 +101,11 @@ class WeightedMemory(DiscreteMemory):
             )
         self._bias = finite("bias", bias.flatten().to(self._like, copy=True))
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A Parameter given as the weight or the bias is copied like any tensor, not registered."""
+        copied = name in ("weight", "bias") and isinstance(value, Tensor)
+        super().__setattr__(name, value.detach() if copied else value)
+
     def field(self, states: Data) -> Tensor:
         """h = W s + b at each unit, in the shape of ``states``."""
         values, leading = self._flatten("states", states)
