@@ -104,7 +104,8 @@ def _mixtures(states: Tensor, stored: Tensor, sums: Tensor, allowed: float) -> T
     triples = torch.combinations(torch.arange(near.shape[1], device=near.device), 3)
     a, b, c = triples.T
     chosen = triples[(shared[:, a, b] + shared[:, a, c] + shared[:, b, c]).argmin(1)]
-    wrong = (against.take_along_dim(chosen[..., None], 1).sum(1) >= 2).sum(1, keepdim=True)
+    rows = torch.arange(len(chosen), device=near.device)[:, None]
+    wrong = (against[rows, chosen].sum(1) >= 2).sum(1, keepdim=True)
     return torch.where(wrong <= allowed, near.gather(1, chosen).sort().values, -1)
 
 

@@ -11,11 +11,11 @@ from ..memories.base import Memory
 from ..memories.registry import build
 
 _MODELS: list[dict[str, Any]] = [
-    {"name": "Hebb", "rule": "hebbian", "max_count": 100},
-    {"name": "Storkey", "rule": "storkey", "max_count": 100},
-    {"name": "projection", "rule": "projection", "max_count": 400},
+    {"name": "Hebb", "rule": "hebbian", "max_count": 20},
+    {"name": "Storkey", "rule": "storkey", "max_count": 20},
+    {"name": "projection", "rule": "projection", "max_count": 300},
     {"name": "ridge, greedy", "rule": "ridge", "update": "greedy", "max_count": 1000},
-    {"name": "dense, degree 30", "memory": "dense", "degree": 30},
+    {"name": "dense, degree 30", "memory": "dense", "degree": 30, "update": "sync"},
     {"name": "Bayesian", "memory": "bayesian"},
 ]
 _OWN_KEYS = ("name", "memory", "counts", "max_count")
@@ -51,7 +51,7 @@ class Config(Data):
     """The keys of a capacity config, with their defaults."""
 
     counts: list[int] = field(
-        default_factory=lambda: [1, 2, 3, 5, 10, 20, 50, 100, 200, 300, 400, 600, 1000, 2000]
+        default_factory=lambda: [2, 3, 5, 10, 20, 100, 200, 300, 400, 600, 1000, 2000]
     )
     flip: float | list[float] = 0.1
     hide: dict[str, float] = field(default_factory=dict)

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .._metrics import KINDS, identify, overlap
 from .._patterns import flip, occlude
-from .._warnings import CapacityWarning, ConvergenceWarning
+from .._warnings import ConvergenceWarning
+from ..memories.hopfield import HopfieldNetwork
 from .config import Config, build_model
 
 _SHOWN = 10
@@ -53,9 +54,9 @@ def measure(config: Config, cell: Cell, digits: Tensor, device: torch.device) ->
     chosen = torch.randperm(len(digits), generator=_generator(config.seed, cell.draw))[: cell.stored]
     patterns = digits[chosen].to(device)
     memory = build_model(config.models[cell.model], patterns.shape[1:], device)
-    with warnings.catch_warnings():
-        for expected in (CapacityWarning, ConvergenceWarning):  # going past capacity is the point
-            warnings.simplefilter("ignore", expected)
+    if isinstance(memory, HopfieldNetwork):  # going past capacity is the point
+        memory.check_capacity = False
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         memory.store(patterns)
     stable = memory.recall(patterns, max_steps=0).converged
     targets = patterns[torch.arange(config.probes, device=device) % cell.stored]
