@@ -50,9 +50,7 @@ class Data:
 class Config(Data):
     """The keys of a capacity config, with their defaults."""
 
-    counts: list[int] = field(
-        default_factory=lambda: [2, 3, 5, 10, 20, 100, 200, 300, 400, 600, 1000, 2000]
-    )
+    counts: list[int] = field(default_factory=lambda: [2, 3, 5, 10, 20, 100, 200, 300, 400, 600, 1000, 2000])
     flip: float | list[float] = 0.1
     hide: dict[str, float] = field(default_factory=dict)
     probes: int = 1000

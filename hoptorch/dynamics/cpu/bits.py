@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from .runtime import inner
-from .simd import LANES, count_bits, less, load, splat, store, where
+from .simd import LANES, add_differences, count_bits, less, load, splat, store, where
 
 ONE = np.uint64(1)
 
@@ -49,11 +49,17 @@ def unpack_row(signs: ndarray, row: int, words: ndarray) -> None:
 @inner
 def hamming(distances: ndarray, words: ndarray, packed: ndarray) -> None:
     """The distance from ``words`` to each pattern. ``packed`` is (words, patterns)."""
-    for start in range(0, packed.shape[1], 2048):  # as many distances as stay in the first cache
-        tile = distances[start : min(start + 2048, packed.shape[1])]
-        for p in range(len(tile)):
-            tile[p] = 0
+    count = packed.shape[1]
+    for first in range(0, count if count >= LANES else 0, LANES):
+        start, total = (
+            min(first, count - LANES),
+            splat(distances, 0),
+        )  # the last vector overlaps its neighbour
         for w in range(len(words)):
-            word, row = words[w], packed[w, start:]
-            for p in range(len(tile)):
-                tile[p] += count_bits(word ^ row[p])
+            total = add_differences(total, load(packed, w * count + start), words[w])
+        store(distances, start, total)
+    for p in range(count if count < LANES else 0):
+        distance = 0
+        for w in range(len(words)):
+            distance += count_bits(words[w] ^ packed[w, p])
+        distances[p] = distance

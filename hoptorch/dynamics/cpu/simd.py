@@ -130,6 +130,18 @@ def largest(typer: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def add_differences(typer: Any, total: Any, words: Any, word: Any) -> Any:
+    """``total`` plus, in each lane, the number of bits in which ``words`` and ``word`` differ."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[1].type, [args[1].type])
+        count = cgutils.get_or_insert_function(builder.module, kind, f"llvm.ctpop.v{LANES}i64")
+        return builder.add(args[0], builder.call(count, [builder.xor(args[1], _splat(builder, args[2]))]))
+
+    return Vector(types.int64)(Vector(types.int64), Vector(types.uint64), types.uint64), emit
+
+
+@intrinsic
 def count_bits(typer: Any, mask: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, signature, args: builder.ctpop(args[0])
 
