@@ -88,3 +88,20 @@ def test_the_kernels_for_each_kind_of_cpu_agree_with_torch(has_masks, update, mo
     )
     assert torch.equal(fast(probes), plain(probes))
     assert bool(fast._couplings().prepared["numba"].spread.size) != has_masks
+
+
+@pytest.mark.parametrize("masks", [0, 1, 600])
+@pytest.mark.parametrize("max_steps", [1, 2, 20])
+def test_probes_that_reach_the_same_pattern_are_each_judged_rightly(masks, max_steps):
+    """The bias leads noisy probes to the first pattern, which is stable only if unit 0 is clamped."""
+    patterns = ht.random_patterns(1, 150).repeat(3, 1)
+    patterns[:, 0] = torch.tensor([1, -1, -1])
+    probes = ht.flip(patterns.repeat(200, 1), 0.1)
+    known = torch.rand(masks, 150) < 0.5 * (torch.arange(150) == 0) if masks else None
+    results = []
+    for backend in ("numba", "torch"):
+        net = ht.HopfieldNetwork(150, update="sync", backend=backend, check_capacity=False).store(patterns)
+        net.bias[0] = 135
+        results.append(net.recall(probes, known=known, max_steps=max_steps))
+    for field in ("state", "converged", "cycled", "steps"):
+        assert torch.equal(*(getattr(result, field) for result in results))

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from .runtime import inner
-from .simd import LANES, add_differences, count_bits, less, load, splat, store, where
+from .simd import LANES, add_differences, less, load, splat, store, where
 
 ONE = np.uint64(1)
 
@@ -15,6 +15,12 @@ def pack(flags: ndarray) -> ndarray:
     words = np.zeros((len(flags), -(-flags.shape[1] // LANES)), np.uint64)
     words.view(np.uint8)[:, : octets.shape[1]] = octets
     return words
+
+
+def pack_patterns(signs: ndarray) -> ndarray:
+    """(patterns, units) signs as (words, patterns), with room behind for a vector to read past the end."""
+    words = pack(signs < 0).T
+    return np.append(words, np.zeros(LANES, np.uint64))[: words.size].reshape(words.shape)
 
 
 @inner
@@ -48,18 +54,10 @@ def unpack_row(signs: ndarray, row: int, words: ndarray) -> None:
 
 @inner
 def hamming(distances: ndarray, words: ndarray, packed: ndarray) -> None:
-    """The distance from ``words`` to each pattern. ``packed`` is (words, patterns)."""
+    """The distance from ``words`` to each pattern. ``distances`` must have room for a whole vector."""
     count = packed.shape[1]
-    for first in range(0, count if count >= LANES else 0, LANES):
-        start, total = (
-            min(first, count - LANES),
-            splat(distances, 0),
-        )  # the last vector overlaps its neighbour
+    for first in range(0, count, LANES):
+        start, total = max(0, min(first, count - LANES)), splat(distances, 0)  # the last overlaps another
         for w in range(len(words)):
             total = add_differences(total, load(packed, w * count + start), words[w])
         store(distances, start, total)
-    for p in range(count if count < LANES else 0):
-        distance = 0
-        for w in range(len(words)):
-            distance += count_bits(words[w] ^ packed[w, p])
-        distances[p] = distance

@@ -10,7 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..overlaps import AGREE, DISAGREE, Overlaps
-from .bits import ONE, bit, hamming, pack, pack_row, unpack_row
+from .bits import ONE, bit, hamming, pack, pack_patterns, pack_row, unpack_row
 from .runtime import array, for_rows, inner, kernel
 from .simd import LANES, add_product, less, lowest_bit, splat, where
 
@@ -110,7 +110,7 @@ class NumbaOverlaps(Overlaps):
 
     def _update(self, states: Tensor, free: Tensor | None, order: Tensor | None, at_once: bool) -> Tensor:
         if "numba" not in self.prepared:
-            self.prepared["numba"] = np.ascontiguousarray(pack(array(self.patterns) < 0).T)
+            self.prepared["numba"] = pack_patterns(array(self.patterns))
         packed, (count, size) = self.prepared["numba"], self.patterns.shape
         movable = np.ones((1, size), np.bool_) if free is None else array(free)
         batch = (array(states), pack(movable), np.empty(states.shape, np.int8))
@@ -118,7 +118,8 @@ class NumbaOverlaps(Overlaps):
         units = np.empty(0, np.uint32) if order is None else array(order).astype(np.uint32)
 
         def task(start: int, stop: int) -> None:
-            lists = (np.empty(count, np.int64), np.empty(count, np.uint32), np.empty(count))
+            distances = np.empty(count + LANES, np.int64)[:count]  # with the room that `hamming` needs
+            lists = (distances, np.empty(count, np.uint32), np.empty(count))
             work = (*np.empty((2, len(packed)), np.uint64), *lists)
             update(start, stop, batch, packed, table, work, units, at_once)
 

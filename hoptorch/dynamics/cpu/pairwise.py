@@ -10,7 +10,7 @@ from ..loop import Outcome
 from ..orders import Orders
 from ..pairwise import Compiled
 from . import pairwise_kernels as kernels
-from .bits import pack
+from .bits import pack, pack_patterns
 from .runtime import aligned, array, for_rows, padded
 from .simd import LANES
 
@@ -28,7 +28,7 @@ class _Layout:
         patterns = np.empty((0, size), np.int8)
         if isinstance(couplings, HebbianCouplings) and couplings.low_rank:
             patterns = array(couplings.patterns)
-        self.packed = np.ascontiguousarray(pack(patterns < 0).T)
+        self.packed = pack_patterns(patterns)
         unpacked = padded(patterns[:0] if _HAS_MASKS else patterns, np.int8)
         self.spread = padded(unpacked.reshape(-1, len(self.packed), LANES).swapaxes(0, 1), np.int8).ravel()
         self.all_free = pack(np.ones((1, size), np.bool_))
@@ -68,7 +68,7 @@ class _Layout:
         width = len(signs) * LANES
         longest = max(width, self.packed.shape[1])
         lists = (np.empty(longest, np.int64), np.empty(longest, self.sum_type))
-        spare = (marks, before, np.empty(width, self.float_type))
+        spare = (marks, before, np.empty(width, self.float_type), np.zeros(self.packed.shape[1], np.bool_))
         return (signs, free, aligned((width,), self.sum_type), *lists, self.spread), spare
 
 

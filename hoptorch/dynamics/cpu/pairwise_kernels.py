@@ -231,12 +231,15 @@ def recall_sync(
 ) -> None:
     batch, (final, converged, cycled, steps), (rows, _, low, high), packed = shared
     s, _, h, picks, factors, _ = work
-    marks, before, _ = spare
+    marks, before, _, fixed = spare  # many probes end on the same pattern, which need be checked only once
     for probe in range(start, stop):
         begin(probe, batch, packed, work, True)
+        pattern = -1  # the one that the state is known to equal
         for step in range(max_steps + 1):
             flips = mark(marks, work, low, high)
             converged[probe] = flips == 0
+            if flips == 0 and pattern >= 0:
+                fixed[pattern] = len(batch[1]) == 1  # under another mask, it might not be
             if flips == 0 or step == max_steps:
                 break
             steps[probe] += 1
@@ -248,8 +251,14 @@ def recall_sync(
             if repeat:
                 cycled[probe] = True
                 break
+            pattern = -1
             if not len(batch[2]) and (3 * flips > packed.shape[1] or not len(rows)):
                 find_overlaps(work, packed, final.shape[1])
+                for p in range(len(fixed)):
+                    pattern = p if factors[p] == final.shape[1] else pattern
+                if pattern >= 0 and fixed[pattern]:
+                    converged[probe] = True
+                    break
                 hebbian_sums(work, packed)
             else:
                 count = 0
@@ -286,7 +295,7 @@ def recall_greedy(
     batch, (final, converged, _, steps), (rows, _, low, high), packed = shared
     offset, length = extra
     s, _, h, picks, factors, _ = work
-    marks, _, gains = spare
+    marks, _, gains, _ = spare
     for probe in range(start, stop):
         begin(probe, batch, packed, work, True)
         flips = 0
