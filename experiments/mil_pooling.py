@@ -1,7 +1,7 @@
 """HopfieldPooling beside mean and max pooling on the Elephant, Tiger and Fox bags, by cross-validation.
 
-Nothing is chosen on a test fold: each β of the config is trained on inner folds of the training bags, and
-the models of the β with the best inner AUC vote on the test fold. Mean and max pooling vote in the same way.
+Nothing is chosen on a test fold: β is picked by cross-validation within the training bags. For each kind of
+pooling, a few models are then trained on all of those bags, and vote on the test fold.
 """
 
 import sys
@@ -31,6 +31,7 @@ class Config:
     inner_folds: int
     repeats: int
     betas: list[float]
+    voters: int
     width: int
     heads: int
     dropout: float
@@ -117,14 +118,18 @@ def splits(bags: Bags, count: int) -> list[tuple[Bags, Bags]]:
     return [(bags[order[fold != k]], bags[order[fold == k]]) for k in range(count)]
 
 
-def held_out_auc(config: Config, inner: list[tuple[Bags, Bags]], test: Bags, pooling: str) -> float:
-    candidates = []
-    for beta in config.betas if pooling == "hopfield" else [None]:
-        models = [train(config, training, pooling, beta) for training, _ in inner]
-        quality = sum(auc(model(held), held.labels) for model, (_, held) in zip(models, inner, strict=True))
-        candidates.append((quality, models))
-    _, models = max(candidates, key=lambda candidate: candidate[0])
-    return auc(sum(model(test) for model in models), test.labels)
+def best_beta(config: Config, training: Bags) -> float:
+    inner = splits(training, config.inner_folds)
+
+    def quality(beta: float) -> float:
+        return sum(auc(train(config, part, "hopfield", beta)(held), held.labels) for part, held in inner)
+
+    return max(config.betas, key=quality)
+
+
+def held_out_auc(config: Config, training: Bags, test: Bags, pooling: str) -> float:
+    beta = best_beta(config, training) if pooling == "hopfield" else None
+    return auc(sum(train(config, training, pooling, beta)(test) for _ in range(config.voters)), test.labels)
 
 
 def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figure]:
@@ -135,8 +140,7 @@ def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figur
         for training, test in tqdm(
             [pair for _ in range(config.repeats) for pair in splits(bags, config.folds)], name
         ):
-            inner = splits(training, config.inner_folds)
-            scores.append([held_out_auc(config, inner, test, pooling) for pooling in poolings])
+            scores.append([held_out_auc(config, training, test, pooling) for pooling in poolings])
         for pooling, column in zip(poolings, np.transpose(scores), strict=True):
             figures = {"auc": column.mean(), "auc_std_over_folds": column.std(ddof=1)}
             rows.append(
