@@ -1,0 +1,51 @@
+"""What earlier releases stored loads, and gives the results that it gave then."""
+
+import copy
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+
+import hoptorch as ht
+
+pytestmark = pytest.mark.filterwarnings("ignore::hoptorch.CapacityWarning")
+PICKLES = sorted(Path(__file__).parent.glob("release-*/*.module.pt"))
+
+
+@pytest.fixture(params=PICKLES, ids=lambda path: f"{path.parent.name}/{path.name.split('.')[0]}")
+def path(request):
+    return request.param
+
+
+@pytest.fixture
+def record(path):
+    return torch.load(path.with_name(path.name.replace(".module", "")), weights_only=True)
+
+
+@pytest.fixture(params=["pickle", "state_dict"])
+def module(request, path, record):
+    pickled = torch.load(path, weights_only=False)
+    if request.param == "pickle":
+        return pickled
+    fresh = type(pickled)(*record["arguments"], **record["settings"])
+    nn.Sequential(fresh).load_state_dict(record["state"])
+    return fresh
+
+
+def test_it_gives_what_it_gave(module, record):
+    for each in (module, copy.deepcopy(module)):
+        torch.testing.assert_close(each(*record["inputs"]), record["output"])
+        if isinstance(each, ht.Memory):
+            assert torch.equal(each.patterns, record["patterns"])
+            torch.testing.assert_close(each.energy(*record["inputs"]), record["energy"])
+
+
+@pytest.mark.parametrize("path", [p for p in PICKLES if p.name[0].islower()], indirect=True)
+def test_a_memory_goes_on_changing_unless_that_would_lose_its_weights(module, record, path):
+    if "edited" in path.name or "AbsentRule" in repr(module):
+        with pytest.raises(ValueError, match="by hand|saved with the rule"):
+            module.forget(0)
+    else:
+        fresh = type(module)(*record["arguments"], **record["settings"]).store(record["patterns"][1:])
+        torch.testing.assert_close(module.forget(0)(*record["inputs"]), fresh(*record["inputs"]))
