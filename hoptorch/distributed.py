@@ -15,9 +15,9 @@ from torch import distributed as dist
 
 from ._checks import Data, integer, usable_device
 from ._resources import draw_seed, spaced
+from .dynamics.continuous.modern import BETA_SAMPLE, Keys, sharp_beta, spread
 from .dynamics.loop import Dynamics
 from .dynamics.sharded import ShardedOverlaps, ShardedSoftmax, sharded_posterior_mean
-from .dynamics.similarity import BETA_SAMPLE, Keys, sharp_beta, spread
 from .memories.base import Memory
 from .memories.batch import Batch
 from .memories.bayesian import BayesianMemory

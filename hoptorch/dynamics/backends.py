@@ -7,26 +7,26 @@ import torch
 from torch import Tensor
 
 from .._warnings import warn
-from .couplings import Couplings
 from .orders import Orders
-from .overlaps import Overlaps
-from .pairwise import Pairwise
+from .overlap.definition import Overlaps
+from .pairwise.couplings import Couplings
+from .pairwise.definition import Pairwise
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 _NATIVE = {"cpu": "numba", "cuda": "triton"}
-_MODULES = {"numba": ".cpu.runtime", "triton": ".gpu.pairwise"}
+_MODULES = {"numba": ".simd.runtime", "triton": ".pairwise.triton_backend"}
 
 
 def pairwise(backend: str, couplings: Couplings, update: str, orders: Orders) -> type[Pairwise]:
     """The class that runs ``update`` on ``couplings``."""
     name = _resolve(backend, couplings.device)
     if name == "numba":
-        from .cpu.pairwise import NumbaPairwise
+        from .pairwise.numba_backend import NumbaPairwise
 
         if NumbaPairwise.serves(couplings, update, orders):
             return NumbaPairwise
     if name == "triton":
-        from .gpu.pairwise import TritonPairwise
+        from .pairwise.triton_backend import TritonPairwise
 
         served = TritonPairwise.serves(couplings, update, orders)
         if served and (backend != "auto" or _trusted(TritonPairwise, couplings.device)):
@@ -37,7 +37,7 @@ def pairwise(backend: str, couplings: Couplings, update: str, orders: Orders) ->
 def overlaps(backend: str, device: torch.device) -> type[Overlaps]:
     """The class that runs a dense or Bayesian memory."""
     if (device.type == "cpu" or backend == "numba") and _resolve(backend, device) == "numba":
-        from .cpu.overlaps import NumbaOverlaps
+        from .overlap.numba_backend import NumbaOverlaps
 
         return NumbaOverlaps
     return Overlaps
@@ -52,7 +52,7 @@ def quick_signs(backend: str, values: Tensor, off: int) -> Tensor | None:
         and values.dtype == torch.float32
         and _resolve(backend, values.device) == "numba"
     ):
-        from .cpu.signs import read_signs
+        from .simd.signs import read_signs
 
         return read_signs(values, off)
     return None

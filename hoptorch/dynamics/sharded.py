@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from .continuous import Continuous
+from .continuous.graded import Continuous
+from .continuous.modern import Keys
 from .exact import combine, matmul, project
 from .orders import Orders
-from .overlaps import Overlaps, Table
-from .similarity import Keys
+from .overlap.definition import Overlaps, Table
 
 
 def _top(values: Tensor, floor: float, group: Any) -> Tensor:

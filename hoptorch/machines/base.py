@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._checks import Data, Device, as_mask, as_tensor, choice, finite, integer, leading_axes, schedule
 from .._encoding import ENCODINGS, from_signs, relax, to_signs
-from ..dynamics.sampling import draw_signs
+from ..dynamics.pairwise.sampling import draw_signs
 from . import training
 from .partition import Estimate, Path, anneal, enumerable, log_sum
 

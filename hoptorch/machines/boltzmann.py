@@ -9,10 +9,10 @@ from torch import Tensor
 from .._checks import Data, Device
 from .._resources import uniform
 from ..dynamics import backends
-from ..dynamics.couplings import Couplings
 from ..dynamics.orders import Orders
-from ..dynamics.pairwise import Pairwise
-from ..dynamics.sampling import draw_signs, gibbs
+from ..dynamics.pairwise.couplings import Couplings
+from ..dynamics.pairwise.definition import Pairwise
+from ..dynamics.pairwise.sampling import draw_signs, gibbs
 from ..memories.hopfield import HopfieldNetwork
 from .base import Machine, gradient, parameter
 from .partition import Path, enumerable, log_sum

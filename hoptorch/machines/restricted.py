@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import Data, Device, integer
 from .._resources import uniform
-from ..dynamics.sampling import draw_signs
+from ..dynamics.pairwise.sampling import draw_signs
 from .base import Machine, gradient, parameter
 from .partition import Path
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._checks import Data, Device, Shape, number
-from ..dynamics.continuous import Continuous, leak_energy, posterior_mean
+from ..dynamics.continuous.graded import Continuous, leak_energy, posterior_mean
 from ..dynamics.exact import project
 from ..dynamics.loop import Dynamics
 from ..dynamics.orders import Orders
-from ..dynamics.overlaps import Table, exponential_table
+from ..dynamics.overlap.definition import Table, exponential_table
 from .base import Order
 from .overlap import OverlapMemory
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._checks import Device, Shape, choice, flag, integer
 from ..dynamics.exact import project
 from ..dynamics.loop import Dynamics
-from ..dynamics.overlaps import exponential_table, power_table
+from ..dynamics.overlap.definition import exponential_table, power_table
 from .base import Order
 from .overlap import OverlapMemory
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._resources import chunks, spaced
 from ..dynamics.exact import project
-from ..dynamics.pairwise import Pairwise, sign_update
+from ..dynamics.pairwise.definition import Pairwise, sign_update
 from ..rules import Centered, Hebbian, Projection, Ridge, Storkey
 from ..rules._registry import Rule
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Device, Shape, number
-from ..dynamics.continuous import Graded, leak_energy
+from ..dynamics.continuous.graded import Graded, leak_energy
 from ..dynamics.loop import Dynamics
 from ..rules._registry import Rule
 from .base import Order

@@ -9,8 +9,8 @@ from torch import Tensor
 from .._checks import Data, Device, Shape, choice, flag, number, schedule
 from .._warnings import CapacityWarning, warn
 from ..dynamics import backends
-from ..dynamics.pairwise import TIES, UPDATES, Pairwise, sign_update
-from ..dynamics.sampling import gibbs
+from ..dynamics.pairwise.definition import TIES, UPDATES, Pairwise, sign_update
+from ..dynamics.pairwise.sampling import gibbs
 from ..rules._registry import Rule
 from .base import Memory, Order
 from .batch import Batch

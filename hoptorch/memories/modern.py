@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._checks import Data, Device, Shape, as_tensor, choice, finite, number
-from ..dynamics.attention import SEPARATIONS
-from ..dynamics.similarity import SIMILARITIES, Keys, Modern, sharp_beta, why_no_energy
+from ..dynamics.continuous.attention import SEPARATIONS
+from ..dynamics.continuous.modern import SIMILARITIES, Keys, Modern, sharp_beta, why_no_energy
 from .base import Memory, Order
 
 

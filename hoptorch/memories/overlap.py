@@ -8,7 +8,7 @@ from .._checks import Device, Shape, choice
 from ..dynamics import backends
 from ..dynamics.loop import Dynamics
 from ..dynamics.orders import Orders
-from ..dynamics.overlaps import Table
+from ..dynamics.overlap.definition import Table
 from .discrete import DiscreteMemory
 
 _BACKENDS = ("auto", "torch", "numba")

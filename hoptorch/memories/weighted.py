@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._checks import Data, Device, Shape, as_tensor, finite
 from .._resources import require_memory, widest_float
-from ..dynamics.couplings import Couplings, HebbianCouplings, grid, hebbian_dtype
 from ..dynamics.exact import matmul
+from ..dynamics.pairwise.couplings import Couplings, HebbianCouplings, grid, hebbian_dtype
 from ..rules import Hebbian
 from ..rules._registry import Rule, as_rule, learn
 from .discrete import DiscreteMemory

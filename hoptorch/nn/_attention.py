@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._checks import Device, choice, flag, integer, number
-from ..dynamics.attention import SEPARATIONS, attend
+from ..dynamics.continuous.attention import SEPARATIONS, attend
 from ._masks import merge_masks
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..dynamics.attention import causal_bias
+from ..dynamics.continuous.attention import causal_bias
 
 
 def merge_masks(

@@ -11,9 +11,9 @@ from .._checks import flag, integer, number
 from .._progress import progress_bar
 from .._warnings import ConvergenceWarning, warn
 from ..dynamics import backends
-from ..dynamics.couplings import Couplings
 from ..dynamics.exact import project
 from ..dynamics.orders import Orders
+from ..dynamics.pairwise.couplings import Couplings
 from ._iterative import symmetric_product
 from ._linear import Ridge
 

@@ -5,7 +5,7 @@ import torch
 
 import hoptorch as ht
 from hoptorch.dynamics import backends
-from hoptorch.dynamics.pairwise import Pairwise
+from hoptorch.dynamics.pairwise.definition import Pairwise
 
 
 def test_auto_picks_numba_on_the_cpu():
@@ -44,7 +44,7 @@ def test_imports_are_lazy_and_a_missing_numba_gives_one_warning(python):
 def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
     from numba.core import caching
 
-    from hoptorch.dynamics.cpu.runtime import kernel
+    from hoptorch.dynamics.simd.runtime import kernel
 
     def refuse(self):
         raise PermissionError("read-only file system")
@@ -79,7 +79,7 @@ def test_a_kernel_that_fails_its_check_is_dropped_with_one_warning(kind, message
 @pytest.mark.parametrize("has_masks", [True, False])
 @pytest.mark.parametrize("update", ["async", "sync", "greedy"])
 def test_the_kernels_for_each_kind_of_cpu_agree_with_torch(has_masks, update, monkeypatch):
-    monkeypatch.setattr("hoptorch.dynamics.cpu.pairwise._HAS_MASKS", has_masks)
+    monkeypatch.setattr("hoptorch.dynamics.pairwise.numba_backend._HAS_MASKS", has_masks)
     patterns = ht.random_patterns(20, 150)
     probes = ht.flip(patterns.repeat(5, 1), 0.25)
     fast, plain = (

@@ -9,10 +9,10 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import hoptorch as ht
-from hoptorch.dynamics.couplings import Couplings, HebbianCouplings
 from hoptorch.dynamics.orders import Orders
-from hoptorch.dynamics.pairwise import Pairwise
-from hoptorch.dynamics.sampling import noise
+from hoptorch.dynamics.pairwise.couplings import Couplings, HebbianCouplings
+from hoptorch.dynamics.pairwise.definition import Pairwise
+from hoptorch.dynamics.pairwise.sampling import noise
 
 needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton comes with torch on Linux only")
 SYNCHRONISING = ("_local_scalar_dense", "nonzero", "equal", "masked_select", "index", "index_put_", "unique")
@@ -70,7 +70,7 @@ def test_the_triton_kernel_matches_torch_in_the_interpreter(python):
         import hoptorch as ht
         from helpers import outcomes, seed, symmetric
         from hoptorch.dynamics import backends
-        from hoptorch.dynamics.gpu.pairwise import TritonPairwise
+        from hoptorch.dynamics.pairwise.triton_backend import TritonPairwise
 
         torch.manual_seed(0)
         orders = ("sequential", "permutation", "random", [2, 0, 2] * 15)
@@ -107,7 +107,7 @@ def test_the_triton_kernel_compiles(capability, mode, counts, sums, units):
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from hoptorch.dynamics.gpu.kernels import recall
+    from hoptorch.dynamics.pairwise.triton_kernels import recall
 
     pointers = ["i8", "i8", sums, counts, sums, "i32", "i8", "i8", "i64"]
     types = [*(f"*{name}" for name in pointers), *["i32"] * 5, *["constexpr"] * 4]

@@ -11,7 +11,7 @@ import torch
 import hoptorch as ht
 from helpers import outcomes
 from hoptorch.dynamics import exact
-from hoptorch.dynamics.cpu import runtime
+from hoptorch.dynamics.simd import runtime
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import hoptorch as ht
 import reference
 from helpers import share_exact
 from hoptorch import rules
-from hoptorch.dynamics import couplings
+from hoptorch.dynamics.pairwise import couplings
 from hoptorch.rules._registry import RULES
 
 pytestmark = pytest.mark.filterwarnings("ignore:Denoising stopped after 16")

@@ -9,10 +9,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..overlaps import AGREE, DISAGREE, Overlaps
-from .bits import ONE, bit, hamming, pack, pack_patterns, pack_row, unpack_row
-from .runtime import array, for_rows, inner, kernel
-from .simd import LANES, add_product, less, lowest_bit, splat, where
+from ..simd.bits import ONE, bit, hamming, pack, pack_patterns, pack_row, unpack_row
+from ..simd.runtime import array, for_rows, inner, kernel
+from ..simd.vectors import LANES, add_product, less, lowest_bit, splat, where
+from .definition import AGREE, DISAGREE, Overlaps
 
 
 @inner

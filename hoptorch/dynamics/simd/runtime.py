@@ -15,7 +15,7 @@ import torch
 from numpy.typing import DTypeLike
 from torch import Tensor
 
-from .simd import LANES
+from .vectors import LANES
 
 # Without numba's runtime a kernel cannot allocate, and is spared an atomic count for each array passed on.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

@@ -14,9 +14,9 @@ as flat (words, patterns, lanes) bytes; ``spare`` is more scratch.
 import numpy as np
 from numpy import ndarray
 
-from .bits import ONE, bit, hamming, pack_row, unpack_row
-from .runtime import inner, kernel
-from .simd import (
+from ..simd.bits import ONE, bit, hamming, pack_row, unpack_row
+from ..simd.runtime import inner, kernel
+from ..simd.vectors import (
     LANES,
     add_product,
     count_bits,

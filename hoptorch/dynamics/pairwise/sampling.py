@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._resources import draw_seed, uniform
-from .pairwise import Pairwise
+from ..._resources import draw_seed, uniform
+from .definition import Pairwise
 
 
 def noise(

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .exact import combine, project
-from .loop import Dynamics
-from .orders import Orders
-from .pairwise import sign_update
+from ..exact import combine, project
+from ..loop import Dynamics
+from ..orders import Orders
+from ..pairwise.definition import sign_update
 
 AGREE, DISAGREE, BLANK = range(3)
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._resources import spaced
+from ..._resources import spaced
 from .attention import attend, separate, soft_maximum
-from .continuous import Continuous
+from .graded import Continuous
 
 SIMILARITIES = ("euclidean", "dot", "cosine", "manhattan")
 BETA_SAMPLE = 512

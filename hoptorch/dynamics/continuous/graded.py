@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .exact import combine, project
-from .loop import Dynamics, Outcome
+from ..exact import combine, project
+from ..loop import Dynamics, Outcome
 
 
 class Continuous(Dynamics):

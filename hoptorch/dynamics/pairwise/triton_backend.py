@@ -6,11 +6,11 @@ import torch
 import triton
 from torch import Tensor
 
-from ..couplings import Couplings
 from ..loop import Outcome
 from ..orders import Orders
-from ..pairwise import Compiled
-from . import kernels
+from . import triton_kernels as kernels
+from .couplings import Couplings
+from .definition import Compiled
 
 _LARGEST = 8192  # units, or places in an order, that one program's registers are asked to hold
 

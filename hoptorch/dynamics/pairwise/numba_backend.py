@@ -5,14 +5,14 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..couplings import Couplings, HebbianCouplings
 from ..loop import Outcome
 from ..orders import Orders
-from ..pairwise import Compiled
-from . import pairwise_kernels as kernels
-from .bits import pack, pack_patterns
-from .runtime import aligned, array, for_rows, padded
-from .simd import LANES
+from ..simd.bits import pack, pack_patterns
+from ..simd.runtime import aligned, array, for_rows, padded
+from ..simd.vectors import LANES
+from . import numba_kernels as kernels
+from .couplings import Couplings, HebbianCouplings
+from .definition import Compiled
 
 _KERNELS = {"async": kernels.recall_async, "sync": kernels.recall_sync, "greedy": kernels.recall_greedy}
 _INT16 = np.iinfo(np.int16)

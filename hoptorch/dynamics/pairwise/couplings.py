@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._resources import chunks, require_memory, widest_float
-from .exact import combine, matmul, project
+from ..._resources import chunks, require_memory, widest_float
+from ..exact import combine, matmul, project
 
 _EXACT_BELOW = {torch.float32: 2.0**23, torch.float64: 2.0**52}
 _LARGEST_MATRIX = 4096  # units; Hebb's rule on more than this works through the patterns alone

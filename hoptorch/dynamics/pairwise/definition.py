@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..exact import project, safe_dtype
+from ..loop import Dynamics, Kernel, Outcome, run_kernel
+from ..orders import Orders
 from .couplings import Couplings, HebbianCouplings
-from .exact import project, safe_dtype
-from .loop import Dynamics, Kernel, Outcome, run_kernel
-from .orders import Orders
 
 UPDATES = ("async", "sync", "greedy")
 TIES = ("keep", "positive")

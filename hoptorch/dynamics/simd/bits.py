@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from .runtime import inner
-from .simd import LANES, add_differences, less, load, splat, store, where
+from .vectors import LANES, add_differences, less, load, splat, store, where
 
 ONE = np.uint64(1)
 

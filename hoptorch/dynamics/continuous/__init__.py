@@ -1,0 +1,1 @@
+"""Real-valued states: modern and graded memories, and attention."""

@@ -1,1 +1,0 @@
-"""The Triton back end. Importing it imports Triton, so only ``backends`` does, and only on first use."""

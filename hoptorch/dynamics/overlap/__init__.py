@@ -1,0 +1,1 @@
+"""Dense and Bayesian memories, which recall through their overlaps with the patterns."""
