@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings
 import hoptorch as ht
 
 matplotlib.use("agg")
+os.environ["HF_HUB_OFFLINE"] = "1"
 if workers := int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):  # share the cores, also with subprocesses
     torch.set_num_threads(max(1, torch.get_num_threads() // workers))
     os.environ["OMP_NUM_THREADS"] = str(torch.get_num_threads())
