@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..._resources import spaced
-from .attention import attend, separate, soft_maximum
+from ..._separations import separate, soft_maximum
+from .attention import attend
 from .graded import Continuous
 
 SIMILARITIES = ("euclidean", "dot", "cosine", "manhattan")

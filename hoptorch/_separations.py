@@ -1,0 +1,66 @@
+"""From scores to weights on the patterns. Nothing here branches on a value."""
+
+import torch
+from torch import Tensor
+
+SEPARATIONS = ("softmax", "sparsemax", "entmax15", "max")
+
+
+def separate(scores: Tensor, separation: str) -> Tensor:
+    """Weights that sum to 1 along the last axis. A score of −inf gets none; one score must be finite."""
+    if separation == "softmax":
+        return scores.softmax(-1)
+    if scores.shape[-1] == 0:
+        return scores
+    if separation == "max":  # the first among equals
+        places = torch.arange(scores.shape[-1], device=scores.device)
+        return (places == scores.argmax(-1, keepdim=True)).to(scores.dtype)
+    # Nothing more than 2 below the top gets weight. Cutting the rest off keeps −inf out of the running sums.
+    near = (scores - scores.detach().amax(-1, keepdim=True)).clamp(min=-3)
+    return _sparsemax(near) if separation == "sparsemax" else _entmax15(near / 2)
+
+
+def soft_maximum(scores: Tensor, separation: str) -> Tensor:
+    """The convex function whose gradient is the separation: p·scores plus the matching entropy of p."""
+    if separation == "softmax":
+        return scores.logsumexp(-1)
+    weights = separate(scores.detach(), separation)
+    power = 1.5 if separation == "entmax15" else 2  # for "max", the entropy is zero under any power
+    entropy = (1 - weights.pow(power).sum(-1)) / (power * (power - 1))
+    return (weights * torch.where(weights > 0, scores, 0)).sum(-1) + entropy
+
+
+# The entmax package has these two as autograd functions, which vmap, torch.compile and ONNX cannot take.
+# Each finds, by sorting, the scores that lie above the level τ, and then τ from those, differentiably.
+
+
+def _sparsemax(z: Tensor) -> Tensor:
+    """(z − τ)₊."""
+    ordered, ranks = _ranked(z)
+    inside = _at_least(z, ordered, ranks * ordered > ordered.cumsum(-1) - 1)
+    level = (_total(inside * z) - 1) / _total(inside)
+    return inside * (z - level).clamp(min=0)
+
+
+def _entmax15(z: Tensor) -> Tensor:
+    """(z − τ)₊²."""
+    ordered, ranks = _ranked(z)
+    mass_above = ordered.square().cumsum(-1) - 2 * ordered * ordered.cumsum(-1) + ranks * ordered.square()
+    inside = _at_least(z, ordered, mass_above < 1)
+    mean = _total(inside * z) / _total(inside)
+    level = mean - ((1 - _total(inside * (z - mean).square())) / _total(inside)).clamp(min=0).sqrt()
+    return inside * (z - level).clamp(min=0).square()
+
+
+def _ranked(z: Tensor) -> tuple[Tensor, Tensor]:
+    ranks = torch.arange(1, z.shape[-1] + 1, device=z.device).to(z.dtype)
+    return z.detach().sort(-1, descending=True).values, ranks
+
+
+def _at_least(z: Tensor, ordered: Tensor, above: Tensor) -> Tensor:
+    """1 where ``z`` reaches the least of the ``ordered`` scores that are ``above`` the level, else 0."""
+    return (z >= torch.where(above, ordered, 0).amin(-1, keepdim=True)).to(z.dtype)
+
+
+def _total(values: Tensor) -> Tensor:
+    return values.sum(-1, keepdim=True)
