@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ._resources import chunks
+from ._tracing import values_hidden
 
 ENCODINGS = ("bipolar", "binary")
 _TILE = 1 << 18  # small enough for temporaries to stay in cache
@@ -14,7 +15,7 @@ def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = Non
     given, values = values, values.detach()
     if values.dtype == torch.bool:
         return values.to(torch.int8).mul_(2).sub_(1)
-    if torch.compiler.is_compiling():  # a graph cannot raise on a value
+    if values_hidden():  # a graph cannot raise on a value
         on, off = values > 0, values < 0 if encoding == "bipolar" else values == 0
         return on.to(torch.int8) - off.to(torch.int8)
     if encoding == "bipolar" and not values.dtype.is_signed and values.numel():
@@ -53,7 +54,7 @@ def relax(name: str, values: Tensor, encoding: str, dtype: torch.dtype) -> Tenso
     """Float states in ±1 terms that keep their gradient. Values between the two levels are allowed."""
     binary = encoding == "binary" or values.dtype == torch.bool
     states = values.to(dtype)
-    if states.numel() and not states.requires_grad and not torch.compiler.is_compiling():
+    if not values_hidden() and states.numel() and not states.requires_grad:
         low, high = states.aminmax()
         unsigned = not binary and 0 <= low < 1  # 0/1 data or grey levels, not relaxed signs
         if unsigned or not (0 if binary else -1) <= low <= high <= 1:
@@ -68,7 +69,7 @@ def to_graded(name: str, values: Tensor, encoding: str, dtype: torch.dtype, free
     states = 2 * values.to(dtype) - 1 if encoding == "binary" else values.to(dtype)
     if free is not None:
         states = states.masked_fill(free & states.isnan(), 0)
-    if torch.compiler.is_compiling():
+    if values_hidden():
         return states
     wrong = ~(states.abs() <= 1)
     if encoding == "bipolar" and (states == 1).any() and ((states == 0) | (states == 1)).all():

@@ -18,6 +18,8 @@ def noise(
     shape: Sequence[int], device: torch.device, temperature: float, generator: torch.Generator | None
 ) -> Tensor:
     """float32 noise to add to fields."""
+    if torch.jit.is_tracing():
+        raise RuntimeError("torch.jit.trace would keep one sample for good; sample outside the traced model")
     if device.type == "cpu":  # NumPy's stream is several times as fast as torch's
         stream = np.random.Generator(np.random.SFC64(draw_seed(generator)))
         draws = torch.from_numpy(stream.random(tuple(shape), np.float32))

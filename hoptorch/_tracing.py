@@ -1,0 +1,24 @@
+"""Whether torch is recording or transforming the running code, rather than just running it."""
+
+import torch
+from torch import Tensor
+
+
+def recording() -> bool:
+    """Whether a graph is being made: by ``torch.compile``, ``torch.export`` or ``torch.jit.trace``."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def values_hidden() -> bool:
+    """Whether Python must neither read nor keep a tensor: in a graph, or under ``torch.func``."""
+    return recording() or torch._C._are_functorch_transforms_active()
+
+
+def for_onnx() -> bool:
+    """Whether the graph goes to ONNX, which has none of our operators."""
+    return (torch.compiler.is_exporting() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
+
+
+def maybe_any(flags: Tensor) -> bool:
+    """``flags.any()``, or true if that cannot be known. It decides only whether work can be skipped."""
+    return recording() or bool(torch.func.debug_unwrap(flags).any())
