@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from matplotlib.figure import Figure
@@ -19,21 +19,19 @@ CONFIGS = Path(__file__).parents[1] / "configs"
 Rows = list[dict[str, Any]]
 
 
-def arguments(script: str, argv: list[str] | None) -> argparse.Namespace:
+def arguments(script: str) -> argparse.Namespace:
     name = Path(script).stem
     parser = argparse.ArgumentParser(description=f"The {name} experiment; see docs/experiments.md.")
     parser.add_argument("config", nargs="?", type=Path, default=CONFIGS / f"{name}.toml")
     parser.add_argument("--out", type=Path, default=Path("results", name))
     parser.add_argument("--device", help="default: CUDA where there is one")
     parser.add_argument("--data-dir", help="a local copy of the data")
-    return parser.parse_args(argv)
+    return parser.parse_args()
 
 
-def run(
-    script: str, schema: type, experiment: Callable[..., tuple[Rows, Figure]], argv: list[str] | None
-) -> int:
-    """Call ``experiment(config, device)``, seeded, and write its rows and its figure."""
-    given = arguments(script, argv)
+def run(script: str, schema: type, experiment: Callable[..., tuple[Rows, Figure]]) -> NoReturn:
+    """Call ``experiment(config, device)``, seeded, write its rows and its figure, and exit."""
+    given = arguments(script)
 
     def work() -> None:
         config = read_config(given.config, schema)
@@ -49,13 +47,13 @@ def run(
         sys.stdout.write((given.out / "results.csv").read_text(encoding="utf-8"))
         print(f"Wrote results.csv and {Path(script).stem}.png to {given.out}")
 
-    return cli.guarded(work)
+    sys.exit(cli.guarded(work))
 
 
-def capacity(script: str, argv: list[str] | None = None) -> int:
-    """Run ``hoptorch capacity`` with the script's config."""
-    given = vars(arguments(script, argv))
+def capacity(script: str) -> NoReturn:
+    """Run ``hoptorch capacity`` with the script's config, and exit."""
+    given = vars(arguments(script))
     flags = [
         f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value and name != "config"
     ]
-    return cli.main(["capacity", str(given["config"]), *flags])
+    sys.exit(cli.main(["capacity", str(given["config"]), *flags]))

@@ -4,7 +4,6 @@ Nothing is chosen on a test fold: β is picked by cross-validation within the tr
 pooling, a few models are then trained on all of those bags, and vote on the test fold.
 """
 
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -160,9 +159,5 @@ def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figur
     return rows, figure
 
 
-def main(argv: list[str] | None = None) -> int:
-    return common.run(__file__, Config, experiment, argv)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    common.run(__file__, Config, experiment)

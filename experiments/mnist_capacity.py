@@ -1,13 +1,6 @@
 """Recall of noisy MNIST digits against how many are stored, for every rule."""
 
-import sys
-
 import common
 
-
-def main(argv: list[str] | None = None) -> int:
-    return common.capacity(__file__, argv)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    common.capacity(__file__)

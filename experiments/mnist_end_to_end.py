@@ -1,6 +1,5 @@
 """An encoder, a memory and a classifier, trained end to end on noisy MNIST, beside the same without it."""
 
-import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,9 +79,5 @@ def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figur
     return rows, figure
 
 
-def main(argv: list[str] | None = None) -> int:
-    return common.run(__file__, Config, experiment, argv)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    common.run(__file__, Config, experiment)

@@ -1,6 +1,5 @@
 """A restricted Boltzmann machine on MNIST: its test likelihood, filters, samples and completed digits."""
 
-import sys
 import time
 from dataclasses import dataclass
 
@@ -57,9 +56,5 @@ def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figur
     return rows, figure
 
 
-def main(argv: list[str] | None = None) -> int:
-    return common.run(__file__, Config, experiment, argv)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    common.run(__file__, Config, experiment)

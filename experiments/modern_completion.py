@@ -1,6 +1,5 @@
 """Grey digits with the lower half hidden, against the stored count, for each similarity and separation."""
 
-import sys
 from dataclasses import dataclass
 from itertools import product
 
@@ -53,9 +52,5 @@ def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figur
     return rows, figure
 
 
-def main(argv: list[str] | None = None) -> int:
-    return common.run(__file__, Config, experiment, argv)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    common.run(__file__, Config, experiment)

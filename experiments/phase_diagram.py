@@ -1,6 +1,5 @@
 """The overlap over load and temperature, with the theory's boundary of recall."""
 
-import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,9 +46,5 @@ def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figur
     return rows, figure
 
 
-def main(argv: list[str] | None = None) -> int:
-    return common.run(__file__, Config, experiment, argv)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    common.run(__file__, Config, experiment)

@@ -1,6 +1,5 @@
 """Hebb's rule on random patterns: the overlap against the load, over the theory's curve."""
 
-import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,9 +49,5 @@ def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figur
     return rows, figure
 
 
-def main(argv: list[str] | None = None) -> int:
-    return common.run(__file__, Config, experiment, argv)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    common.run(__file__, Config, experiment)

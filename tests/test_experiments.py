@@ -1,9 +1,10 @@
 """A shortened run of each experiment, from its own config with a few keys changed."""
 
 import csv
-import importlib
 import json
+import runpy
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ def toml(value):
 
 
 @pytest.fixture
-def run(tmp_path, device):
+def run(tmp_path, device, monkeypatch):
     def run(name, data_dir=None, **changes):
         config = {**tomllib.loads((common.CONFIGS / f"{name}.toml").read_text()), **changes}
         for model in config.get("models", []):
@@ -35,7 +36,11 @@ def run(tmp_path, device):
             device,
             *(["--data-dir", data_dir] if data_dir else []),
         ]
-        assert importlib.import_module(name).main(list(map(str, flags))) == 0
+        script = str(Path(common.__file__).with_name(f"{name}.py"))
+        monkeypatch.setattr("sys.argv", [script, *map(str, flags)])
+        with pytest.raises(SystemExit) as ending:
+            runpy.run_path(script, run_name="__main__")
+        assert ending.value.code == 0
         assert list(tmp_path.glob("*.png"))
         with (tmp_path / "results.csv").open() as file:
             return list(csv.DictReader(file))
