@@ -1,4 +1,4 @@
-"""Trainable layers. All are batch first, and a padding mask is true where an item is to be ignored."""
+"""Trainable layers. They are batch first by default, and a padding mask is true at the items to ignore."""
 
 from ._attention import HopfieldAttention
 from ._binarize import Binarize

@@ -1,6 +1,7 @@
 """Attention as retrieval from a modern Hopfield network."""
 
 from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -14,11 +15,12 @@ from ._masks import merge_masks
 class HopfieldAttention(nn.Module):
     """Multi-head attention in which each query first settles among the keys, q ← separation(β q Kᵀ) K.
 
-    It is called like ``nn.MultiheadAttention(batch_first=True)``. With one step and softmax it loads that
-    module's ``state_dict`` and gives its outputs. A query whose keys are all masked retrieves zeros.
+    It is called like ``nn.MultiheadAttention``. With one step and softmax it loads that module's
+    ``state_dict`` and gives its outputs. A query whose keys are all masked retrieves zeros.
 
     Args:
         embed_dim, num_heads, dropout, bias, kdim, vdim: as for ``nn.MultiheadAttention``.
+        batch_first: likewise, but true by default. To replace a module, use ``from_attention``.
         beta: one value, or one for each head. By default 1 / √(embed_dim / num_heads).
         learn_beta: train β for each head, as the parameter ``log_beta``.
         steps: how many retrievals. The last reads the values, and those before it read the keys.
@@ -32,9 +34,8 @@ class HopfieldAttention(nn.Module):
     (torch.Size([2, 5, 16]), torch.Size([2, 5, 5]))
     """
 
-    batch_first = True
+    batch_first = True  # for pickles that lack it
     _qkv_same_embed_dim = False  # torch's Transformer layers take this to mean "call me, do not fuse me"
-    _betas: Tensor | None
 
     def __init__(
         self,
@@ -51,6 +52,7 @@ class HopfieldAttention(nn.Module):
         kdim: int | None = None,
         vdim: int | None = None,
         layer_norm: bool = False,
+        batch_first: bool = True,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -65,36 +67,58 @@ class HopfieldAttention(nn.Module):
         self.tolerance = None if tolerance is None else number("tolerance", tolerance, closed=True)
         self.separation = choice("separation", separation, SEPARATIONS)
         self.dropout = number("dropout", dropout, 0, 1, closed=True)
+        self.batch_first = flag("batch_first", batch_first)
+        self._betas = self._as_betas(beta)  # not a tensor, since no state_dict would restore it
 
-        def projection(rows: int, columns: int, wanted: bool) -> nn.Parameter | None:
-            weight = torch.empty(rows if wanted else 0, columns, device=device, dtype=dtype)
-            return nn.Parameter(nn.init.xavier_uniform_(weight)) if wanted else None
+        def parameter(wanted: bool, *shape: int) -> nn.Parameter | None:
+            return nn.Parameter(torch.empty(shape, device=device, dtype=dtype)) if wanted else None
 
         sizes = (embed_dim, self.kdim, self.vdim)
         packed = len(set(sizes)) == 1
-        self.in_proj_weight = projection(3 * embed_dim, embed_dim, packed)
+        self.in_proj_weight = parameter(packed, 3 * embed_dim, embed_dim)
         self.q_proj_weight, self.k_proj_weight, self.v_proj_weight = (
-            projection(embed_dim, n, not packed) for n in sizes
+            parameter(not packed, embed_dim, size) for size in sizes
         )
-        self.out_proj = nn.Linear(embed_dim, embed_dim, flag("bias", bias), device, dtype)
-        self.in_proj_bias = nn.Parameter(self.out_proj.weight.new_zeros(3 * embed_dim)) if bias else None
+        self.in_proj_bias = parameter(flag("bias", bias), 3 * embed_dim)
+        self.log_beta = parameter(flag("learn_beta", learn_beta), num_heads)
+        self._reset_own_parameters()
+        self.out_proj = nn.Linear(embed_dim, embed_dim, bias, device, dtype)
         if bias:
             nn.init.zeros_(self.out_proj.bias)
         norms = [nn.LayerNorm(size, device=device, dtype=dtype) for size in sizes]
         self.norms = nn.ModuleList(norms if flag("layer_norm", layer_norm) else [])
 
-        betas = self._as_betas(beta)
-        each = self.out_proj.weight.new_tensor(betas)
-        self.log_beta = nn.Parameter(each.log()) if flag("learn_beta", learn_beta) else None
-        shared = not learn_beta and len(set(betas)) == 1
-        self._scale = betas[0] if shared else 1.0  # one β goes into the fused kernel for nothing
-        self.register_buffer("_betas", None if shared or learn_beta else each, persistent=False)
+    @classmethod
+    def from_attention(cls, attention: nn.MultiheadAttention, **options: Any) -> Self:
+        """A layer to take ``attention``'s place, with a copy of its parameters, frozen where they are frozen.
+
+        It has the same sizes, layout, dropout, device, dtype and mode. ``options`` are such as ``steps``.
+        """
+        if not isinstance(attention, nn.MultiheadAttention):
+            raise TypeError(f"attention must be an nn.MultiheadAttention, got {type(attention).__name__}")
+        if attention.bias_k is not None or attention.add_zero_attn:
+            raise ValueError("HopfieldAttention has no counterpart of add_bias_kv or add_zero_attn")
+        shared = ("embed_dim", "num_heads", "kdim", "vdim", "dropout", "batch_first")
+        settings = {name: getattr(attention, name) for name in shared}
+        like, bias = attention.out_proj.weight, attention.in_proj_bias is not None
+        layer = cls(**{**settings, "device": like.device, "dtype": like.dtype, **options}, bias=bias)
+        layer.load_state_dict(layer.state_dict() | attention.state_dict())
+        for name, source in attention.named_parameters():
+            layer.get_parameter(name).requires_grad_(source.requires_grad)
+        return layer.train(attention.training)
+
+    def reset_parameters(self) -> None:
+        """Start every parameter afresh, as the constructor does."""
+        self._reset_own_parameters()
+        for child in (self.out_proj, *self.norms):
+            child.reset_parameters()
+        if self.out_proj.bias is not None:
+            nn.init.zeros_(self.out_proj.bias)
 
     @property
     def beta(self) -> Tensor:
         """β for each head."""
-        each = self._each_beta()
-        return self.out_proj.weight.new_full((self.num_heads,), self._scale) if each is None else each
+        return self._each_beta(self.out_proj.weight)
 
     def forward(
         self,
@@ -110,6 +134,8 @@ class HopfieldAttention(nn.Module):
         """The output, and the last step's weights if they are needed. ``is_causal`` needs no mask."""
         options = (need_weights, attn_mask, average_attn_weights, is_causal)
         if query.is_nested:  # as nn.TransformerEncoder hands over a padded batch in eval mode
+            if not self.batch_first:
+                raise ValueError("a nested tensor is batch first, and this layer has batch_first=False")
             lengths, (padded, padding) = [len(row) for row in query.unbind()], _pad(key)
             output, weights = self.forward(_pad(query)[0], padded, _pad(value)[0], padding, *options)
             rows = [row[:length] for row, length in zip(output, lengths, strict=True)]
@@ -117,19 +143,21 @@ class HopfieldAttention(nn.Module):
         self._check(query, key, value)
         if query.ndim == 2:
             padding = None if key_padding_mask is None else key_padding_mask[None]  # type: ignore[assignment]
-            output, weights = self.forward(query[None], key[None], value[None], padding, *options)
-            return output[0], None if weights is None else weights[0]
+            query, key, value = (x.unsqueeze(self._batch_axis) for x in (query, key, value))
+            output, weights = self.forward(query, key, value, padding, *options)
+            return output.squeeze(self._batch_axis), None if weights is None else weights[0]
 
         queries, keys, values = self._project(query, key, value)
-        bias, blind = merge_masks(queries, key.shape[1], key_padding_mask, attn_mask, is_causal)
-        each = self._each_beta()
+        bias, blind = merge_masks(queries, keys.shape[2], key_padding_mask, attn_mask, is_causal)
+        shared = self.log_beta is None and min(self._betas) == max(self._betas)  # then it is the fused scale
+        each = None if shared else self._each_beta(queries)
 
         def retrieve(queries: Tensor, source: Tensor, last: bool) -> tuple[Tensor, Tensor | None]:
             return attend(
                 queries if each is None else queries * each.to(queries.dtype)[:, None, None],
                 keys,
                 source,
-                scale=self._scale,
+                scale=self._betas[0] if shared else 1.0,
                 bias=bias,
                 causal=is_causal and bias is None,
                 separation=self.separation,
@@ -145,39 +173,67 @@ class HopfieldAttention(nn.Module):
             queries = moved
         output, weights = retrieve(queries, values, True)
         output = output if blind is None else output.masked_fill(blind, 0)
-        output = self.out_proj(output.transpose(1, 2).flatten(2))
+        output = self.out_proj(output.permute((0, 2, 1, 3) if self.batch_first else (2, 0, 1, 3)).flatten(2))
         if not need_weights or weights is None:
             return output, None
         weights = weights if blind is None else weights.masked_fill(blind, 0)
         return output, weights.mean(1) if average_attn_weights else weights
 
     def extra_repr(self) -> str:
-        return f"{self.embed_dim}, {self.num_heads}, steps={self.steps}, separation={self.separation!r}"
+        settings = f"steps={self.steps}, separation={self.separation!r}, batch_first={self.batch_first}"
+        return f"{self.embed_dim}, {self.num_heads}, {settings}"
 
-    def _as_betas(self, beta: float | Sequence[float] | Tensor | None) -> list[float]:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_scale" in state:  # 0.1.0 held one β under this name, and several in a buffer
+            each, scale = self._buffers.pop("_betas"), vars(self).pop("_scale")
+            each = each if self.log_beta is None else self.log_beta.exp()
+            self._betas = (scale,) * self.num_heads if each is None else tuple(each.tolist())
+
+    @property
+    def _batch_axis(self) -> int:
+        return 0 if self.batch_first else 1
+
+    @torch.no_grad()
+    def _reset_own_parameters(self) -> None:
+        for weight in (self.in_proj_weight, self.q_proj_weight, self.k_proj_weight, self.v_proj_weight):
+            if weight is not None:
+                nn.init.xavier_uniform_(weight)
+        if self.in_proj_bias is not None:
+            nn.init.zeros_(self.in_proj_bias)
+        if self.log_beta is not None:
+            self.log_beta.copy_(self.log_beta.new_tensor(self._betas).log())
+
+    def _as_betas(self, beta: float | Sequence[float] | Tensor | None) -> tuple[float, ...]:
+        if isinstance(beta, Tensor) and beta.is_meta:
+            raise ValueError("beta is a tensor on the meta device, which has no values; give plain numbers")
         given = beta.tolist() if isinstance(beta, Tensor) else self.head_dim**-0.5 if beta is None else beta
         betas = list(given) if isinstance(given, Sequence) else [given] * self.num_heads
         if len(betas) != self.num_heads:
             raise ValueError(
                 f"beta has {len(betas)} values for {self.num_heads} heads; give one, or one each"
             )
-        return [number("beta", value) for value in betas]
+        return tuple(number("beta", value) for value in betas)
 
-    def _each_beta(self) -> Tensor | None:
-        return self._betas if self.log_beta is None else self.log_beta.exp()
+    def _each_beta(self, like: Tensor) -> Tensor:
+        if self.log_beta is not None:
+            return self.log_beta.exp()
+        return torch.stack([like.new_full((), beta) for beta in self._betas])  # no copy from the host
 
     def _check(self, query: Tensor, key: Tensor, value: Tensor) -> None:
         if not (
             query.ndim in (2, 3)
             and query.ndim == key.ndim == value.ndim
             and (query.shape[-1], key.shape[-1], value.shape[-1]) == (self.embed_dim, self.kdim, self.vdim)
-            and query.shape[:-2] == key.shape[:-2]
+            and (query.ndim == 2 or query.shape[self._batch_axis] == key.shape[self._batch_axis])
             and key.shape[:-1] == value.shape[:-1]
         ):
+            axes, first = ("batch, {}", "batch") if self.batch_first else ("{}, batch", "sequence")
+            queries, items = axes.format("queries"), axes.format("items")
             raise ValueError(
                 f"query, key and value have shapes {tuple(query.shape)}, {tuple(key.shape)} and "
-                f"{tuple(value.shape)}; they must be (batch, queries, {self.embed_dim}), "
-                f"(batch, items, {self.kdim}) and (batch, items, {self.vdim}), batch first"
+                f"{tuple(value.shape)}; they must be ({queries}, {self.embed_dim}), ({items}, {self.kdim}) "
+                f"and ({items}, {self.vdim}), {first} first as batch_first={self.batch_first}"
             )
 
     def _project(self, query: Tensor, key: Tensor, value: Tensor) -> list[Tensor]:
@@ -195,7 +251,8 @@ class HopfieldAttention(nn.Module):
                 [None] * 3 if bias is None else bias.chunk(3),
             )
             parts = [functional.linear(*each) for each in zip(inputs, weights, biases, strict=True)]  # type: ignore[arg-type]
-        return [part.unflatten(-1, (self.num_heads, self.head_dim)).transpose(1, 2) for part in parts]
+        heads = [part.unflatten(-1, (self.num_heads, self.head_dim)) for part in parts]
+        return [part.permute(self._batch_axis, 2, 1 - self._batch_axis, 3) for part in heads]
 
 
 def _pad(nested: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,8 @@ class HopfieldPooling(nn.Module):
 
     Args:
         num_queries: with more than one, their results are joined: ``(batch, num_queries * embed_dim)``.
-        options: for ``HopfieldAttention``, such as ``beta``, ``steps`` or ``separation``.
+        options: for ``HopfieldAttention``, such as ``beta``, ``steps`` or ``separation``. With
+            ``batch_first=False`` the items are ``(items, batch, embed_dim)``, and nothing else changes.
 
     >>> HopfieldPooling(16, 4)(torch.randn(2, 100, 16)).shape
     torch.Size([2, 16])
@@ -25,26 +26,38 @@ class HopfieldPooling(nn.Module):
         self.attention = HopfieldAttention(embed_dim, num_heads, **options)
         self.queries = _learnt(self.attention, integer("num_queries", num_queries), embed_dim)
 
+    def reset_parameters(self) -> None:
+        """Start every parameter afresh, as the constructor does."""
+        self.attention.reset_parameters()
+        nn.init.normal_(self.queries)
+
     def forward(self, items: Tensor, padding_mask: Tensor | None = None) -> Tensor:
         """``padding_mask`` is ``(batch, items)``, true at padding, whose values are never read."""
-        return self._attend(items, padding_mask, False)[0].flatten(-2)
+        return self._swap_layout(self._attend(items, padding_mask, False)[0]).flatten(-2)
 
     def association(self, items: Tensor, padding_mask: Tensor | None = None) -> Tensor:
         """``(batch, num_heads, num_queries, items)``: how much each item counts."""
         return self._attend(items, padding_mask, True)[1]
 
     def _attend(self, items: Tensor, padding: Tensor | None, need_weights: bool) -> tuple[Tensor, Tensor]:
+        items = self._swap_layout(items)
         if padding is not None and padding.dtype == torch.bool and padding.shape == items.shape[:-1]:
             items = items.masked_fill(padding[..., None], 0)  # NaN times a weight of zero is still NaN
         queries = self.queries.expand(*items.shape[:-2], -1, -1)
+        queries, items = self._swap_layout(queries), self._swap_layout(items)
         return self.attention(queries, items, items, padding, need_weights, average_attn_weights=False)
+
+    def _swap_layout(self, sets: Tensor) -> Tensor:
+        """From the attention's layout to batch first, or back."""
+        return sets if self.attention.batch_first or sets.ndim != 3 else sets.transpose(0, 1)
 
 
 class HopfieldLookup(nn.Module):
     """Each ``(..., embed_dim)`` input retrieves from learnt stored patterns, and keeps its shape.
 
     Args:
-        options: for ``HopfieldAttention``, such as ``beta``, ``steps`` or ``separation``.
+        options: for ``HopfieldAttention``, such as ``beta``, ``steps`` or ``separation``. Each input is
+            treated alone, so ``batch_first`` makes no difference.
 
     >>> HopfieldLookup(16, 50)(torch.randn(2, 16)).shape
     torch.Size([2, 16])
@@ -55,6 +68,12 @@ class HopfieldLookup(nn.Module):
         self.attention = HopfieldAttention(embed_dim, num_heads, **options)
         self.patterns = _learnt(self.attention, integer("num_patterns", num_patterns), self.attention.kdim)
         self.values = _learnt(self.attention, num_patterns, self.attention.vdim)
+
+    def reset_parameters(self) -> None:
+        """Start every parameter afresh, as the constructor does."""
+        self.attention.reset_parameters()
+        nn.init.normal_(self.patterns)
+        nn.init.normal_(self.values)
 
     def forward(self, queries: Tensor) -> Tensor:
         return self._attend(queries, False)[0].reshape(queries.shape)

@@ -12,20 +12,24 @@ close = torch.testing.assert_close
 
 
 def pair(device, **options):
-    theirs = nn.MultiheadAttention(12, 3, batch_first=True, device=device, dtype=torch.float64, **options)
+    theirs = nn.MultiheadAttention(12, 3, device=device, dtype=torch.float64, **options)
     for parameter in theirs.parameters():
         nn.init.normal_(parameter, std=0.4)
     ours = HopfieldAttention(12, 3, device=device, dtype=torch.float64, **options)
     ours.load_state_dict(theirs.state_dict())
+    theirs.load_state_dict(ours.state_dict())
     return ours, theirs
 
 
 @pytest.mark.filterwarnings("ignore:Support for mismatched")
 @pytest.mark.parametrize("options", [{}, {"bias": False}, {"kdim": 5, "vdim": 7}], ids=str)
-def test_one_softmax_step_is_multihead_attention(options, device):
-    ours, theirs = pair(device, **options)
+@pytest.mark.parametrize("batch_first", [True, False])
+def test_one_softmax_step_is_multihead_attention(options, batch_first, device):
+    ours, theirs = pair(device, batch_first=batch_first, **options)
     sizes = [(4, 12), (6, theirs.kdim), (6, theirs.vdim)]
     inputs = [torch.randn(2, *size, dtype=torch.float64, device=device).requires_grad_() for size in sizes]
+    lone = [tensor[1] for tensor in inputs]
+    inputs = inputs if batch_first else [tensor.transpose(0, 1) for tensor in inputs]
     padding = torch.arange(6, device=device) >= torch.tensor([[6], [3]], device=device)
     causal = torch.ones(4, 6, dtype=torch.bool, device=device).triu(1)
     masks = [{}, {"attn_mask": torch.randn(6, 4, 6).to(inputs[0])}, {"attn_mask": causal, "is_causal": True}]
@@ -39,7 +43,6 @@ def test_one_softmax_step_is_multihead_attention(options, device):
             parameters = [parameter for _, parameter in sorted(module.named_parameters())]
             results.append((output, weights, torch.autograd.grad(output.square().sum(), inputs + parameters)))
         close(*results)
-    lone = [tensor[1] for tensor in inputs]
     close(ours(*lone, padding[1]), theirs(*lone, padding[1]))
     for need in (True, False):
         close(ours(*inputs, need_weights=need, is_causal=True), theirs(*inputs, None, need, causal))
@@ -129,6 +132,53 @@ def test_it_serves_in_a_transformer_and_eval_mode_does_not_bypass_it(steps, devi
         assert torch.allclose(trained, theirs(source, target, **masks), atol=1e-5) == (steps == 1)
 
 
+@pytest.mark.parametrize("batch_first", [True, False])
+@pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.parametrize("kind", [nn.TransformerEncoderLayer, nn.TransformerDecoderLayer])
+def test_from_attention_takes_the_place_of_a_layers_own(kind, bias, batch_first, device):
+    theirs = kind(8, 2, 16, 0.3, batch_first=batch_first, bias=bias, device=device, dtype=torch.float64)
+    for module in theirs.modules():
+        if isinstance(module, nn.Dropout):  # its draws follow the strides; the attention's own dropout stays
+            module.p = 0
+    ours = copy.deepcopy(theirs)
+    for name in {"self_attn", "multihead_attn"} & set(dir(ours)):
+        setattr(ours, name, HopfieldAttention.from_attention(getattr(ours, name)))
+    x, memory = torch.randn(2, 4, 4, 8, device=device, dtype=torch.float64)  # no shape betrays the layout
+    padding = torch.arange(4, device=device) >= torch.tensor([[4], [2], [3], [1]], device=device)
+    causal = torch.ones(4, 4, dtype=torch.bool, device=device).triu(1)
+    encoder = kind is nn.TransformerEncoderLayer
+    calls = (
+        [(x,), (x, causal, padding)]
+        if encoder
+        else [(x, memory), (x, memory, causal, None, padding, padding)]
+    )
+    for training, inputs in itertools.product((True, False), calls):
+        outputs = []
+        for layer in (ours, theirs):
+            torch.manual_seed(1)  # the same units drop out
+            with torch.set_grad_enabled(training):
+                outputs.append(layer.train(training)(*inputs))
+        close(*outputs)
+
+
+def test_from_attention_keeps_the_mode_and_what_is_frozen_and_adds_what_is_asked(device):
+    source = nn.MultiheadAttention(8, 2, kdim=3, vdim=5, device=device).eval()
+    source.out_proj.requires_grad_(False)
+    layer = HopfieldAttention.from_attention(source, beta=[0.5, 4.0], learn_beta=True, layer_norm=True)
+    assert not layer.training
+    assert {name for name, p in layer.named_parameters() if not p.requires_grad} == {
+        "out_proj.weight",
+        "out_proj.bias",
+    }
+    assert layer.beta.tolist() == pytest.approx([0.5, 4.0])
+    assert torch.equal(layer.k_proj_weight, source.k_proj_weight)
+    for extra in ("add_bias_kv", "add_zero_attn"):
+        with pytest.raises(ValueError, match=extra):
+            HopfieldAttention.from_attention(nn.MultiheadAttention(8, 2, **{extra: True}))
+    with pytest.raises(TypeError, match="got TransformerEncoderLayer"):
+        HopfieldAttention.from_attention(nn.TransformerEncoderLayer(8, 2))
+
+
 def test_mistakes_name_the_shapes():
     x, layer = torch.randn(2, 3, 4), HopfieldAttention(4)
     for call, message in [
@@ -136,6 +186,8 @@ def test_mistakes_name_the_shapes():
         (lambda: HopfieldAttention(4, 2, beta=[1, 2, 3]), "3 values for 2 heads"),
         (lambda: HopfieldAttention(4, separation="soft"), "'sparsemax'"),
         (lambda: layer(x.transpose(0, 1), x, x), r"\(3, 2, 4\).*batch first"),
+        (lambda: HopfieldAttention(4, batch_first=False)(x[:, :2], x, x), r"\(items, batch, 4\).*sequence"),
+        (lambda: HopfieldAttention(4, 2, beta=torch.ones(2, device="meta")), "plain numbers"),
         (lambda: layer(x, x, x, torch.zeros(3, 2).bool()), r"\(3, 2\).*\(2, 3\)"),
         (lambda: layer(x, x, x, attn_mask=torch.zeros(3)), "queries, keys"),
     ]:

@@ -32,6 +32,23 @@ def test_pooling_ignores_order_and_padding(device):
     close(pool(items[:, :0]), pool(items, torch.ones_like(padding)))
 
 
+@pytest.mark.parametrize("count", [3, 5])
+def test_sequence_first_pooling_and_lookup_are_the_batch_first_ones(count, device):
+    options = {"beta": [0.5, 4.0], "steps": 2, "device": device}
+    pool, lookup = HopfieldPooling(8, 2, num_queries=3, **options), HopfieldLookup(8, 5, 2, **options)
+    other_pool = HopfieldPooling(8, 2, num_queries=3, batch_first=False, **options)
+    other_lookup = HopfieldLookup(8, 5, 2, batch_first=False, **options)
+    other_pool.load_state_dict(pool.state_dict())
+    other_lookup.load_state_dict(lookup.state_dict())
+    x = torch.randn(3, count, 8, device=device)
+    close(other_lookup(x.transpose(0, 1)), lookup(x).transpose(0, 1))
+    padding = torch.arange(count, device=device) >= torch.tensor([[5], [2], [1]], device=device)
+    x = x.masked_fill(padding[..., None], torch.nan)
+    close(other_pool(x.transpose(0, 1), padding), pool(x, padding))
+    close(other_pool.association(x.transpose(0, 1), padding), pool.association(x, padding))
+    close(other_pool(x[1], padding[1]), pool(x, padding)[1])
+
+
 def test_pooling_learns_to_find_one_item_in_a_set_with_its_defaults(device):
     def batch():
         items, labels = torch.randn(128, 30, 8, device=device), torch.randint(2, (128,), device=device)
