@@ -136,17 +136,32 @@ class HopfieldAttention(nn.Module):
         if query.is_nested:  # as nn.TransformerEncoder hands over a padded batch in eval mode
             if not self.batch_first:
                 raise ValueError("a nested tensor is batch first, and this layer has batch_first=False")
-            lengths, (padded, padding) = [len(row) for row in query.unbind()], _pad(key)
-            output, weights = self.forward(_pad(query)[0], padded, _pad(value)[0], padding, *options)
+            lengths = [len(row) for row in query.unbind()]
+            (padded, _), (key, padding), (value, _) = _pad(query), _pad(key), _pad(value)
+            self._check(padded, key, value)
+            output, weights = self._attend(padded, key, value, padding, *options)
             rows = [row[:length] for row, length in zip(output, lengths, strict=True)]
             return torch.nested.as_nested_tensor(rows, layout=query.layout), weights
         self._check(query, key, value)
-        if query.ndim == 2:
-            padding = None if key_padding_mask is None else key_padding_mask[None]  # type: ignore[assignment]
-            query, key, value = (x.unsqueeze(self._batch_axis) for x in (query, key, value))
-            output, weights = self.forward(query, key, value, padding, *options)
-            return output.squeeze(self._batch_axis), None if weights is None else weights[0]
+        if query.ndim == 3:
+            return self._attend(query, key, value, key_padding_mask, *options)
+        query, key, value = (x.unsqueeze(self._batch_axis) for x in (query, key, value))
+        key_padding_mask = None if key_padding_mask is None else key_padding_mask[None]
+        output, weights = self._attend(query, key, value, key_padding_mask, *options)
+        return output.squeeze(self._batch_axis), None if weights is None else weights[0]
 
+    def _attend(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        key_padding_mask: Tensor | None,
+        need_weights: bool,
+        attn_mask: Tensor | None,
+        average_attn_weights: bool,
+        is_causal: bool,
+    ) -> tuple[Tensor, Tensor | None]:
+        """``forward`` for a dense batch."""
         queries, keys, values = self._project(query, key, value)
         bias, blind = merge_masks(queries, keys.shape[2], key_padding_mask, attn_mask, is_causal)
         shared = self.log_beta is None and min(self._betas) == max(self._betas)  # then it is the fused scale
