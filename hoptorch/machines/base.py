@@ -1,7 +1,9 @@
 """What the two Boltzmann machines share."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -23,23 +25,34 @@ class Machine(nn.Module):
     Parameters and energies are in the terms of the ``encoding``. Inside, states are ±1 floats.
     """
 
-    trained: Tensor  # once true, `fit` goes on from the parameters as they are
+    weight: nn.Parameter
+    trained: Tensor  # once above zero, `fit` goes on from the parameters. A float: bools cannot be averaged
 
-    def __init__(self, num_visible: int, num_hidden: int, encoding: str, device: Device) -> None:
+    def __init__(
+        self, num_visible: int, num_hidden: int, encoding: str, device: Device, dtype: torch.dtype | None
+    ) -> None:
         super().__init__()
         self.num_visible = integer("num_visible", num_visible)
         self.num_hidden = integer("num_hidden", num_hidden, 0)
         self.encoding = choice("encoding", encoding, ENCODINGS)
-        self.register_buffer("trained", torch.tensor(False, device=device))
+        self.register_buffer("trained", torch.zeros((), device=device, dtype=dtype))
         self._chains: Tensor | None = None
+
+    def reset_parameters(self) -> None:
+        """Forget all training, and start as the constructor does."""
+        self._chains = None
+        with torch.no_grad():
+            for tensor in (self.trained, *self.parameters()):
+                tensor.zero_()
+            self._draw_weight()
 
     @property
     def device(self) -> torch.device:
-        return next(self.parameters()).device
+        return self.weight.device
 
     @property
     def dtype(self) -> torch.dtype:
-        return next(self.parameters()).dtype
+        return self.weight.dtype
 
     def energy(self, visible: Data, hidden: Data | None = None) -> Tensor:
         """E(v, h) for ``(..., num_visible)`` and ``(..., num_hidden)`` states."""
@@ -104,6 +117,8 @@ class Machine(nn.Module):
             temperature: one value, or one for each sweep.
             known: a bool mask of units to clamp. The others may be blank, as in a memory's ``recall``.
         """
+        if torch.jit.is_tracing():  # even with no noise, the sweeps branch on values
+            raise RuntimeError("torch.jit.trace would keep one sample for good; sample outside the trace")
         temperatures = schedule(temperature, sweeps, default=_SWEEPS)
         if isinstance(start, int):
             fair = self._like.new_zeros(integer("the number of chains", start, 0), self.num_visible)
@@ -146,7 +161,7 @@ class Machine(nn.Module):
         if not len(v):
             raise ValueError("data are empty; give at least one item")
         self._check_method(method)
-        self.trained.fill_(True)
+        self.trained.fill_(1)
         return self._loss(v, method, integer("sweeps", sweeps), generator)
 
     def fit(
@@ -173,11 +188,35 @@ class Machine(nn.Module):
                 it for ±1 units, whose weights count four times as much.
         """
         self._check_method(method)
-        training.fit(self, data, method, epochs, batch_size, lr, sweeps, progress, generator)
+        loss = partial(self._loss, method=method, sweeps=sweeps, generator=generator)
+        with self._all_or_nothing(), torch.inference_mode(False), torch.enable_grad():
+            signs = training.gather(data, self.num_visible, lambda batch: self._signs("data", batch)[0])
+            means = signs.sum(0).to(self._like) / (len(signs) + 2)  # as if both values had been seen
+            if not self.trained:
+                with torch.no_grad():
+                    self._start(means, generator)
+                    self.trained.fill_(1)
+            if method == "pcd":
+                integer("sweeps", sweeps)
+                centre = self._values(torch.cat([means, means.new_zeros(self.num_hidden)]))
+                step, reach = partial(self._centred_step, centre), (2 * self._stretch) ** 2
+                training.descend(self, loss, signs, step, reach, epochs, batch_size, lr, progress, generator)
+            else:
+                training.converge(self, loss, signs.to(means), epochs, progress)
+            finite("the fitted parameters", nn.utils.parameters_to_vector(self.parameters()))
         return self
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.trained = self.trained.to(self.dtype)  # a bool in 0.1.0
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self.trained = self.trained.to(self.dtype)  # assign=True may have brought that bool
+        self._chains = None  # they sampled the parameters that are gone
 
     # What a kind of machine supplies. States are flat ±1 floats, in which 0 is a blank.
 
@@ -208,6 +247,9 @@ class Machine(nn.Module):
         raise NotImplementedError
 
     def _pseudolikelihood(self, v: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _draw_weight(self) -> None:
         raise NotImplementedError
 
     def _start(self, means: Tensor, generator: torch.Generator | None) -> None:
@@ -267,6 +309,7 @@ class Machine(nn.Module):
             raise ValueError("pseudo-likelihood needs a machine with no hidden units; use 'pcd' or 'exact'")
 
     def _loss(self, v: Tensor, method: str, sweeps: int, generator: torch.Generator | None) -> Tensor:
+        v = v.to(self._like)
         if method == "exact":
             return self._free_energy(v).mean() + self.log_partition("exact").value
         if method == "pseudolikelihood":
@@ -280,13 +323,32 @@ class Machine(nn.Module):
             self._chains = torch.cat([chains, hidden], 1)
         return self._contrast(v, chains, hidden, sweeps, generator)
 
+    @torch.no_grad()
+    def _centred_step(self, means: Tensor, optimizer: torch.optim.Optimizer) -> None:
+        """Step as if each unit were centred on its running mean, so that no weight has to act as a bias."""
+        assert self._chains is not None
+        hidden = slice(self.num_visible, None)
+        means[hidden].lerp_(self._values(self._chains[:, hidden].mean(0)), 0.01)
+        self._centre_gradients(means)
+        self._shift_biases(means, 1)
+        optimizer.step()
+        self._shift_biases(means, -1)
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        before, chains = {name: tensor.clone() for name, tensor in self.state_dict().items()}, self._chains
+        try:
+            yield
+        except BaseException:
+            self.load_state_dict(before)
+            self._chains = chains
+            raise
+        finally:
+            self.zero_grad()
+
     def _settings(self) -> dict[str, Any]:
         return {"num_visible": self.num_visible, "num_hidden": self.num_hidden, "encoding": self.encoding}
 
 
 def parameter(*shape: int, device: Device, dtype: torch.dtype | None) -> nn.Parameter:
     return nn.Parameter(torch.zeros(shape, device=device, dtype=dtype))
-
-
-def gradient(parameter: Tensor) -> Tensor:
-    return torch.zeros_like(parameter) if parameter.grad is None else parameter.grad

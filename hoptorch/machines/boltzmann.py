@@ -8,16 +8,19 @@ from torch import Tensor
 
 from .._checks import Data, Device
 from .._resources import uniform
+from .._tracing import recording
 from ..dynamics import backends
 from ..dynamics.orders import Orders
 from ..dynamics.pairwise.couplings import Couplings
 from ..dynamics.pairwise.definition import Pairwise
 from ..dynamics.pairwise.sampling import draw_signs, gibbs
 from ..memories.hopfield import HopfieldNetwork
-from .base import Machine, gradient, parameter
+from .base import Machine, parameter
 from .partition import Path, enumerable, log_sum
+from .training import gradient
 
 _CLAMPED_SWEEPS = 5  # for the hidden units to forget their start, when they are too many to sum out
+_GRAPH_BATCH = 100  # the batch that a graph's blocks of hidden states are sized for, as it serves any batch
 
 
 class BoltzmannMachine(Machine):
@@ -44,12 +47,11 @@ class BoltzmannMachine(Machine):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(num_visible, num_hidden, encoding, device)
+        super().__init__(num_visible, num_hidden, encoding, device, dtype)
         self._size = size = num_visible + num_hidden
         self.weight = parameter(size, size, device=device, dtype=dtype)
         self.bias = parameter(size, device=device, dtype=dtype)
-        with torch.no_grad():
-            self._break_symmetry(None)
+        self.reset_parameters()
 
     def forward(self, visible: Data) -> Tensor:
         """``free_energy(visible)``."""
@@ -74,7 +76,8 @@ class BoltzmannMachine(Machine):
 
     def _symmetric(self) -> Tensor:
         weight = self.weight.to(self._like)
-        return ((weight + weight.T) / 2).fill_diagonal_(0)
+        diagonal = torch.eye(self._size, dtype=torch.bool, device=weight.device)
+        return ((weight + weight.T) / 2).masked_fill(diagonal, 0)
 
     def _in_signs(self) -> tuple[Tensor, Tensor]:
         """The weights and bias that give ±1 units the same distribution."""
@@ -94,9 +97,10 @@ class BoltzmannMachine(Machine):
         return (x * (x @ self._symmetric() / 2 + self.bias)).sum(1)
 
     def _free_energy(self, v: Tensor) -> Tensor:
-        if not enumerable(self.num_hidden, max(len(v), self.num_hidden), effort=16):
+        count = _GRAPH_BATCH if recording() else len(v)
+        if not enumerable(self.num_hidden, max(count, self.num_hidden), effort=16):
             raise ValueError(
-                f"the free energy would sum over 2^{self.num_hidden} hidden states for each of {len(v):,} "
+                f"the free energy would sum over 2^{self.num_hidden} hidden states for each of {count:,} "
                 "items, which is out of reach; use fewer hidden units, or a RestrictedBoltzmannMachine"
             )
         x, weight, split = self._values(v), self._symmetric(), self.num_visible
@@ -107,7 +111,7 @@ class BoltzmannMachine(Machine):
             y = self._values(h)
             return to_hidden @ y.T + (y * (y @ weight[split:, split:])).sum(1) / 2
 
-        hidden = log_sum(log_weight, self.num_hidden, len(v) + self.num_hidden, v)
+        hidden = log_sum(log_weight, self.num_hidden, count + self.num_hidden, v)
         return -(x * (inputs[:, :split] / 2 + self.bias[:split])).sum(1) - hidden
 
     def _enumeration(self) -> tuple[int, int]:
@@ -146,7 +150,7 @@ class BoltzmannMachine(Machine):
         fields = self._stretch * (self._values(v) @ self._symmetric() + self.bias)
         return torch.nn.functional.softplus(-2 * v * fields).sum(1).mean()
 
-    def _break_symmetry(self, generator: torch.Generator | None) -> None:
+    def _draw_weight(self, generator: torch.Generator | None = None) -> None:
         """Hidden units with no weights would all learn the same, which for parity is nothing."""
         draws = (uniform((self._size, self.num_hidden), generator, self.device) - 0.5) / self._stretch**2
         self.weight.zero_()[:, self.num_visible :] = draws / self._size**0.5
@@ -154,7 +158,7 @@ class BoltzmannMachine(Machine):
 
     def _start(self, means: Tensor, generator: torch.Generator | None) -> None:
         means = torch.cat([means, means.new_zeros(self.num_hidden)])
-        self._break_symmetry(generator)
+        self._draw_weight(generator)
         self.bias.copy_(means.atanh() / self._stretch)
         self._shift_biases(self._values(means), -1)
 

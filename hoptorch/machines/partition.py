@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._resources import chunks
+from .._tracing import values_hidden
 
 _AFFORDABLE = 2**27  # states times units: a few seconds on a CPU
 
@@ -43,7 +44,8 @@ def log_sum(log_weight: Callable[[Tensor], Tensor], bits: int, width: int, like:
     def block(states: Tensor) -> Tensor:
         return log_weight(states).logsumexp(-1)
 
-    recompute = torch.is_grad_enabled() and 2**bits * width > 1 << 23  # rather than keep every block
+    # Many blocks are recomputed rather than kept, except in graphs and torch.func, which bar checkpoints.
+    recompute = torch.is_grad_enabled() and 2**bits * width > 1 << 23 and not values_hidden()
     blocks = all_signs(bits, width, like)
     parts = [
         checkpoint(block, states, use_reentrant=False) if recompute else block(states) for states in blocks

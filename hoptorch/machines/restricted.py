@@ -9,8 +9,9 @@ from torch import Tensor
 from .._checks import Data, Device, integer
 from .._resources import uniform
 from ..dynamics.pairwise.sampling import draw_signs
-from .base import Machine, gradient, parameter
+from .base import Machine, parameter
 from .partition import Path
+from .training import gradient
 
 _MODES = 64
 _ROUNDS = 12
@@ -39,11 +40,11 @@ class RestrictedBoltzmannMachine(Machine):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(num_visible, integer("num_hidden", num_hidden), encoding, device)
+        super().__init__(num_visible, integer("num_hidden", num_hidden), encoding, device, dtype)
         self.weight = parameter(num_visible, num_hidden, device=device, dtype=dtype)
         self.visible_bias = parameter(num_visible, device=device, dtype=dtype)
         self.hidden_bias = parameter(num_hidden, device=device, dtype=dtype)
-        torch.nn.init.normal_(self.weight, std=0.1 / num_visible**0.5)
+        self.reset_parameters()
 
     def forward(self, visible: Data) -> Tensor:
         """The chance that each hidden unit is on, as features. Values between the two levels are allowed."""
@@ -150,6 +151,9 @@ class RestrictedBoltzmannMachine(Machine):
 
     def _contrast(self, data: Tensor, v: Tensor, h: Tensor, sweeps: int, generator: Any) -> Tensor:
         return self._free_energy(data).mean() - self._free_energy(v).mean()
+
+    def _draw_weight(self) -> None:
+        torch.nn.init.normal_(self.weight, std=0.1 / self.num_visible**0.5)
 
     def _start(self, means: Tensor, generator: torch.Generator | None) -> None:
         reach = 1 / (self._stretch**2 * self.num_visible**0.5)  # much less, and a fit can stall on a saddle

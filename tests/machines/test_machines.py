@@ -1,6 +1,7 @@
 import copy
 import math
 import pickle
+from pathlib import Path
 
 import pytest
 import torch
@@ -222,3 +223,42 @@ def test_a_fit_that_fails_changes_nothing(monkeypatch):
 def test_what_cannot_be_done_is_refused_with_the_reason(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("kind", [FULL, RBM])
+def test_what_follows_a_load_depends_only_on_what_was_loaded(kind, device):
+    data = torch.rand(30, 4) < 0.3
+    used, source = (kind(4, 2, device=device).fit(data, epochs=2, progress=False) for _ in range(2))
+    fresh = kind(4, 2, device=device)
+    for machine in (used, fresh):
+        machine.load_state_dict(source.state_dict())
+        machine.fit(data, epochs=2, progress=False, generator=seed())
+    assert torch.equal(used.weight, fresh.weight)
+
+
+@pytest.mark.parametrize("kind", [FULL, RBM])
+def test_a_machine_stored_with_a_bool_flag_can_be_averaged(kind):
+    stored = Path(__file__).parents[1] / "io/release-0.1.0" / kind.__name__
+    assigned = torch.nn.Sequential(kind(5, 2, device="meta"))
+    assigned.load_state_dict(torch.load(f"{stored}.pt")["state"], assign=True)
+    for machine in (assigned[0], torch.load(f"{stored}.module.pt", weights_only=False)):
+        average = torch.optim.swa_utils.AveragedModel(machine, use_buffers=True)
+        for _ in range(2):
+            average.update_parameters(machine)
+        torch.testing.assert_close(average.module.state_dict(), machine.state_dict())
+        assert average.module.trained
+
+
+def test_func_grad_works_where_hidden_states_are_summed_in_blocks(device):
+    machine, v = randomised(FULL, 3, 14, device=device), torch.rand(512, 3, device=device).requires_grad_()
+    slopes = torch.func.grad(lambda v: machine(v).sum())(v)
+    torch.testing.assert_close(slopes, torch.autograd.grad(machine(v).sum(), v)[0])
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace.*deprecated")
+@pytest.mark.parametrize("method", ["gibbs", "icm"])
+@pytest.mark.parametrize("kind", [FULL, RBM])
+def test_sampling_refuses_to_be_traced(kind, method):
+    machine = kind(4, 2).requires_grad_(False)
+    with pytest.raises(RuntimeError, match="jit.trace"):
+        torch.jit.trace(lambda v: machine.complete(v, v > 0, method=method), torch.eye(4))
