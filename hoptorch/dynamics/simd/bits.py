@@ -1,5 +1,7 @@
 """Signs packed 64 to a word, with a bit set for each −1, so that an overlap is a count of bits."""
 
+import functools
+
 import numpy as np
 from numpy import ndarray
 
@@ -15,6 +17,12 @@ def pack(flags: ndarray) -> ndarray:
     words = np.zeros((len(flags), -(-flags.shape[1] // LANES)), np.uint64)
     words.view(np.uint8)[:, : octets.shape[1]] = octets
     return words
+
+
+@functools.lru_cache(maxsize=8)
+def all_set(size: int) -> ndarray:
+    """One packed row with a bit set for each of ``size`` units. It is shared, so never write to it."""
+    return pack(np.ones((1, size), np.bool_))
 
 
 def pack_patterns(signs: ndarray) -> ndarray:

@@ -6,7 +6,9 @@ DataLoader workers and can overwrite torch's thread count; a pool of ours would 
 
 import math
 import threading
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -21,10 +23,18 @@ from .vectors import LANES
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _WORTH_A_THREAD = 1 << 23  # elementary operations
 _LONGEST_TASK = 1 << 29  # short enough for Ctrl-C to feel prompt
+_FAMILIES = Path(__file__).parent.parent
+_SOURCES = sorted([*_FAMILIES.glob("simd/[a-z]*.py"), *_FAMILIES.glob("*/numba_*.py")])
+_CHECKSUM = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first call, with a cache on disk if any folder for one can be written."""
+    """Compile on first call, with a cache on disk if any folder for one can be written.
+
+    numba notices changes only to a kernel's own file, but it names the cache after the kernel. With a
+    checksum in that name, an edit or an upgrade of any of the kernels' sources starts a new cache.
+    """
+    function.__qualname__ += f"_{_CHECKSUM:08x}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
@@ -32,12 +42,17 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A part of a kernel. Python cannot call it, which makes it quicker to compile."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    """A part of a kernel. Python cannot call it, which makes it quicker to compile.
+
+    It is always inlined, since a call would copy every field of every array in its tuples.
+    """
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
 def for_rows(task: Callable[[int, int], None], count: int, cost: int) -> None:
     """Call ``task(start, stop)`` over ``count`` rows, each of about ``cost`` operations."""
+    if count and count * cost < _WORTH_A_THREAD:
+        return task(0, count)
     threads = max(1, min(torch.get_num_threads(), count, count * cost // _WORTH_A_THREAD))
     pieces = 1 if threads == 1 else 8 * threads
     size = max(1, min(-(-count // pieces), _LONGEST_TASK // max(cost, 1)))
@@ -75,8 +90,7 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     block = np.zeros(size + 64, np.uint8)
-    start = -block.ctypes.data % 64
-    return block[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, block, offset=-block.ctypes.data % 64)
 
 
 def padded(values: np.ndarray, dtype: DTypeLike, *, odd: bool = False) -> np.ndarray:

@@ -3,9 +3,6 @@
 LLVM's own vectoriser keeps to half-width registers, cannot hold a sum in registers across a list of rows,
 and has no way to ask for a comparison as a bit mask. These few operations are portable LLVM IR, which each
 CPU lowers to the registers that it has. Arrays must be contiguous, and nothing is bounds-checked.
-
-numba's cache notices changes only to a kernel's own file: delete ``__pycache__`` after editing this one
-or ``bits.py``.
 """
 
 from typing import Any
