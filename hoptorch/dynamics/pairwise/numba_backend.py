@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ..loop import Outcome
 from ..orders import Orders
-from ..simd.bits import pack, pack_patterns
+from ..simd.bits import all_set, pack, pack_patterns
 from ..simd.runtime import aligned, array, for_rows, padded
 from ..simd.vectors import LANES
-from . import numba_kernels as kernels
 from .couplings import Couplings, HebbianCouplings
 from .definition import Compiled
+from .numba_kernels import Descent, Noise, Run, noisy_sweep, recall_async, recall_greedy, recall_sync
+from .numba_steps import Batch, Network, Work
 
-_KERNELS = {"async": kernels.recall_async, "sync": kernels.recall_sync, "greedy": kernels.recall_greedy}
 _INT16 = np.iinfo(np.int16)
 # Without mask registers, multiplying by a byte for each sign is faster than selecting by a bit.
 _HAS_MASKS = torch.backends.cpu.get_cpu_capability() == "AVX512"
@@ -31,7 +31,6 @@ class _Layout:
         self.packed = pack_patterns(patterns)
         unpacked = padded(patterns[:0] if _HAS_MASKS else patterns, np.int8)
         self.spread = padded(unpacked.reshape(-1, len(self.packed), LANES).swapaxes(0, 1), np.int8).ravel()
-        self.all_free = pack(np.ones((1, size), np.bool_))
         self.float_type = array(torch.empty(0, dtype=couplings.dtype, device="cpu")).dtype
         if couplings.matrix_free:
             counts, largest, reach = np.empty((0, size)), len(patterns), len(patterns) * size
@@ -48,28 +47,29 @@ class _Layout:
             block = columns.T @ columns if couplings.matrix_free else counts[word, word]
             self.near[word, : len(block)] = block
         self.cost = size * (4 * len(patterns) or size // 2)  # of one probe, roughly
-        self._last: tuple = (None, ())
+        self._last: tuple = (None, None)
 
-    def network(self, offset: ndarray, tie: str) -> tuple[ndarray, ...]:
-        """The counts, then limits: a +1 flips if its sum is below the first, a −1 if above the second."""
+    def network(self, offset: ndarray, tie: str) -> Network:
+        """The network under a bias and a tie rule. The last one is kept."""
         key, network = self._last
         if key != (offset.tobytes(), tie):
             low = np.ceil(-offset)
             limits = np.stack([low, low - 1 if tie == "positive" else np.floor(-offset)])
             if self.sum_type == np.int16:
                 limits = limits.clip(_INT16.min, _INT16.max)
-            network = (self.rows, self.near, *padded(limits, self.sum_type))
+            network = self.with_limits(*padded(limits, self.sum_type))
             self._last = ((offset.tobytes(), tie), network)
         return network
 
-    def scratch(self) -> tuple[tuple, tuple]:
-        """One thread's ``work`` and ``spare``."""
-        signs, free, marks, before = np.empty((4, len(self.packed)), np.uint64)
-        width = len(signs) * LANES
-        longest = max(width, self.packed.shape[1])
-        lists = (np.empty(longest, np.int64), np.empty(longest, self.sum_type))
-        spare = (marks, before, np.empty(width, self.float_type), np.zeros(self.packed.shape[1], np.bool_))
-        return (signs, free, aligned((width,), self.sum_type), *lists, self.spread), spare
+    def with_limits(self, low: ndarray, high: ndarray) -> Network:
+        return Network(self.rows, self.near, self.packed, self.spread, low, high)
+
+    def work(self) -> Work:
+        words, count = self.packed.shape
+        signs = np.empty(words, np.uint64)
+        sums, longest = aligned((words * LANES,), self.sum_type), max(words * LANES, count)
+        picks, factors = np.empty(longest, np.int64), np.empty(longest, self.sum_type)
+        return Work(signs, np.empty_like(signs), np.empty_like(signs), sums, picks, factors)
 
 
 class NumbaPairwise(Compiled):
@@ -80,35 +80,41 @@ class NumbaPairwise(Compiled):
 
     def kernel(self, states: Tensor, free: Tensor | None, orders: Tensor, max_steps: int) -> Outcome:
         layout, offset, count = self._layout(), array(self.offset), len(states)
-        flags = np.zeros((2, count), np.bool_)
-        results = (np.empty(states.shape, np.int8), *flags, np.zeros(count, np.int64))
-        shared = (self._batch(states, free), results, layout.network(offset, self.tie), layout.packed)
-        extra: tuple = ()
-        if self.update == "async":
-            extra = (self._table(orders), self.orders.drawn)
-        elif self.update == "greedy":
-            extra = (padded(offset, offset.dtype), self.orders.length)
-        run = _KERNELS[self.update]
-        for_rows(lambda a, b: run(a, b, shared, *layout.scratch(), max_steps, extra), count, layout.cost)
-        return Outcome(*map(torch.from_numpy, results))
+        batch, network = self._batch(states, free), layout.network(offset, self.tie)
+        converged, cycled = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
+        run = Run(max_steps, converged, cycled, steps=np.zeros(count, np.int64))
+
+        def task(start: int, stop: int) -> None:
+            work = layout.work()
+            if self.update == "async":
+                recall_async(start, stop, batch, network, work, run, self._table(orders), self.orders.drawn)
+            elif self.update == "sync":
+                fixed = np.zeros(layout.packed.shape[1], np.bool_)
+                recall_sync(start, stop, batch, network, work, run, np.empty_like(work.marks), fixed)
+            else:
+                gains = np.empty(len(work.sums), layout.float_type)
+                descent = Descent(padded(offset, offset.dtype), gains, self.orders.length)
+                recall_greedy(start, stop, batch, network, work, run, descent)
+
+        for_rows(task, count, layout.cost)
+        return Outcome(*map(torch.from_numpy, (batch.final, converged, cycled, run.steps)))
 
     def sweep(
         self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None = None
     ) -> Tensor:
-        layout, final = self._layout(), np.empty(states.shape, np.int8)
-        offset = self.offset[order]
+        layout, offset = self._layout(), self.offset[order]
         offsets = array(offset.expand(len(states), -1) if noise is None else noise + offset)
         batch, units = self._batch(states, free), self._table(order.int()[None])[0]
         ends = (_INT16.min, _INT16.max) if layout.sum_type == np.int16 else (-np.inf, np.inf)
-        rule = (offsets, self.tie == "positive", *np.array(ends, offsets.dtype))
+        rule = Noise(offsets, self.tie == "positive", *np.array(ends, offsets.dtype))
 
         def task(start: int, stop: int) -> None:
-            work = layout.scratch()[0]
-            network = (layout.rows, layout.near, *aligned((2, len(work[2])), layout.sum_type))
-            kernels.noisy_sweep(start, stop, (batch, final, network, layout.packed), work, rule, units)
+            work = layout.work()
+            network = layout.with_limits(*aligned((2, len(work.sums)), layout.sum_type))
+            noisy_sweep(start, stop, batch, network, work, rule, units)
 
         for_rows(task, len(states), layout.cost)
-        return torch.from_numpy(final)
+        return torch.from_numpy(batch.final)
 
     def _layout(self) -> _Layout:
         prepared = self.couplings.prepared
@@ -116,13 +122,13 @@ class NumbaPairwise(Compiled):
             prepared["numba"] = _Layout(self.couplings)
         return prepared["numba"]
 
-    def _batch(self, states: Tensor, free: Tensor | None) -> tuple[ndarray, ndarray, ndarray]:
-        """States, free units, and sums unless the kernel can get them faster through the patterns."""
+    def _batch(self, states: Tensor, free: Tensor | None) -> Batch:
         layout = self._layout()
         sums = (
             np.empty((0, 0), layout.float_type) if layout.packed.size else array(self.couplings.sums(states))
         )
-        return array(states), layout.all_free if free is None else pack(array(free)), sums
+        free_bits = all_set(states.shape[1]) if free is None else pack(array(free))
+        return Batch(array(states), free_bits, sums, final=np.empty(states.shape, np.int8))
 
     def _table(self, orders: Tensor) -> ndarray:
         return np.empty((1, 0), np.uint32) if self.orders.sequential else array(orders).view(np.uint32)

@@ -1,287 +1,128 @@
-"""Kernels that keep each probe's sums, and touch one row of the counts for each flip.
+"""A kernel for each kind of update. Each takes probes ``start`` to ``stop`` of a batch, one at a time."""
 
-They work on one probe at a time: its signs ``s`` and its ``free`` units as bits, and its sums ``h`` as
-int16 or as floats that hold whole numbers. int16 may wrap around on the way to a sum that is known to fit.
-The bias and the tie rule come as two limits: a +1 flips if h < low, and a −1 if h > high. Rows are
-padded with zeros to a whole number of vectors, and the padding is never free.
-
-The arguments come in tuples, which ``pairwise.py`` builds: ``batch`` is (states, free bits, sums or
-nothing); ``network`` is (rows or nothing, near, low, high); ``packed`` holds Hebbian patterns as (words,
-patterns); ``work`` is (s, free, h, picks, factors, spread), where ``spread`` is nothing or the same patterns
-as flat (words, patterns, lanes) bytes; ``spare`` is more scratch.
-"""
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from ..simd.bits import ONE, bit, hamming, pack_row, unpack_row
+from ..simd.bits import unpack_row
 from ..simd.runtime import inner, kernel
-from ..simd.vectors import (
-    LANES,
-    add_product,
-    count_bits,
-    largest,
-    less,
-    load,
-    lowest_bit,
-    maximum,
-    splat,
-    store,
-    where,
-)
+from ..simd.vectors import LANES, add_product, largest, less, load, lowest_bit, maximum, splat, store, where
+from . import numba_steps as steps
+from .numba_steps import Batch, Network, Work
 
 
-@inner
-def add_rows(h: ndarray, rows: ndarray, picks: ndarray, factors: ndarray, count: int) -> None:
-    """h += Σ factors[k] · rows[picks[k]], with each stretch of h held in registers throughout."""
-    width, stride = len(h), rows.shape[1]
-    for start in range(0, width - LANES, 2 * LANES):
-        first, second = load(h, start), load(h, start + LANES)
-        for k in range(count):
-            place, factor = picks[k] * stride + start, splat(h, factors[k])
-            first = add_product(first, load(rows, place), factor)
-            second = add_product(second, load(rows, place + LANES), factor)
-        store(h, start, first)
-        store(h, start + LANES, second)
-    if width // LANES % 2:
-        start = width - LANES
-        last = load(h, start)
-        for k in range(count):
-            last = add_product(last, load(rows, picks[k] * stride + start), splat(h, factors[k]))
-        store(h, start, last)
+class Run(NamedTuple):
+    """How long a recall may last and, starting from zeros, how each probe's ended."""
+
+    max_steps: int
+    converged: ndarray
+    cycled: ndarray
+    steps: ndarray
 
 
-@inner
-def find_overlaps(work: tuple, packed: ndarray, size: int) -> None:
-    """Put the overlap with each pattern in ``factors``."""
-    s, _, _, distances, overlaps, _ = work
-    hamming(distances, s, packed)
-    for p in range(packed.shape[1]):
-        overlaps[p] = size - 2 * distances[p]
+class Noise(NamedTuple):
+    """What a noisy sweep makes its limits from."""
 
-
-@inner
-def word_sums(work: tuple, packed: ndarray, w: int, total: int) -> object:
-    """(s Xᵀ) X − P s for the units of one word, from the overlaps and their ``total``."""
-    s, _, h, _, overlaps, spread = work
-    count = packed.shape[1]
-    if len(spread):
-        sums = where(s[w], splat(h, count), splat(h, -count))
-        for p in range(count):
-            sums = add_product(sums, load(spread, (w * count + p) * LANES), splat(h, overlaps[p]))
-        return sums
-    against, one = splat(h, 0), splat(h, 1)
-    for p in range(count):
-        against = where(packed[w, p], add_product(against, splat(h, overlaps[p]), one), against)
-    return add_product(where(s[w], splat(h, total + count), splat(h, total - count)), against, splat(h, -2))
-
-
-@inner
-def total_overlap(work: tuple, count: int) -> int:
-    total = 0
-    for p in range(count):
-        total += int(work[4][p])
-    return total
-
-
-@inner
-def hebbian_sums(work: tuple, packed: ndarray) -> None:
-    total = total_overlap(work, packed.shape[1])
-    for w in range(len(packed)):
-        store(work[2], w * LANES, word_sums(work, packed, w, total))
-
-
-@inner
-def begin(probe: int, batch: tuple, packed: ndarray, work: tuple, with_sums: bool) -> None:
-    """Take up a probe. If there are patterns its sums come through them, now or later."""
-    states, all_free, sums = batch
-    s, free, h = work[:3]
-    pack_row(s, states, probe)
-    for w in range(len(s)):
-        free[w] = all_free[probe % len(all_free), w]
-    if len(sums):
-        for i in range(states.shape[1]):
-            h[i] = sums[probe, i]
-    else:
-        find_overlaps(work, packed, states.shape[1])
-        if with_sums:
-            hebbian_sums(work, packed)
-
-
-@inner
-def unstable(signs: np.uint64, sums: object, low: ndarray, high: ndarray, start: int) -> np.uint64:
-    return (~signs & less(sums, load(low, start))) | (signs & less(load(high, start), sums))
-
-
-@inner
-def mark(marks: ndarray, work: tuple, low: ndarray, high: ndarray) -> int:
-    """Mark the units that would flip, and count them."""
-    s, free, h = work[:3]
-    count = 0
-    for w in range(len(s)):
-        marks[w] = free[w] & unstable(s[w], load(h, w * LANES), low, high, w * LANES)
-        count += count_bits(marks[w])
-    return count
-
-
-@inner
-def toggle(s: ndarray, unit: int) -> int:
-    """Flip a unit, and return the change in its value."""
-    s[unit // LANES] ^= bit(unit)
-    return 2 - 4 * int((s[unit // LANES] & bit(unit)) != 0)
-
-
-@inner
-def sweep_word(work: tuple, w: int, sums: object, near: ndarray, low: ndarray, high: ndarray) -> np.uint64:
-    """Update the units of one word in turn, given their ``sums``, and return those that flipped.
-
-    ``near`` holds each unit's counts to the units of its own word.
-    """
-    s, free, h = work[:3]
-    start, ahead, before = w * LANES, free[w], s[w]
-    marks = ahead & unstable(before, sums, low, high, start)
-    while marks:
-        unit = start + lowest_bit(marks)
-        sums = add_product(sums, load(near, unit * LANES), splat(h, toggle(s, unit)))
-        ahead &= ~(marks ^ (marks - ONE))
-        marks = ahead & unstable(before, sums, low, high, start)
-    return before ^ s[w]
-
-
-@inner
-def list_flips(work: tuple, w: int, flips: np.uint64, count: int) -> int:
-    """Queue the rows of a word's flipped units for ``add_rows``, and return the length of the queue."""
-    s, _, _, picks, factors, _ = work
-    while flips:
-        place = lowest_bit(flips)
-        picks[count], factors[count] = w * LANES + place, 2 - 4 * int((s[w] & bit(place)) != 0)
-        flips &= flips - ONE
-        count += 1
-    return count
-
-
-@inner
-def sweep(work: tuple, network: tuple, order: ndarray) -> bool:
-    """One pass over ``order``, or over all units in turn if it is empty. Returns whether any flipped."""
-    s, free, h, picks, factors, _ = work
-    rows, near, low, high = network
-    changed = False
-    for unit in order:
-        w, mask = unit // LANES, bit(unit)
-        negative = (s[w] & mask) != 0
-        if ((negative & (h[unit] > high[unit])) | (~negative & (h[unit] < low[unit]))) and free[w] & mask:
-            picks[0], factors[0], changed = unit, toggle(s, unit), True
-            add_rows(h, rows, picks, factors, 1)
-    for w in range(0 if len(order) else len(s)):
-        flips = sweep_word(work, w, load(h, w * LANES), near, low, high)
-        if flips:
-            add_rows(h, rows, picks, factors, list_flips(work, w, flips, 0))
-            changed = True
-    return changed
-
-
-@inner
-def sweep_through_patterns(work: tuple, network: tuple, packed: ndarray) -> bool:
-    """A pass over all units in turn that keeps the overlaps, not the sums: cheaper when many flip."""
-    s, overlaps = work[0], work[4]
-    _, near, low, high = network
-    total, changed = total_overlap(work, packed.shape[1]), False
-    for w in range(len(s)):
-        flips = sweep_word(work, w, word_sums(work, packed, w, total), near, low, high)
-        if flips:
-            signs, gained, changed = s[w], 2 * count_bits(flips), True
-            for p in range(packed.shape[1]):
-                change = gained - 4 * count_bits(flips & (signs ^ packed[w, p]))
-                overlaps[p] += change
-                total += change
-    return changed
+    offsets: ndarray  # (probes, places in the order) bias plus noise, to add to the sums
+    tie_up: bool  # whether a field of zero gives +1
+    least: float  # the range of the limits' type
+    most: float
 
 
 @kernel
 def recall_async(
-    start: int, stop: int, shared: tuple, work: tuple, spare: tuple, max_steps: int, extra: tuple
+    start: int, stop: int, batch: Batch, network: Network, work: Work, run: Run, orders: ndarray, drawn: bool
 ) -> None:
-    batch, (final, converged, _, steps), network, packed = shared
-    rows, _, low, high = network
-    orders, drawn = extra
+    """Sweep by the rows of ``orders`` in rotation. Unless they are ``drawn``, an idle sweep ends a run."""
     # Most flips come in the first sweep. With no matrix, the others go through the patterns too.
-    by_patterns = 0 if len(batch[2]) or orders.size else min(max_steps, 1 if len(rows) else max_steps)
+    most = min(run.max_steps, 1) if len(network.rows) else run.max_steps
+    by_patterns = 0 if len(batch.sums) or orders.size else most
     for probe in range(start, stop):
-        begin(probe, batch, packed, work, by_patterns == 0)
+        steps.begin(work, network, batch, probe, by_patterns == 0)
         first = 0
-        while first < by_patterns and sweep_through_patterns(work, network, packed):
+        while first < by_patterns and steps.sweep_through_patterns(work, network):
             first += 1
-        steps[probe], converged[probe] = first, first < by_patterns
-        if by_patterns and not converged[probe]:
-            hebbian_sums(work, packed)
-        for step in range(first, first if converged[probe] else max_steps + 1):
-            converged[probe] = mark(spare[0], work, low, high) == 0
-            if converged[probe] or step == max_steps:
+        run.steps[probe], run.converged[probe] = first, first < by_patterns
+        if by_patterns and not run.converged[probe]:
+            steps.hebbian_sums(work, network)
+        for step in range(first, first if run.converged[probe] else run.max_steps + 1):
+            run.converged[probe] = steps.mark(work, network) == 0
+            if run.converged[probe] or step == run.max_steps:
                 break
-            if sweep(work, network, orders[step % len(orders)]):
-                steps[probe] += 1
+            if steps.sweep(work, network, orders[step % len(orders)]):
+                run.steps[probe] += 1
             elif not drawn:
                 break
-        unpack_row(final, probe, work[0])
+        unpack_row(batch.final, probe, work.signs)
 
 
 @kernel
 def recall_sync(
-    start: int, stop: int, shared: tuple, work: tuple, spare: tuple, max_steps: int, extra: tuple
+    start: int, stop: int, batch: Batch, network: Network, work: Work, run: Run, last: ndarray, fixed: ndarray
 ) -> None:
-    batch, (final, converged, cycled, steps), (rows, _, low, high), packed = shared
-    s, _, h, picks, factors, _ = work
-    marks, before, _, fixed = spare  # many probes end on the same pattern, which need be checked only once
+    """Flip all unstable units at once. ``last`` is room for the marks of the step before.
+
+    Many probes end on the same pattern, so ``fixed`` notes each that has proved stable.
+    """
+    signs, marks, size = work.signs, work.marks, batch.states.shape[1]
     for probe in range(start, stop):
-        begin(probe, batch, packed, work, True)
+        steps.begin(work, network, batch, probe, True)
         pattern = -1  # the one that the state is known to equal
-        for step in range(max_steps + 1):
-            flips = mark(marks, work, low, high)
-            converged[probe] = flips == 0
+        for step in range(run.max_steps + 1):
+            flips = steps.mark(work, network)
+            run.converged[probe] = flips == 0
             if flips == 0 and pattern >= 0:
-                fixed[pattern] = len(batch[1]) == 1  # under another mask, it might not be
-            if flips == 0 or step == max_steps:
+                fixed[pattern] = len(batch.free) == 1  # under another mask, it might not be
+            if flips == 0 or step == run.max_steps:
                 break
-            steps[probe] += 1
+            run.steps[probe] += 1
             repeat = step > 0  # flipping the same units twice running is a 2-cycle
-            for w in range(len(s)):
-                repeat &= marks[w] == before[w]
-                before[w] = marks[w]
-                s[w] ^= marks[w]
+            for w in range(len(signs)):
+                repeat &= marks[w] == last[w]
+                last[w] = marks[w]
+                signs[w] ^= marks[w]
             if repeat:
-                cycled[probe] = True
+                run.cycled[probe] = True
                 break
             pattern = -1
-            if not len(batch[2]) and (3 * flips > packed.shape[1] or not len(rows)):
-                find_overlaps(work, packed, final.shape[1])
+            if not len(batch.sums) and (3 * flips > len(fixed) or not len(network.rows)):
+                steps.find_overlaps(work, network.packed, size)
                 for p in range(len(fixed)):
-                    pattern = p if factors[p] == final.shape[1] else pattern
+                    pattern = p if work.factors[p] == size else pattern
                 if pattern >= 0 and fixed[pattern]:
-                    converged[probe] = True
+                    run.converged[probe] = True
                     break
-                hebbian_sums(work, packed)
+                steps.hebbian_sums(work, network)
             else:
                 count = 0
-                for w in range(len(s)):
-                    count = list_flips(work, w, marks[w], count)
-                add_rows(h, rows, picks, factors, count)
-        unpack_row(final, probe, s)
+                for w in range(len(signs)):
+                    count = steps.list_flips(work, w, marks[w], count)
+                steps.add_rows(work.sums, network.rows, work.picks, work.factors, count)
+        unpack_row(batch.final, probe, signs)
+
+
+class Descent(NamedTuple):
+    """What greedy recall chooses its flips by."""
+
+    offset: ndarray  # the bias, to add to the sums
+    gains: ndarray  # one thread's room for what each flip would gain
+    flips_per_step: int
 
 
 @inner
-def steepest(work: tuple, offset: ndarray, gains: ndarray) -> int:
-    """The first free unit with the most negative s·field, or −1 if none is negative."""
-    s, free, h = work[:3]
+def steepest(work: Work, offset: ndarray, gains: ndarray) -> int:
+    """The first free unit with the most negative sign·field, or −1 if none is negative."""
     top = zero = splat(offset, 0)
-    for w in range(len(s)):
-        field = add_product(load(offset, w * LANES), load(h, w * LANES), splat(offset, 1))
-        gain = add_product(zero, field, where(s[w], splat(offset, 1), splat(offset, -1)))
-        gain = where(free[w], gain, zero)
+    for w in range(len(work.signs)):
+        field = add_product(load(offset, w * LANES), load(work.sums, w * LANES), splat(offset, 1))
+        gain = add_product(zero, field, where(work.signs[w], splat(offset, 1), splat(offset, -1)))
+        gain = where(work.free[w], gain, zero)
         store(gains, w * LANES, gain)
         top = maximum(top, gain)
     best = largest(top)
     if best > 0:
-        for w in range(len(s)):
+        for w in range(len(work.signs)):
             found = ~less(load(gains, w * LANES), splat(gains, best))
             if found:
                 return w * LANES + lowest_bit(found)
@@ -290,56 +131,52 @@ def steepest(work: tuple, offset: ndarray, gains: ndarray) -> int:
 
 @kernel
 def recall_greedy(
-    start: int, stop: int, shared: tuple, work: tuple, spare: tuple, max_steps: int, extra: tuple
+    start: int, stop: int, batch: Batch, network: Network, work: Work, run: Run, descent: Descent
 ) -> None:
-    batch, (final, converged, _, steps), (rows, _, low, high), packed = shared
-    offset, length = extra
-    s, _, h, picks, factors, _ = work
-    marks, _, gains, _ = spare
+    """Flip the unit that lowers the energy most, again and again."""
     for probe in range(start, stop):
-        begin(probe, batch, packed, work, True)
+        steps.begin(work, network, batch, probe, True)
         flips = 0
-        while flips < max_steps * length:
-            unit = steepest(work, offset, gains)
+        while flips < run.max_steps * descent.flips_per_step:
+            unit = steepest(work, descent.offset, descent.gains)
             if unit < 0:
-                if mark(marks, work, low, high) == 0:
+                if steps.mark(work, network) == 0:
                     break
                 w = 0  # what is left is a −1 whose tie goes to +1
-                while not marks[w]:
+                while not work.marks[w]:
                     w += 1
-                unit = w * LANES + lowest_bit(marks[w])
-            picks[0], factors[0] = unit, toggle(s, unit)
-            add_rows(h, rows, picks, factors, 1)
+                unit = w * LANES + lowest_bit(work.marks[w])
+            work.picks[0], work.factors[0] = unit, steps.toggle(work.signs, unit)
+            steps.add_rows(work.sums, network.rows, work.picks, work.factors, 1)
             flips += 1
-        converged[probe] = mark(marks, work, low, high) == 0
-        steps[probe] = -(-flips // length)
-        unpack_row(final, probe, s)
+        run.converged[probe] = steps.mark(work, network) == 0
+        run.steps[probe] = -(-flips // descent.flips_per_step)
+        unpack_row(batch.final, probe, work.signs)
 
 
 @inner
-def set_limits(network: tuple, unit: int, offset: float, rule: tuple) -> None:
-    _, tie_up, least, most = rule
-    level = min(max(-offset, least), most)
-    network[2][unit] = np.ceil(level)
-    network[3][unit] = max(np.ceil(level) - 1, least) if tie_up else np.floor(level)
+def set_limits(network: Network, unit: int, offset: float, noise: Noise) -> None:
+    level = min(max(-offset, noise.least), noise.most)
+    network.low[unit] = np.ceil(level)
+    network.high[unit] = max(np.ceil(level) - 1, noise.least) if noise.tie_up else np.floor(level)
 
 
 @kernel
-def noisy_sweep(start: int, stop: int, shared: tuple, work: tuple, rule: tuple, order: ndarray) -> None:
-    """One sweep with an offset for each probe and place in the order. ``network``'s limits are scratch."""
-    batch, final, network, packed = shared
-    offsets = rule[0]
-    by_patterns = not len(batch[2]) and not len(order)
+def noisy_sweep(
+    start: int, stop: int, batch: Batch, network: Network, work: Work, noise: Noise, order: ndarray
+) -> None:
+    """One sweep over ``order``, or over all units in turn if it is empty. Overwrites the network's limits."""
+    by_patterns = not len(batch.sums) and not len(order)
     for probe in range(start, stop):
-        begin(probe, batch, packed, work, not by_patterns)
+        steps.begin(work, network, batch, probe, not by_patterns)
         for place in range(len(order)):
-            set_limits(network, order[place], offsets[probe, place], rule)
-            sweep(work, network, order[place : place + 1])
+            set_limits(network, order[place], noise.offsets[probe, place], noise)
+            steps.sweep(work, network, order[place : place + 1])
         if not len(order):
-            for unit in range(offsets.shape[1]):
-                set_limits(network, unit, offsets[probe, unit], rule)
+            for unit in range(noise.offsets.shape[1]):
+                set_limits(network, unit, noise.offsets[probe, unit], noise)
             if by_patterns:
-                sweep_through_patterns(work, network, packed)
+                steps.sweep_through_patterns(work, network)
             else:
-                sweep(work, network, order)
-        unpack_row(final, probe, work[0])
+                steps.sweep(work, network, order)
+        unpack_row(batch.final, probe, work.signs)

@@ -1,0 +1,215 @@
+"""The arguments of the pairwise kernels, and the steps that the kernels take on one probe.
+
+A probe's sums are kept up to date, as int16 or as floats that hold whole numbers, at the cost of one row of
+the counts for each flip. int16 may wrap around on the way to a sum that is known to fit. Units come in
+words of ``LANES``, indexed by ``w``. The last word is padded with zeros, and the padding is never free.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from ..simd.bits import ONE, bit, hamming, pack_row
+from ..simd.runtime import inner
+from ..simd.vectors import LANES, add_product, count_bits, less, load, lowest_bit, splat, store, where
+
+
+class Batch(NamedTuple):
+    """The probes."""
+
+    states: ndarray  # (probes, units) int8
+    free: ndarray  # (probes or 1, words) bits, set for the units that may change
+    sums: ndarray  # (probes, units), or empty if they are to come through the patterns
+    final: ndarray  # (probes, units) int8, for the kernel to fill
+
+
+class Network(NamedTuple):
+    """The counts, as a matrix or as Hebbian patterns or both, with the bias and the tie rule as limits."""
+
+    rows: ndarray  # (units, padded units) counts, or empty if there is no matrix
+    near: ndarray  # (units, LANES) each unit's counts to the units of its own word
+    packed: ndarray  # (words, patterns) bits, or empty if the matrix is quicker
+    spread: ndarray  # the same as flat (words, patterns, LANES) bytes, or empty if bits are quicker
+    low: ndarray  # a +1 flips if its sum is below this
+    high: ndarray  # a −1 flips if its sum is above this
+
+
+class Work(NamedTuple):
+    """One thread's room for the probe in hand."""
+
+    signs: ndarray  # bits, set for −1
+    free: ndarray  # bits, set for the units that may change
+    marks: ndarray  # bits, set for the units that would flip
+    sums: ndarray  # each unit's counts times the signs
+    picks: ndarray  # the rows queued for `add_rows`; also the distance to each pattern
+    factors: ndarray  # the multiple of each queued row; also the overlap with each pattern
+
+
+@inner
+def add_rows(sums: ndarray, rows: ndarray, picks: ndarray, factors: ndarray, count: int) -> None:
+    """sums += Σ factors[k] · rows[picks[k]], with each stretch of sums held in registers throughout."""
+    width, stride = len(sums), rows.shape[1]
+    for start in range(0, width - LANES, 2 * LANES):
+        first, second = load(sums, start), load(sums, start + LANES)
+        for k in range(count):
+            place, factor = picks[k] * stride + start, splat(sums, factors[k])
+            first = add_product(first, load(rows, place), factor)
+            second = add_product(second, load(rows, place + LANES), factor)
+        store(sums, start, first)
+        store(sums, start + LANES, second)
+    if width // LANES % 2:
+        start = width - LANES
+        last = load(sums, start)
+        for k in range(count):
+            last = add_product(last, load(rows, picks[k] * stride + start), splat(sums, factors[k]))
+        store(sums, start, last)
+
+
+@inner
+def find_overlaps(work: Work, packed: ndarray, size: int) -> None:
+    """Put the overlap with each pattern in ``work.factors``."""
+    hamming(work.picks, work.signs, packed)
+    for p in range(packed.shape[1]):
+        work.factors[p] = size - 2 * work.picks[p]
+
+
+@inner
+def total_overlap(overlaps: ndarray, count: int) -> int:
+    total = 0
+    for p in range(count):
+        total += int(overlaps[p])
+    return total
+
+
+@inner
+def word_sums(work: Work, packed: ndarray, spread: ndarray, w: int, total: int) -> object:
+    """(s Xᵀ) X − P s for the units of one word, from the overlaps and their ``total``."""
+    signs, overlaps, like, count = work.signs[w], work.factors, work.sums, packed.shape[1]
+    if len(spread):
+        sums = where(signs, splat(like, count), splat(like, -count))
+        for p in range(count):
+            sums = add_product(sums, load(spread, (w * count + p) * LANES), splat(like, overlaps[p]))
+        return sums
+    against, one = splat(like, 0), splat(like, 1)
+    for p in range(count):
+        against = where(packed[w, p], add_product(against, splat(like, overlaps[p]), one), against)
+    sums = where(signs, splat(like, total + count), splat(like, total - count))
+    return add_product(sums, against, splat(like, -2))
+
+
+@inner
+def hebbian_sums(work: Work, network: Network) -> None:
+    """Find all the sums from the overlaps."""
+    total = total_overlap(work.factors, network.packed.shape[1])
+    for w in range(len(work.signs)):
+        store(work.sums, w * LANES, word_sums(work, network.packed, network.spread, w, total))
+
+
+@inner
+def begin(work: Work, network: Network, batch: Batch, probe: int, with_sums: bool) -> None:
+    """Take up a probe. If there are patterns its sums come through them, now or later."""
+    pack_row(work.signs, batch.states, probe)
+    for w in range(len(work.free)):
+        work.free[w] = batch.free[probe % len(batch.free), w]
+    if len(batch.sums):
+        for unit in range(batch.states.shape[1]):
+            work.sums[unit] = batch.sums[probe, unit]
+    else:
+        find_overlaps(work, network.packed, batch.states.shape[1])
+        if with_sums:
+            hebbian_sums(work, network)
+
+
+@inner
+def unstable(network: Network, w: int, signs: np.uint64, sums: object) -> np.uint64:
+    """The units of one word whose sums are past their limits."""
+    low, high = load(network.low, w * LANES), load(network.high, w * LANES)
+    return (~signs & less(sums, low)) | (signs & less(high, sums))
+
+
+@inner
+def mark(work: Work, network: Network) -> int:
+    """Mark the units that would flip, and count them."""
+    count = 0
+    for w in range(len(work.signs)):
+        work.marks[w] = work.free[w] & unstable(network, w, work.signs[w], load(work.sums, w * LANES))
+        count += count_bits(work.marks[w])
+    return count
+
+
+@inner
+def toggle(signs: ndarray, unit: int) -> int:
+    """Flip a unit, and return the change in its value."""
+    signs[unit // LANES] ^= bit(unit)
+    return 2 - 4 * int((signs[unit // LANES] & bit(unit)) != 0)
+
+
+@inner
+def sweep_word(work: Work, network: Network, w: int, sums: object) -> np.uint64:
+    """Update the units of one word in turn, given their ``sums``, and return those that flipped."""
+    ahead, before = work.free[w], work.signs[w]
+    marks = ahead & unstable(network, w, before, sums)
+    while marks:
+        unit = w * LANES + lowest_bit(marks)
+        sums = add_product(sums, load(network.near, unit * LANES), splat(sums, toggle(work.signs, unit)))
+        ahead &= ~(marks ^ (marks - ONE))
+        marks = ahead & unstable(network, w, before, sums)
+    return before ^ work.signs[w]
+
+
+@inner
+def list_flips(work: Work, w: int, flips: np.uint64, count: int) -> int:
+    """Queue the rows of a word's flipped units for ``add_rows``, and return the length of the queue."""
+    while flips:
+        unit = w * LANES + lowest_bit(flips)
+        work.picks[count], work.factors[count] = unit, 2 - 4 * int((work.signs[w] & bit(unit)) != 0)
+        flips &= flips - ONE
+        count += 1
+    return count
+
+
+@inner
+def next_unstable(work: Work, network: Network, order: ndarray, start: int) -> int:
+    """The first place in ``order`` from ``start`` whose unit would flip, or else the end."""
+    for place in range(start, len(order)):
+        unit = order[np.uint64(place)]  # unsigned, to spare the check for a negative index
+        w, total = unit // LANES, work.sums[unit]
+        negative = (work.signs[w] & bit(unit)) != 0  # branching on this would double the time
+        past = (negative & (total > network.high[unit])) | (~negative & (total < network.low[unit]))
+        if past and work.free[w] & bit(unit):
+            return place
+    return len(order)
+
+
+@inner
+def sweep(work: Work, network: Network, order: ndarray) -> bool:
+    """One pass over ``order``, or over all units in turn if it is empty. Returns whether any flipped."""
+    signs, sums, changed = work.signs, work.sums, False
+    place = next_unstable(work, network, order, 0)
+    while place < len(order):
+        work.picks[0], work.factors[0], changed = order[place], toggle(signs, order[place]), True
+        add_rows(sums, network.rows, work.picks, work.factors, 1)
+        place = next_unstable(work, network, order, place + 1)
+    for w in range(0 if len(order) else len(signs)):
+        flips = sweep_word(work, network, w, load(sums, w * LANES))
+        if flips:
+            add_rows(sums, network.rows, work.picks, work.factors, list_flips(work, w, flips, 0))
+            changed = True
+    return changed
+
+
+@inner
+def sweep_through_patterns(work: Work, network: Network) -> bool:
+    """A pass over all units in turn that keeps the overlaps, not the sums: cheaper when many flip."""
+    overlaps, packed = work.factors, network.packed
+    total, changed = total_overlap(overlaps, packed.shape[1]), False
+    for w in range(len(work.signs)):
+        flips = sweep_word(work, network, w, word_sums(work, packed, network.spread, w, total))
+        if flips:
+            signs, gained, changed = work.signs[w], 2 * count_bits(flips), True
+            for p in range(packed.shape[1]):
+                change = gained - 4 * count_bits(flips & (signs ^ packed[w, p]))
+                overlaps[p] += change
+                total += change
+    return changed
