@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-_MODULES = ["datasets", "distributed", "nn", "plot", "rules", "theory"]
+_MODULES = ["datasets", "distributed", "functional", "nn", "plot", "rules", "theory"]
 _HOMES = {
     "HopfieldNetwork": "memories.hopfield",
     "DenseMemory": "memories.dense",
@@ -39,6 +39,7 @@ __all__ = [*_HOMES, *_MODULES]
 if _TYPE_CHECKING:
     from . import datasets as datasets
     from . import distributed as distributed
+    from . import functional as functional
     from . import nn as nn
     from . import plot as plot
     from . import rules as rules

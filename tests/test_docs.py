@@ -48,5 +48,5 @@ def test_links_lead_somewhere():
 
 def test_the_api_page_has_every_public_name():
     words = set(re.findall(r"\w+", PAGES[ROOT / "docs/api.md"]))
-    modules = (ht, ht.datasets, ht.distributed, ht.nn, ht.plot, ht.rules, ht.theory)
+    modules = (ht, ht.datasets, ht.distributed, ht.functional, ht.nn, ht.plot, ht.rules, ht.theory)
     assert {name for module in modules for name in module.__all__} <= words

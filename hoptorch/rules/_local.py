@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import choice, flag, number
+from ..functional import hebbian
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,12 @@ class Hebbian:
         return self.scale
 
     def __call__(self, patterns: Tensor) -> Tensor:
-        return (patterns.T @ patterns).fill_diagonal_(0) * self._factor(*patterns.shape)
+        return hebbian(patterns * 1.0) * self._factor(*patterns.shape)
 
     def _extend(self, weight: Tensor, patterns: Tensor, held: int) -> Tensor:
         """The weights for ``patterns``, of which ``weight`` holds the first ``held``."""
         new, factor = patterns[held:].double(), self._factor(*patterns.shape)
-        return weight * (factor / self._factor(held, len(weight))) + (new.T @ new).fill_diagonal_(0) * factor
+        return weight * (factor / self._factor(held, len(weight))) + hebbian(new) * factor
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Centered:
     def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
         mean = patterns.mean(0)
         centered = patterns - mean
-        weight = (centered.T @ centered).fill_diagonal_(0)
+        weight = hebbian(centered)
         strength = (centered.square().sum(1).mean() / 2).clamp(min=1)
         return weight, strength * mean - weight @ mean
 

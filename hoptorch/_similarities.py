@@ -1,0 +1,63 @@
+"""How alike states and real-valued patterns are. Nothing here branches on a value."""
+
+import torch
+from torch import Tensor
+
+SIMILARITIES = ("euclidean", "dot", "cosine", "manhattan")
+
+
+class Keys:
+    """``(..., P, N)`` patterns made ready to be compared. Only the rows that are ``present`` count."""
+
+    def __init__(self, patterns: Tensor, similarity: str, present: Tensor | None = None) -> None:
+        self.patterns, self.similarity, self.present = patterns, similarity, present
+        self.keys = patterns
+        if similarity == "euclidean":  # about the mean, so that an offset in the data costs no precision
+            count = patterns.shape[-2] if present is None else present.sum()
+            self.centre = patterns.detach().sum(-2, keepdim=True) / count
+            self.keys = patterns - self.centre
+        elif similarity == "cosine":
+            self.keys = _unit(patterns)
+        self.squares = torch.linalg.vector_norm(self.keys, dim=-1).square().unsqueeze(-2)
+
+    def query(self, states: Tensor) -> Tensor:
+        if self.similarity == "euclidean":
+            return states - self.centre
+        return _unit(states) if self.similarity == "cosine" else states
+
+    def scores(self, states: Tensor, blank: Tensor | None = None) -> Tensor:
+        """``(..., B, P)``: the similarity to each pattern, over the entries that are not ``blank``."""
+        scores = self._whole(states) if blank is None else self._partial(states.masked_fill(blank, 0), blank)
+        return scores if self.present is None else scores.masked_fill(~self.present, -torch.inf)
+
+    def _whole(self, states: Tensor) -> Tensor:
+        if self.similarity == "manhattan":
+            return -_manhattan(states, self.keys)
+        queries = self.query(states)
+        products = queries @ self.keys.mT
+        return _euclidean(products, queries, self.squares) if self.similarity == "euclidean" else products
+
+    def _partial(self, states: Tensor, blank: Tensor) -> Tensor:
+        absent = blank.to(states.dtype)
+        if self.similarity == "manhattan":
+            return absent @ self.keys.abs().mT - _manhattan(states, self.keys)
+        queries = self.query(states).masked_fill(blank, 0)
+        products = queries @ self.keys.mT
+        if self.similarity == "dot":
+            return products
+        squares = (1 - absent) @ self.keys.square().mT
+        if self.similarity == "cosine":
+            return products / squares.clamp(min=1e-24).sqrt()
+        return _euclidean(products, queries, squares)
+
+
+def _euclidean(products: Tensor, queries: Tensor, squares: Tensor) -> Tensor:
+    return products - (squares + queries.square().sum(-1, keepdim=True)) / 2
+
+
+def _manhattan(states: Tensor, keys: Tensor) -> Tensor:
+    return torch.cdist(states, keys, p=1)
+
+
+def _unit(rows: Tensor) -> Tensor:
+    return torch.nn.functional.normalize(rows, dim=-1)

@@ -1,0 +1,119 @@
+"""The maths of Hopfield networks, as pure tensor functions.
+
+States are ±1 floats, ``(..., B, N)`` or ``(N,)``. Weights are ``(..., N, N)``, where ``weight[i, j]`` is
+from unit j to unit i, and need be neither symmetric nor hollow. A bias is ``(..., N)``. Leading axes
+broadcast, so one call runs many networks. Nothing here holds state or looks at a value, so all of it works
+under autograd, ``vmap``, ``torch.compile`` and ``torch.export``.
+
+>>> weight = hebbian(torch.tensor([[1.0, -1, -1, 1]]))
+>>> step(torch.tensor([1.0, 1, -1, 1]), weight)
+tensor([ 1., -1., -1.,  1.])
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ._checks import choice
+from ._separations import SEPARATIONS, separate
+from ._similarities import SIMILARITIES, Keys
+
+__all__ = ["energy", "field", "hebbian", "retrieve", "step", "sweep"]
+
+
+def hebbian(patterns: Tensor) -> Tensor:
+    """Σ ξξᵀ with a zero diagonal: ``(..., P, N)`` patterns to ``(..., N, N)`` weights."""
+    if patterns.ndim < 2 or not patterns.is_floating_point():
+        raise ValueError(f"patterns must be (..., P, N) floats, got {patterns.dtype} {tuple(patterns.shape)}")
+    outer_products = patterns.mT @ patterns
+    diagonal = torch.eye(patterns.shape[-1], dtype=torch.bool, device=patterns.device)
+    return outer_products.masked_fill(diagonal, 0)
+
+
+def field(states: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """h = W s + b. ``weight`` may be ``(..., M, N)``, from one layer of units to another."""
+    if weight.ndim < 2 or weight.shape[-1] != states.shape[-1]:
+        raise ValueError(
+            f"states are {tuple(states.shape)} and weight is {tuple(weight.shape)}; "
+            "they must be (..., B, N) or (N,), and (..., N, N)"
+        )
+    drive = states @ weight.mT
+    if bias is None:
+        return drive
+    return drive + (bias if states.ndim == 1 else bias.unsqueeze(-2))
+
+
+def energy(states: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """E = −½ sᵀWs − bᵀs, one value for each state."""
+    return -(states * field(states, weight, None if bias is None else 2 * bias)).sum(-1) / 2
+
+
+def step(
+    states: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    *,
+    known: Tensor | None = None,
+    tie: str = "keep",
+) -> Tensor:
+    """One synchronous update: all units take the sign of their field at once.
+
+    Units that are ``known`` (a bool mask) stay. At a field of zero, a unit will ``"keep"`` its state or
+    become ``"positive"``.
+    """
+    signs = _sign(field(states, weight, bias), states, tie)
+    return signs if known is None else torch.where(known, states, signs)
+
+
+def sweep(
+    states: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    *,
+    known: Tensor | None = None,
+    order: Tensor | Sequence[int] | None = None,
+    tie: str = "keep",
+) -> Tensor:
+    """One asynchronous sweep: the units of ``order`` (by default all) take their sign one after another.
+
+    ``known`` and ``tie`` are as for ``step``. A graph of it grows with the length of the order.
+    """
+    if states.ndim == 1:
+        mask = None if known is None else known.unsqueeze(-2)
+        return sweep(states.unsqueeze(0), weight, bias, known=mask, order=order, tie=tie).squeeze(-2)
+    units = torch.arange(states.shape[-1], device=states.device)
+    for unit in (units if order is None else torch.as_tensor(order, device=states.device)).split(1):
+        own_bias = None if bias is None else bias.index_select(-1, unit)
+        own_field = field(states, weight.index_select(-2, unit), own_bias)
+        mask = units == unit if known is None else (units == unit) & ~known
+        states = torch.where(mask, _sign(own_field, states.index_select(-1, unit), tie), states)
+    return states
+
+
+def retrieve(
+    queries: Tensor,
+    patterns: Tensor,
+    values: Tensor | None = None,
+    *,
+    beta: float | Tensor,
+    similarity: str = "euclidean",
+    separation: str = "softmax",
+) -> Tensor:
+    """One step of a modern Hopfield network: separation(β · similarity(queries, patterns)) @ values.
+
+    ``queries`` are ``(..., B, N)`` or ``(N,)``, and ``patterns`` ``(..., P, N)``. ``values``,
+    ``(..., P, D)``, default to the patterns. A tensor ``beta`` broadcasts against the ``(..., B, P)`` scores.
+    The similarities and separations are those of ``ModernHopfield``.
+    """
+    keys = Keys(patterns, choice("similarity", similarity, SIMILARITIES))
+    scores = keys.scores(queries.unsqueeze(0) if queries.ndim == 1 else queries)
+    weights = separate(beta * scores, choice("separation", separation, SEPARATIONS))
+    retrieved = weights @ (patterns if values is None else values)
+    return retrieved.squeeze(-2) if queries.ndim == 1 else retrieved
+
+
+def _sign(fields: Tensor, states: Tensor, tie: str) -> Tensor:
+    keep = choice("tie", tie, ("keep", "positive")) == "keep"
+    signs = fields.sign().to(states.dtype)
+    return torch.where(signs == 0, states if keep else 1, signs)

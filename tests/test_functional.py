@@ -1,0 +1,130 @@
+"""The tensor functions against plain loops, and under torch's transforms."""
+
+import functools
+import itertools
+
+import pytest
+import torch
+from torch import nn
+
+import hoptorch as ht
+import reference
+from helpers import symmetric
+from hoptorch import functional as F
+
+PAIRINGS = list(
+    itertools.product(
+        ["euclidean", "dot", "cosine", "manhattan"], ["softmax", "sparsemax", "entmax15", "max"]
+    )
+)
+
+
+@pytest.fixture
+def networks(device):
+    """Three networks with small whole weights that are neither symmetric nor hollow, so ties are common."""
+    weight, bias = torch.randint(-2, 3, (3, 6, 6)).float(), torch.randint(-1, 2, (3, 6)).float()
+    return ht.random_patterns(3, (20, 6), device=device), weight.to(device), bias.to(device)
+
+
+def test_hebbian(device):
+    patterns = ht.random_patterns(3, (4, 7), device=device)
+    assert F.hebbian(patterns).tolist() == [reference.hebb(each) for each in patterns.tolist()]
+
+
+@pytest.mark.parametrize("tie", ["keep", "positive"])
+@pytest.mark.parametrize("order", [None, [4, 0, 4, 2]])
+def test_many_networks_follow_the_plain_loops(tie, order, networks):
+    states, weight, bias = networks
+    known = torch.rand_like(states) < 0.3
+    stepped = F.step(states, weight, bias, known=known, tie=tie)
+    swept = F.sweep(states, weight, bias, known=known, tie=tie, order=order)
+    for k, row in itertools.product(range(3), range(20)):
+        s, w, b, mask = states[k, row].tolist(), weight[k].tolist(), bias[k].tolist(), known[k, row].tolist()
+        fields = [sum(w[i][j] * s[j] for j in range(6)) + b[i] for i in range(6)]
+        assert F.field(states, weight, bias)[k, row].tolist() == fields
+        assert F.energy(states, weight, bias)[k, row] == -sum((fields[i] + b[i]) * s[i] for i in range(6)) / 2
+        field = functools.partial(
+            lambda w, b, s, i: sum(x * y for x, y in zip(w[i], s, strict=True)) + b[i], w, b
+        )
+        assert stepped[k, row].tolist() == reference.recall(field, s, mask, "sync", None, tie, 1)[0]
+        assert swept[k, row].tolist() == reference.recall(field, s, mask, "async", order, tie, 1)[0]
+
+
+@pytest.mark.parametrize("function", [F.field, F.energy, F.step, F.sweep])
+def test_a_lone_state_broadcasting_and_vmap_agree(function, networks):
+    states, weight, bias = networks
+    assert torch.equal(torch.vmap(function)(*networks), function(*networks))
+    shared = function(states[0], weight, bias)
+    assert torch.equal(shared, function(states[:1].expand(3, -1, -1), weight, bias))
+    assert torch.equal(function(states[0, 5], weight, bias), shared[:, 5])
+    assert torch.equal(function(states[0, 5], weight[1], bias[1]), shared[1, 5])
+
+
+def test_the_modules_agree(device):
+    weight, states = symmetric(9, 2).to(device), ht.random_patterns(50, 9, device=device)
+    net = ht.HopfieldNetwork.from_weights(weight, weight[0], max_steps=1)
+    assert torch.equal(net(states), F.sweep(states, weight, weight[0]))
+    assert torch.equal(net.step(states), F.step(states, weight, weight[0]))
+
+
+@pytest.mark.parametrize(("similarity", "separation"), PAIRINGS)
+def test_retrieve(similarity, separation, device):
+    options = {"similarity": similarity, "separation": separation}
+    queries, patterns, values = (torch.randn(2, n, 4, device=device).double() for n in (3, 5, 5))
+    beta = torch.tensor(0.7, device=device).double()
+
+    def retrieve(queries, patterns, values, beta):
+        return F.retrieve(queries, patterns, values, beta=beta, **options)
+
+    both = retrieve(queries, patterns, values, beta)
+    memory = ht.ModernHopfield(4, beta=beta, dtype=torch.float64, device=device, **options)
+    torch.testing.assert_close(both[1], memory.store(patterns[1], values[1]).lookup(queries[1]))
+    torch.testing.assert_close(torch.vmap(retrieve, (0, 0, 0, None))(queries, patterns, values, beta), both)
+    torch.testing.assert_close(retrieve(queries[0, 0], patterns, values, beta)[0], both[0, 0])
+    inputs = [tensor.requires_grad_() for tensor in (queries, patterns, values, beta)]
+    assert torch.autograd.gradcheck(retrieve, inputs, fast_mode=True)
+
+
+def test_the_energy_is_differentiable_in_every_tensor(networks):
+    states, _, bias = (tensor.double().requires_grad_() for tensor in networks)
+    patterns = torch.randn_like(states, requires_grad=True)
+    assert torch.autograd.gradcheck(
+        lambda s, x, b: F.energy(s, F.hebbian(x), b), (states, patterns, bias), fast_mode=True
+    )
+
+
+class Everything(nn.Module):
+    def forward(self, states, patterns, order):
+        weight, known = F.hebbian(patterns), states > 0
+        swept = F.sweep(F.step(states, weight, tie="positive"), weight, known=known, order=order)
+        retrieved = [
+            F.retrieve(states, 1.5 * patterns, beta=0.3, similarity=a, separation=b) for a, b in PAIRINGS[::5]
+        ]
+        return swept, F.energy(swept, weight, patterns[:, 0]), *retrieved
+
+
+def test_graphs_with_a_dynamic_batch(device):
+    def inputs(batch):
+        return (
+            ht.random_patterns(batch, (4, 6), device=device),
+            torch.randn(batch, 3, 6, device=device),
+            torch.randperm(6),
+        )
+
+    model, batch = Everything(), {0: torch.export.Dim("batch")}
+    exported = torch.export.export(model, inputs(2), dynamic_shapes=(batch, batch, None)).module()
+    for graph in (exported, torch.compile(model, fullgraph=True, backend="aot_eager")):
+        given = inputs(5)
+        torch.testing.assert_close(graph(*given), model(*given))
+
+
+def test_mistakes_are_named():
+    states = torch.ones(2, 3)
+    for call, message in (
+        (lambda: F.hebbian(states.char()), "floats"),
+        (lambda: F.step(states, torch.ones(4, 4)), r"\(2, 3\).*\(4, 4\)"),
+        (lambda: F.sweep(states, torch.ones(3, 3), tie="up"), "'keep', 'positive'"),
+        (lambda: F.retrieve(states, states, beta=1, similarity="cos"), "'cosine'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
