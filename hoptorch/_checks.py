@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._resources import require_memory
+
 Data: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 Shape: TypeAlias = int | Sequence[int]
 Device: TypeAlias = torch.device | str | int | None
@@ -59,10 +61,10 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def as_shape(shape: Shape) -> tuple[int, ...]:
+def as_shape(shape: Shape, *, allow_scalar: bool = False) -> tuple[int, ...]:
     """The shape of one pattern, from an int or a sequence of them."""
     sizes = tuple(shape) if isinstance(shape, Sequence) and not isinstance(shape, str) else (shape,)
-    if not sizes:
+    if not sizes and not allow_scalar:
         raise ValueError("shape needs at least one axis, such as 784 or (28, 28)")
     return tuple(integer("each size in shape", size) for size in sizes)
 
@@ -89,7 +91,7 @@ def _convert(data: Any) -> Tensor:
         return torch.from_numpy(np.require(data, data.dtype.newbyteorder("="), ["C", "W"]))
     if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor | np.ndarray):
         return torch.stack([as_tensor("each item", item) for item in data])
-    return torch.as_tensor(data)
+    return torch.as_tensor(data, device="cpu")
 
 
 def leading_axes(name: str, data: Tensor, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -124,6 +126,46 @@ def as_mask(known: Data, like: Tensor) -> Tensor:
         ) from None
 
 
+def as_index_mask(indices: int | slice | Sequence[int] | Tensor, count: int) -> Tensor:
+    """A bool mask on the CPU over ``count`` patterns, true at ``indices``."""
+    mask = torch.zeros(count, dtype=torch.bool, device="cpu")
+    where = indices if isinstance(indices, slice) else as_tensor("indices", indices).cpu()  # type: ignore[arg-type]
+    if isinstance(where, Tensor) and where.dtype != torch.bool:
+        if where.is_floating_point() and where.numel():
+            raise TypeError(f"indices must be whole numbers or a bool mask, got {where.dtype}")
+        where = where.long()
+    try:
+        mask[where] = True
+    except IndexError as error:
+        raise ValueError(f"cannot forget that from {count} patterns: {error}") from None
+    return mask
+
+
+def as_weight(weight: Data, size: int, like: Tensor, *, zero_diagonal: bool = False) -> Tensor:
+    """An exactly symmetric copy, as ``like`` is. Asymmetry from rounding is averaged away."""
+    weight = as_tensor("weight", weight).detach()
+    if weight.shape != (size, size):
+        raise ValueError(f"weight has shape {tuple(weight.shape)}, but {size} units need ({size}, {size})")
+    require_memory(
+        4 * size**2 * like.itemsize, like.device, f"a {size:,} × {size:,} weight matrix", "use fewer units"
+    )
+    weight = finite("weight", weight.to(like, copy=True, memory_format=torch.contiguous_format))
+    if weight.is_meta:
+        return weight
+    if not torch.equal(weight, weight.T):
+        gap = (weight - weight.T).abs_()
+        if gap.max() > max(1e-5, torch.finfo(weight.dtype).eps) * weight.abs().max():
+            i, j = divmod(int(gap.argmax()), size)
+            raise ValueError(
+                f"weight must be symmetric, but weight[{i}, {j}] = {weight[i, j]:g} and "
+                f"weight[{j}, {i}] = {weight[j, i]:g}; use (weight + weight.T) / 2"
+            )
+        weight = weight / 2 + weight.T / 2
+    if not zero_diagonal and weight.diagonal().any():
+        raise ValueError("weight must have a zero diagonal; call weight.fill_diagonal_(0)")
+    return weight.fill_diagonal_(0)
+
+
 def usable_device(name: str | None) -> torch.device:
     """The device called ``name``, if it works here. By default CUDA where there is one, else the CPU."""
     if name is None:
@@ -138,7 +180,7 @@ def usable_device(name: str | None) -> torch.device:
 
 def finite(name: str, tensor: Tensor) -> Tensor:
     """``tensor`` if it has no NaN or infinity."""
-    if tensor.numel() and not all(end.isfinite() for end in tensor.aminmax()):
+    if tensor.numel() and not tensor.is_meta and not all(end.isfinite() for end in tensor.aminmax()):
         raise ValueError(
             f"NaN, infinity or a value too large for {tensor.dtype} in {name}; replace or rescale it"
         )

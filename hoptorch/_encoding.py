@@ -15,7 +15,7 @@ def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = Non
     given, values = values, values.detach()
     if values.dtype == torch.bool:
         return values.to(torch.int8).mul_(2).sub_(1)
-    if values_hidden():  # a graph cannot raise on a value
+    if values_hidden() or values.is_meta:  # a graph cannot raise on a value
         on, off = values > 0, values < 0 if encoding == "bipolar" else values == 0
         return on.to(torch.int8) - off.to(torch.int8)
     if encoding == "bipolar" and not values.dtype.is_signed and values.numel():

@@ -11,7 +11,7 @@ _SURELY_FITS = 1 << 28
 
 def require_memory(size: float, device: torch.device, what: str, alternative: str) -> None:
     """Refuse at once, and not after minutes of swapping, work that needs ``size`` bytes and cannot fit."""
-    if size < _SURELY_FITS:
+    if size < _SURELY_FITS or device.type == "meta":
         return
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)

@@ -1,7 +1,13 @@
 """Whether torch is recording or transforming the running code, rather than just running it."""
 
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
 import torch
 from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def recording() -> bool:
@@ -22,3 +28,14 @@ def for_onnx() -> bool:
 def maybe_any(flags: Tensor) -> bool:
     """``flags.any()``, or true if that cannot be known. It decides only whether work can be skipped."""
     return recording() or bool(torch.func.debug_unwrap(flags).any())
+
+
+def outside_graphs(method: Function) -> Function:
+    """Make ``torch.compile`` run ``method`` between graphs, without loading the compiler before then."""
+
+    @functools.wraps(method)
+    def call(*args: Any, **options: Any) -> Any:
+        plain = torch.compiler.disable(method) if torch.compiler.is_dynamo_compiling() else method
+        return plain(*args, **options)
+
+    return cast(Function, call)

@@ -6,17 +6,22 @@ Every rank of the group must make each call. If one rank's input is bad, all rai
 import contextlib
 import dataclasses
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch import distributed as dist
 
 from ._checks import Data, integer, usable_device
+from ._ranks import Group, gather
 from ._resources import draw_seed, spaced
-from .dynamics.continuous.modern import BETA_SAMPLE, Keys, sharp_beta, spread
+from ._settings import settings_of
+from ._similarities import Keys
+from .dynamics.continuous.graded import TanhOfMean
+from .dynamics.continuous.modern import BETA_SAMPLE, sharp_beta, spread
 from .dynamics.loop import Dynamics
+from .dynamics.overlap.tables import exponential_table, flip_beta
 from .dynamics.sharded import ShardedOverlaps, ShardedSoftmax, sharded_posterior_mean
 from .memories.base import Memory
 from .memories.batch import Batch
@@ -25,9 +30,6 @@ from .memories.modern import ModernHopfield
 from .memories.result import Recall
 
 __all__ = ["process_group", "recall", "recall_sharded", "store"]
-
-Group = Any  # a ProcessGroup, or None for all the ranks
-Result = TypeVar("Result")
 
 
 @contextlib.contextmanager
@@ -55,8 +57,8 @@ def store(memory: Memory, shard: Data, *, group: Group = None) -> Memory:
 
     The patterns travel, at a byte a unit, since under Hebb's rule they are far smaller than the weights.
     """
-    shards = _gather(
-        lambda: memory._read_patterns(memory._flatten("patterns", shard)[0].detach()).cpu(), group
+    shards = gather(
+        lambda: memory.codec.read_patterns(memory.codec.flatten("patterns", shard)[0]).cpu(), group
     )
     patterns = torch.cat(shards).view(-1, *memory.shape)
     return memory.store(patterns if patterns.is_floating_point() else patterns > 0)
@@ -72,11 +74,11 @@ def recall(
     if options.get("trace"):
         raise ValueError("a trace is not gathered; call memory.recall(probes, trace=True) on one rank")
     if options.get("generator") is None:
-        options["generator"] = torch.Generator().manual_seed(_gather(lambda: draw_seed(None), group)[0])
+        options["generator"] = torch.Generator().manual_seed(gather(lambda: draw_seed(None), group)[0])
 
     def my_share() -> tuple[tuple[int, ...], list[Tensor]]:
         batch, rank, ranks = (
-            Batch(memory, "probes", probes, known),
+            Batch(memory.codec, "probes", probes, known),
             dist.get_rank(group),
             dist.get_world_size(group),
         )
@@ -87,7 +89,7 @@ def recall(
             getattr(result, field.name).detach().cpu() for field in dataclasses.fields(result)[:4]
         ]
 
-    shares = _gather(my_share, group)
+    shares = gather(my_share, group)
     wholes = (
         torch.cat(parts).to(memory.device) for parts in zip(*(share[1] for share in shares), strict=True)
     )
@@ -114,52 +116,37 @@ def recall_sharded(
         )
 
     def survey() -> tuple[int, str]:
-        batch = Batch(memory, "probes", probes, known)
+        batch = Batch(memory.codec, "probes", probes, known)
         for part in batch.parts():
             batch.read(part)
-        return memory.num_patterns, f"{tuple(batch.values.shape)} probes and {memory._settings()}"
+        shared = {k: v for k, v in settings_of(memory).items() if k not in ("max_patterns", "when_full")}
+        return memory.num_patterns, f"{tuple(batch.values.shape)} probes and {shared}"
 
-    counts, setups = zip(*_gather(survey, group), strict=True)
+    counts, setups = zip(*gather(survey, group), strict=True)
     if len(set(setups)) > 1:
         raise ValueError(f"the ranks must have the same probes and settings, but have {setups}")
     if not sum(counts):
         raise ValueError("every rank's memory is empty; call store(patterns) first")
-    batch = Batch(memory, "probes", probes, known, width=memory.num_units + max(counts))
+    batch = Batch(memory.codec, "probes", probes, known, extra=max(counts))
     limit = integer("max_steps", memory.max_steps if max_steps is None else max_steps, 0)
-    return memory._run(batch, _sharded(memory, counts, memory._float_for(batch.values), group), limit)
+    return batch.recall(_sharded(memory, counts, batch.codec.float_for(batch.values), group), limit)
 
 
 def _sharded(
     memory: BayesianMemory | ModernHopfield, counts: tuple[int, ...], dtype: torch.dtype, group: Group
 ) -> Dynamics:
-    mine = memory._patterns
+    mine = memory.bank.contents().patterns
     if isinstance(memory, BayesianMemory):
+        beta = flip_beta(memory.flip_prob)
         if memory.gain is None:
-            return ShardedOverlaps(mine, memory._table(), sum(counts), group)
-        return memory._tanh_form(sharded_posterior_mean(mine, memory._beta, group))
+            return ShardedOverlaps(mine, exponential_table(memory.num_units, beta, False), sum(counts), group)
+        return TanhOfMean(sharded_posterior_mean(mine, beta, group), memory.gain)
     # The default β and the tolerance depend on all the patterns: gather just what they are worked out from.
     wanted = spaced(sum(counts), BETA_SAMPLE) - sum(counts[: dist.get_rank(group)])
-    sample = torch.cat(_gather(lambda: mine[wanted[(wanted >= 0) & (wanted < len(mine))]].cpu(), group))
+    sample = torch.cat(gather(lambda: mine[wanted[(wanted >= 0) & (wanted < len(mine))]].cpu(), group))
     ends = torch.cat(
-        _gather(lambda: (torch.stack(mine.aminmax()) if len(mine) else mine.flatten()).cpu(), group)
+        gather(lambda: (torch.stack(mine.aminmax()) if len(mine) else mine.flatten()).cpu(), group)
     )
     keys = Keys(mine.to(dtype), memory.similarity) if len(mine) else None
-    beta = memory.beta or sharp_beta(sample, memory.similarity)
-    return ShardedSoftmax(keys, beta, memory.tolerance * spread(ends), group)
-
-
-def _gather(work: Callable[[], Result], group: Group = None) -> list[Result]:
-    """What ``work`` gives on each rank, or on every rank the first error that it raised."""
-    if not dist.is_initialized():
-        raise RuntimeError("there is no process group; use `with hoptorch.distributed.process_group():`")
-    outcomes: list[Any] = [None] * dist.get_world_size(group)
-    try:
-        mine: Any = work()
-    except (ValueError, TypeError, MemoryError, OSError) as error:
-        mine = error
-    dist.all_gather_object(outcomes, mine, group)
-    for rank, outcome in enumerate(outcomes):
-        if isinstance(outcome, Exception):
-            outcome.add_note(f"(on rank {rank})")
-            raise outcome
-    return outcomes
+    beta = memory.beta or float(sharp_beta(sample, memory.similarity))
+    return ShardedSoftmax(keys, beta, memory.tolerance * float(spread(ends)), group)

@@ -1,10 +1,16 @@
 import torch
 
+from hoptorch.memories.schedule import Schedule
+
 
 def outcomes(result):
     """A Recall as one (state, converged, cycled, steps) of plain Python values for each probe."""
     fields = (result.state, result.converged, result.cycled, result.steps)
     return list(zip(*(field.tolist() for field in fields), strict=True))
+
+
+def dynamics_of(memory, update=None):
+    return memory._dynamics(Schedule(update), torch.float32)
 
 
 def seed(value=0):

@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from .._checks import usable_device
 from .._patterns import binarize
+from .._ranks import gather
 from ..datasets import Digits
 from . import report
 from .config import Config
@@ -23,9 +24,9 @@ def run(config: Config, out: Path) -> None:
 
     with distributed.process_group(config.device) as device:
         rank, ranks = torch.distributed.get_rank(), torch.distributed.get_world_size()
-        distributed._gather(lambda: rank == 0 and config.load().source)  # only one rank may download
+        gather(lambda: rank == 0 and config.load().source)  # only one rank may download
         data = config.load()
-        shares = distributed._gather(lambda: _measure(config, out, data, device, rank, ranks))
+        shares = gather(lambda: _measure(config, out, data, device, rank, ranks))
     if rank == 0:
         _report(config, out, data, device, [result for share in shares for result in share])
 

@@ -17,7 +17,7 @@ from .._resources import uniform
 from ..io.sources import Source, find_files, read_sources
 from ..io.text import write_csv
 from ..memories.base import Memory
-from ..memories.discrete import DiscreteMemory
+from ..memories.codecs import Levels
 from . import shared
 
 _ACROSS, _DOWN = 10, 4  # probes on the sheet
@@ -101,7 +101,7 @@ def _matches(
     if not len(stored):  # a network of given weights
         nothing = {"match": None, "kind": "other", "nearest": None, "overlap": None}
         return [nothing] * len(recalled), recalled * torch.nan
-    if isinstance(memory, DiscreteMemory):
+    if isinstance(memory.codec, Levels):
         found = identify(recalled > 0.5, stored > 0.5)
         index, kinds, overlaps = found.index, found.kind.tolist(), found.overlap
     else:

@@ -13,7 +13,7 @@ from .._warnings import warn
 from ..io.saved import load
 from ..io.sources import Source
 from ..memories.base import Memory
-from ..memories.discrete import DiscreteMemory
+from ..memories.codecs import Levels
 from ..memories.hopfield import HopfieldNetwork
 
 SAME = 0.02  # grey levels this close everywhere are the same picture
@@ -40,10 +40,10 @@ def common_range(memory: Memory, sources: list[Source]) -> tuple[float, float]:
     [0, 1]. They are read as they are, unless the memory holds what can only be grey levels up to 255.
     """
     numbers = [source for source in sources if source.suffix != ".png" and source.high <= 255]
-    if isinstance(memory, DiscreteMemory) or not numbers:
+    if isinstance(memory.codec, Levels) or not numbers:
         return _range(memory)
     if memory.num_patterns:
-        (low, high), largest = _range(memory), float(memory._patterns.max())
+        (low, high), largest = _range(memory), float(memory.bank.contents().patterns.detach().max())
     else:
         widest = max(numbers, key=lambda source: source.high - source.low)
         low, high, largest = widest.low, widest.high, float(widest.values(widest.levels).max())
@@ -61,23 +61,27 @@ def common_range(memory: Memory, sources: list[Source]) -> tuple[float, float]:
 
 def names(memory: Memory) -> list[str]:
     """The file behind each pattern, or its number if it was stored from Python."""
-    return [*memory._names, *(f"#{i}" for i in range(len(memory._names), memory.num_patterns))]
+    return [*memory.bank.names, *(f"#{i}" for i in range(len(memory.bank.names), memory.num_patterns))]
 
 
 def _range(memory: Memory) -> tuple[float, float]:
-    if isinstance(memory, DiscreteMemory):
-        return (0, 1) if memory.encoding == "binary" else (-1, 1)
-    return value_range(*map(float, memory._patterns.aminmax())) if memory.num_patterns else (0, 1)
+    if isinstance(memory.codec, Levels):
+        return (0, 1) if memory.codec.encoding == "binary" else (-1, 1)
+    return (
+        value_range(*map(float, memory.bank.contents().patterns.detach().aminmax()))
+        if memory.num_patterns
+        else (0, 1)
+    )
 
 
 def seen_by(memory: Memory, levels: Tensor) -> Tensor:
     """``levels``, cut in the middle if the memory has only two."""
-    return (levels > 0.5).float() if isinstance(memory, DiscreteMemory) else levels
+    return (levels > 0.5).float() if isinstance(memory.codec, Levels) else levels
 
 
 def to_levels(memory: Memory, states: Tensor) -> Tensor:
     low, high = _range(memory)
-    return seen_by(memory, (states.float() - low) / (high - low))
+    return seen_by(memory, (states.detach().float() - low) / (high - low))
 
 
 def nearest(levels: Tensor, stored: Tensor, skip: Tensor | None = None) -> Tensor:

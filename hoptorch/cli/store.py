@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> None:
     memory.store(low + (high - low) * levels)
     if isinstance(memory, HopfieldNetwork):
         memory.check_capacity = bool(checking)
-    memory._names = earlier + names
+    memory.bank.names = earlier + names
     out.parent.mkdir(parents=True, exist_ok=True)
     save(memory, out)
     count = f"{len(names):,} pattern{'' if len(names) == 1 else 's'}"

@@ -6,6 +6,7 @@ from importlib import import_module
 import torch
 from torch import Tensor
 
+from .._tracing import values_hidden
 from .._warnings import warn
 from .orders import Orders
 from .overlap.definition import Overlaps
@@ -13,6 +14,7 @@ from .pairwise.couplings import Couplings
 from .pairwise.definition import Pairwise
 
 BACKENDS = ("auto", "torch", "numba", "triton")
+OVERLAP_BACKENDS = ("auto", "torch", "numba")
 _NATIVE = {"cpu": "numba", "cuda": "triton"}
 _MODULES = {"numba": ".simd.runtime", "triton": ".pairwise.triton_backend"}
 
@@ -36,6 +38,8 @@ def pairwise(backend: str, couplings: Couplings, update: str, orders: Orders) ->
 
 def overlaps(backend: str, device: torch.device) -> type[Overlaps]:
     """The class that runs a dense or Bayesian memory."""
+    if values_hidden():
+        return Overlaps
     if (device.type == "cpu" or backend == "numba") and _resolve(backend, device) == "numba":
         from .overlap.numba_backend import NumbaOverlaps
 
@@ -45,7 +49,7 @@ def overlaps(backend: str, device: torch.device) -> type[Overlaps]:
 
 def quick_signs(backend: str, values: Tensor, off: int) -> Tensor | None:
     """A large batch of 1 and ``off`` as int8 signs, if a kernel can do it. None leaves it to torch."""
-    large = not torch.compiler.is_compiling() and values.numel() >= 1 << 16
+    large = backend != "torch" and not values_hidden() and values.numel() >= 1 << 16
     if (
         large
         and values.is_cpu

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._resources import require_memory
+from .._tracing import maybe_any, values_hidden
 from .orders import Orders
 
 
@@ -50,10 +51,12 @@ class Dynamics:
     def fill(self, states: Tensor, free: Tensor) -> Tensor:
         """Give blanks a value, by one synchronous step from the other units."""
         blank = states == 0
-        return self.target(states, blank) if blank.any() else states
+        return self.target(states, blank) if maybe_any(blank) else states
 
     def run(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool = False) -> Outcome:
         """Take each row to a fixed point or a 2-cycle, or through ``max_steps`` steps."""
+        if values_hidden():
+            return self._spell_out(states, free, max_steps, trace)
         out = Outcome.at_start(states.clone())
         frames = [states]
         active = torch.arange(len(states), device=states.device)
@@ -83,6 +86,27 @@ class Dynamics:
                 break
         out.frames = torch.stack(frames) if trace else None
         return out
+
+    def _spell_out(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool) -> Outcome:
+        """``run`` with no branch on a value: a finished row stays in the batch, and is held still."""
+        going = torch.ones_like(states[:, 0], dtype=torch.bool)
+        converged, cycled, steps = ~going, ~going, (~going).long()
+        previous, frames = states, [states]
+        for step in range(max_steps + 1):
+            target = self.target(states, free)
+            moving = self.differ(states, target)
+            converged, going = converged | (going & ~moving), going & moving
+            if step == max_steps or not maybe_any(going):
+                break
+            new = torch.where(going[:, None], self.advance(states, free, target, step), states)
+            going = (new != states).any(1)
+            steps = steps + going.long()
+            if self.synchronous:
+                repeated = going & (new == previous).all(1)
+                cycled, going = cycled | repeated, going & ~repeated
+            previous, states = states, new
+            frames += [states] if trace else []
+        return Outcome(states.clone(), converged, cycled, steps, torch.stack(frames) if trace else None)
 
 
 def _keep(rows: Tensor, *tensors: Tensor | None) -> list:

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
+from .._similarities import Keys
 from .continuous.graded import Continuous
-from .continuous.modern import Keys
+from .continuous.modern import blanks
 from .exact import combine, matmul, project
 from .orders import Orders
-from .overlap.definition import Overlaps, Table
+from .overlap.definition import Overlaps
+from .overlap.tables import Table
 
 
 def _top(values: Tensor, floor: float, group: Any) -> Tensor:
@@ -34,7 +36,7 @@ class ShardedOverlaps(Overlaps):
     """Synchronous updates. The weights are whole numbers, so the result is that of one process exactly."""
 
     def __init__(self, patterns: Tensor, table: Table, total: int, group: Any) -> None:
-        super().__init__(patterns, table, "sync", Orders("sequential", patterns.shape[1]), {}, total)
+        super().__init__(patterns, table, "sync", Orders("sequential", patterns.shape[1]), {}, total=total)
         self.group = group
 
     def _highest(self, exponents: Tensor) -> Tensor:
@@ -59,7 +61,9 @@ class ShardedSoftmax(Continuous):
         def step(z: Tensor) -> Tensor:
             if keys is None:
                 return _softmax_mean(z[:, :0], lambda _: torch.zeros_like(z), group)
-            return _softmax_mean(beta * keys.scores(z), lambda w: matmul(w, keys.patterns, z.dtype), group)
+            return _softmax_mean(
+                beta * keys.scores(z, blanks(z)), lambda w: matmul(w, keys.patterns, z.dtype), group
+            )
 
         super().__init__(step, tolerance)
 

@@ -1,6 +1,5 @@
 """Memories and machines in safetensors files. docs/files.md describes the format."""
 
-import dataclasses
 import json
 import os
 from pathlib import Path
@@ -12,31 +11,21 @@ import torch
 from torch import Tensor
 
 from .._checks import Device, choice
+from .._settings import LATER_SETTINGS, as_json, rebuild
 from ..machines.base import Machine
 from ..machines.boltzmann import BoltzmannMachine
 from ..machines.restricted import RestrictedBoltzmannMachine
 from ..memories.base import Memory
+from ..memories.loading import flat_form
 from ..memories.registry import MEMORIES
-from ..rules._registry import RULES, Rule
+from ..rules.registry import AbsentRule, Rule
 from .atomic import replacing
 
-VERSION = 1
+VERSION = 2  # the newest that can be read
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls for cls in (*MEMORIES.values(), BoltzmannMachine, RestrictedBoltzmannMachine)
 }
-_DTYPES = ("float16", "bfloat16", "float32", "float64")
-
-
-@dataclasses.dataclass(frozen=True)
-class _AbsentRule:
-    """Stands for a user's own rule, which a file cannot hold."""
-
-    label: str
-
-    def __call__(self, patterns: Tensor) -> Tensor:
-        raise ValueError(
-            f"this memory was saved with the rule {self.label}; to relearn, load(path, rule=...)"
-        )
+_AbsentRule = AbsentRule  # where the pickles of 0.1.0 look for it
 
 
 def save(memory: Memory | Machine, path: str | os.PathLike) -> None:
@@ -46,15 +35,15 @@ def save(memory: Memory | Machine, path: str | os.PathLike) -> None:
             f"save takes one of {', '.join(_CLASSES)} and then a path, got {type(memory).__name__}; "
             "for any other module, save its state_dict()"
         )
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in memory.state_dict().items()}
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in _tensors(memory).items()}
     settings = describe(memory)
-    _build(type(memory), settings, None, "meta")  # a setting changed to nonsense must not reach the disk
+    rebuild(type(memory), settings, "meta")  # a setting changed to nonsense must not reach the disk
     metadata = {
         "format": "hoptorch",
-        "version": str(VERSION),
+        "version": "2" if LATER_SETTINGS.keys() & settings else "1",
         "class": type(memory).__name__,
         "settings": json.dumps(settings),
-        "names": json.dumps(memory._names if isinstance(memory, Memory) else []),
+        "names": json.dumps(memory.bank.names if isinstance(memory, Memory) else []),
     }
     with replacing(Path(path)) as partial:
         try:
@@ -82,22 +71,14 @@ def load(path: str | os.PathLike, device: Device = None, *, rule: Rule | None = 
 
 def describe(model: Memory | Machine) -> dict[str, Any]:
     """The constructor's arguments as plain data."""
-    settings = {"shape": list(model.shape)} if isinstance(model, Memory) else {}
-    for name, value in {**model._settings(), "dtype": str(model.dtype).removeprefix("torch.")}.items():
-        if name == "rule":
-            value = _describe_rule(value)
-        elif name == "backend" and value != "torch":
-            value = "auto"  # the file may be opened on another device, and the answers are the same
-        settings[name] = value
-    return json.loads(json.dumps(settings, default=lambda value: value.tolist()))
+    settings = json.loads(as_json(model))
+    if settings.get("backend", "torch") != "torch":
+        settings["backend"] = "auto"  # the file may be opened on another device, and the answers are the same
+    return settings
 
 
-def _describe_rule(rule: Any) -> dict[str, Any]:
-    for name, kind in RULES.items():
-        if type(rule) is kind:
-            return {"name": name, **dataclasses.asdict(rule)}
-    label = rule.label if isinstance(rule, _AbsentRule) else getattr(rule, "__name__", type(rule).__name__)
-    return {"name": "custom", "label": label}
+def _tensors(model: Memory | Machine) -> dict[str, Tensor]:
+    return flat_form(model.bank, model.synapses) if isinstance(model, Memory) else model.state_dict()
 
 
 def _read(file: Any, rule: Rule | None) -> Any:
@@ -106,7 +87,7 @@ def _read(file: Any, rule: Rule | None) -> Any:
         raise ValueError("it is a safetensors file, but hoptorch.save did not write it")
     if missing := {"version", "class", "settings", "names"} - set(metadata):
         raise ValueError(f"its metadata lack {sorted(missing)}")
-    if metadata["version"] != str(VERSION):
+    if metadata["version"] not in map(str, range(1, VERSION + 1)):
         raise ValueError(
             f"it has format version {metadata['version']}, and this hoptorch reads up to {VERSION}; "
             "upgrade hoptorch"
@@ -118,25 +99,15 @@ def _read(file: Any, rule: Rule | None) -> Any:
     ):
         raise ValueError("its settings or names are malformed")
     shapes = {name: tuple(file.get_slice(name).get_shape()) for name in file.keys()}  # noqa: SIM118
-    _check_shapes(_build(cls, settings, rule, "meta"), shapes)
+    _check_shapes(rebuild(cls, settings, "meta", rule), shapes)
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-        model = _build(cls, settings, rule, "cpu")
+        model = rebuild(cls, settings, "cpu", rule)
         model.load_state_dict({name: file.get_tensor(name) for name in shapes})
     if isinstance(model, Memory):
         if len(names) > model.num_patterns:
             raise ValueError(f"it has {len(names)} names for {model.num_patterns} patterns")
-        model._names = names
+        model.bank.names = names
     return model
-
-
-def _build(cls: Any, settings: dict[str, Any], rule: Rule | None, device: str) -> Any:
-    options = {**settings, "dtype": getattr(torch, choice("dtype", settings.get("dtype"), _DTYPES))}
-    saved = options.get("rule")
-    if isinstance(saved, dict) and saved.get("name") == "custom":
-        options["rule"] = rule or _AbsentRule(str(saved.get("label")))
-    elif rule is not None:
-        raise ValueError("it was not saved with a rule of your own; leave out rule=")
-    return cls(**options, device=device)
 
 
 def _check_shapes(model: Memory | Machine, shapes: dict[str, tuple[int, ...]]) -> None:
@@ -146,7 +117,7 @@ def _check_shapes(model: Memory | Machine, shapes: dict[str, tuple[int, ...]]) -
         count, size = shapes.get("patterns", ())[:1], model.num_units
         allowed = {"patterns": [(*count, *model.shape)], "weight": [(size, size), (0, 0)], "bias": [(size,)]}
         allowed |= {"by_hand": [()], "values": [(0,), count + shapes.get("values", ())[1:]]}
-        allowed = {name: allowed[name] for name in model._STATE}
+        allowed = {name: allowed[name] for name in _tensors(model)}
     else:
         allowed = {name: [tuple(tensor.shape)] for name, tensor in model.state_dict().items()}
     if set(shapes) != set(allowed):

@@ -1,1 +1,3 @@
-"""The memories: modules that check input once, hold state, and call down. Import them from ``hoptorch``."""
+"""The memories: modules that hold state, check input once, and call down to the dynamics."""
+
+from . import operator as operator  # registers hoptorch::recall, which stands for a recall in a graph

@@ -1,34 +1,148 @@
 """What every memory has."""
 
-from collections.abc import Callable
-from typing import Any
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._checks import Data, Device, Shape, as_tensor, choice, integer
-from .._progress import progress_bar
-from ..dynamics.loop import Dynamics, Outcome
-from ..dynamics.orders import ORDERS, Orders
+from .._checks import Data, Device, Shape, as_index_mask, as_shape, as_tensor, flag, integer
+from .._settings import as_json, keywords, own_class, settings_of
+from .._tracing import for_onnx, outside_graphs, recording, values_hidden
+from .._warnings import warn
+from ..dynamics.loop import Dynamics
+from ..rules.registry import Rule
+from . import loading
+from .bank import Bank, Contents
 from .batch import Batch
-from .result import Recall, Trace
-from .store import PatternStore
+from .codecs import Codec
+from .part import all_or_nothing
+from .result import Recall
+from .schedule import Order, Schedule
+from .synapses import Synapses
 
-Order = str | Data
+_NO_GRADIENT = {
+    "parameter": "a Parameter given to a memory is copied, and will not train; build it with trainable=True",
+    "patterns": "store keeps a copy, which no gradient flows back through. To train the patterns, use "
+    "trainable=True; to train what made them, use hoptorch.functional; or pass them detached",
+}
 
 
-class Memory(PatternStore):
+class Memory(nn.Module):
     """An associative memory: ``store`` patterns, then ``recall`` them from probes.
 
     Inputs are ``(..., *shape)``: tensors, arrays or nested lists, with any batch axes or none. They are
-    never modified, and one probe's result does not depend on the others.
+    never modified, and one probe's result does not depend on the others. Every memory takes these:
+
+    Args:
+        max_patterns: make room for this many at once, so that every buffer keeps its shape. Tools that copy
+            buffers need that: DistributedDataParallel, weight averaging, ``from_pretrained``.
+        when_full: storing past ``max_patterns`` is an ``"error"``, or drops the ``"oldest"``.
     """
 
+    # A memory has a `bank` of patterns, perhaps `synapses`, and a `codec` for input and output.
+    # A kind of memory supplies `codec`, `_dynamics` and `_energy`.
+
+    bank: Bank
+    synapses: Synapses | None
+    straight_through = False
+
     def __init__(
-        self, shape: Shape, max_steps: int, device: Device, dtype: torch.dtype | None, *, signs: bool
+        self,
+        shape: Shape,
+        max_steps: int,
+        max_patterns: int | None,
+        when_full: str,
+        device: Device,
+        dtype: torch.dtype | None,
+        *,
+        rule: str | Rule | None = None,
+        real: bool = False,
+        value_shape: tuple[int, ...] | None = None,
+        trainable: bool = False,
     ) -> None:
-        super().__init__(shape, device, dtype, signs=signs)
+        super().__init__()
+        self.shape = as_shape(shape)
+        self.num_units = math.prod(self.shape)
         self.max_steps = integer("max_steps", max_steps, 0)
+        like, trainable = torch.empty(0, device=device, dtype=_as_dtype(dtype)), flag("trainable", trainable)
+        self.bank = Bank(like, self.shape, max_patterns, when_full, real, value_shape, trainable and real)
+        self.synapses = None if rule is None else Synapses(self.bank, rule, trainable)
+        self._said: frozenset[str] = frozenset()
+        self._next_check: float = 1
+
+    @property
+    def device(self) -> torch.device:
+        return self.bank.filled.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.bank.filled.dtype
+
+    @property
+    def max_patterns(self) -> int | None:
+        return self.bank.max_patterns
+
+    @property
+    def when_full(self) -> str:
+        return self.bank.when_full
+
+    @property
+    def trainable(self) -> bool:
+        return (self.bank if self.synapses is None else self.synapses).trainable
+
+    @property
+    def num_patterns(self) -> int:
+        """How many patterns are stored."""
+        return self.bank.count
+
+    @property
+    def patterns(self) -> Tensor:
+        """A copy of the stored patterns, ``(num_patterns, *shape)``, in the module's encoding and dtype.
+
+        Of a memory whose patterns train, this is their Parameter, or the part of it that is filled.
+        """
+        if self.bank.trainable:
+            return self.bank.shown("patterns")
+        return self.codec.write(self.bank.shown("patterns"), self.dtype)
+
+    @property
+    def codec(self) -> Codec:
+        raise NotImplementedError
+
+    def store(self, patterns: Data) -> Self:
+        """Add ``(..., *shape)`` patterns. Two calls give what one call with both gives."""
+        return self._store(patterns, None)
+
+    @outside_graphs
+    def forget(self, indices: int | slice | Sequence[int] | Tensor) -> Self:
+        """Remove the patterns at ``indices`` (or under a bool mask). The rest keep their order."""
+        keep = ~as_index_mask(indices, self.num_patterns)
+        if keep.all():
+            return self
+        if self.synapses is not None:
+            self.synapses.require_relearnable(self.synapses.by_hand(self.bank))
+        if not keep.any():
+            return self.clear()
+        with all_or_nothing(self):
+            self.bank.select(keep)
+            if self.synapses is not None:
+                self.synapses.learn(self.bank)
+        self._next_check = 1
+        return self
+
+    @outside_graphs
+    def clear(self) -> Self:
+        """Remove every pattern, and zero any weights and bias, also if they were set by hand."""
+        with all_or_nothing(self):
+            self.bank.select(torch.zeros(self.num_patterns, dtype=torch.bool, device="cpu"))
+            if self.synapses is not None:
+                self.synapses.clear()
+        self._next_check = 1
+        return self
 
     def forward(self, probes: Data, known: Data | None = None) -> Tensor:
         """``recall(probes, known=known).state``."""
@@ -58,127 +172,188 @@ class Memory(PatternStore):
             progress: show a bar.
             generator: the source of drawn orders.
         """
-        options = (known, max_steps, trace, progress, update, order, generator)
-        if torch.compiler.is_compiling():  # a loop that ends when the data say so runs outside the graph
-            return torch.compiler.disable(self._recall)(probes, *options)
-        return self._recall(probes, *options)
+        probes, schedule = as_tensor("probes", probes), Schedule(update, order, generator)
+        limit = integer("max_steps", self.max_steps if max_steps is None else max_steps, 0)
+        # ONNX, and real values under torch.func, need the steps spelt out. Other graphs hold one operator.
+        spelt_out = for_onnx() or (self.codec.continuous and not recording())
+        if not self.bank.filled.is_meta and (spelt_out or not values_hidden()):
+            result = self._recall(probes, known, limit, schedule, trace, progress)
+        elif not (trace or progress or generator is not None):
+            result = self._recall_by_operator(probes, known, limit, schedule)
+        elif torch.compiler.is_dynamo_compiling():
+            result = torch.compiler.disable(self._recall)(probes, known, limit, schedule, trace, progress)
+        else:
+            raise ValueError("a recall that is exported or transformed takes no trace, progress or generator")
+        return (
+            replace(result, state=self._pass_gradient(result.state, probes))
+            if self.straight_through
+            else result
+        )
 
     def energy(self, states: Data) -> Tensor:
         """One value for each state, which asynchronous recall never raises. Differentiable in ``states``."""
-        batch = Batch(self, "states", states)
-        energies = [self._energy(self._relax(batch.rows(part))) for part in batch.parts()]
-        return torch.cat(energies).view(batch.leading)
+        return self._batch("states", states).each(self._energy(), relaxed=True)
 
     # What a kind of memory supplies.
 
-    def _dynamics(
-        self, update: str | None, order: Order | None, generator: torch.Generator | None
-    ) -> Dynamics:
+    def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
+        """How states move. Real-valued ones will come as ``dtype``."""
         raise NotImplementedError
 
-    def _dynamics_for(
-        self, probes: Tensor, update: str | None, order: Order | None, generator: torch.Generator | None
-    ) -> Dynamics:
-        return self._dynamics(update, order, generator)
-
-    def _attach(self, states: Tensor, probes: Tensor) -> Tensor:
-        """The result, with a gradient to the probes if the dynamics have none of their own."""
-        return states
-
-    def _energy(self, states: Tensor) -> Tensor:
+    def _energy(self) -> Callable[[Tensor], Tensor]:
+        """The energy, as a function of flat float states."""
         raise NotImplementedError
 
-    def _relax(self, values: Tensor) -> Tensor:
-        """Checked input as differentiable floats."""
-        return self._read("states", values)
+    def _trace_energy(self) -> Callable[[Tensor], Tensor]:
+        return self._energy()
 
-    def _trace_energy(self, frame: Tensor) -> Tensor:
-        return self._energy(frame.to(self._float_for(frame)))
+    def _check_capacity(self) -> None:
+        """Warn if what has just been stored would not be recalled."""
 
-    def _require_patterns(self) -> None:
-        if not self.num_patterns:
+    # Storing and recalling.
+
+    @outside_graphs
+    def _store(self, patterns: Data, values: Data | None) -> Self:
+        given = [as_tensor("patterns", patterns), *([] if values is None else [as_tensor("values", values)])]
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given):
+            self._say_once("patterns")
+        with all_or_nothing(self):
+            flat, leading = self.codec.flatten("patterns", given[0])
+            rows, attached = self.codec.read_patterns(flat), self.bank.read_values(leading, *given[1:])
+            if self.synapses is not None:
+                self.synapses.store(self.bank, rows)
+            elif len(rows):
+                self.bank.add(rows, attached)
+            if not rows.is_meta:
+                self._check_capacity()
+        return self
+
+    def _contents(self) -> Contents:
+        """The stored patterns, of which there must be some unless weights were given or train."""
+        contents = self.bank.contents()
+        if not contents.patterns.shape[0] and not (self.synapses is not None and self.synapses.stand_alone()):
             raise ValueError(f"this {type(self).__name__} is empty; call store(patterns) first")
+        return contents
 
-    def _settings(self) -> dict[str, Any]:
-        return {"max_steps": self.max_steps}
-
-    # Helpers for them.
-
-    def _float_for(self, values: Tensor) -> torch.dtype:
-        """The type to compute in: never narrower than float32, the module or the input."""
-        return torch.float64 if torch.float64 in (self.dtype, values.dtype) else torch.float32
-
-    def _as_order(self, order: Order) -> str | Tensor:
-        if isinstance(order, str):
-            return choice("order", order, ORDERS)
-        units = as_tensor("order", order)
-        if units.is_floating_point() or units.dtype == torch.bool or units.ndim != 1 or not len(units):
-            raise ValueError(
-                f"order must be one of {ORDERS} or a 1-D tensor of unit indices; "
-                f"got {units.dtype} of shape {tuple(units.shape)}"
-            )
-        units = units.to("cpu", torch.long, copy=True)
-        if units.min() < 0 or units.max() >= self.num_units:
-            raise ValueError(
-                f"order holds indices from {int(units.min())} to {int(units.max())}, but the units are "
-                f"numbered 0 to {self.num_units - 1}"
-            )
-        return units
-
-    def _orders(self, update: str, order: Order, generator: torch.Generator | None) -> Orders:
-        order = self._as_order(order)
-        return Orders(order if update == "async" else "sequential", self.num_units, generator)
-
-    def _only_synchronous(self, update: str | None, order: Order | None) -> None:
-        if update not in (None, "sync") or order is not None:
-            raise ValueError(f"a {type(self).__name__} updates all units at once; leave out update and order")
-
-    def _for_probes(self, function: Callable[[Tensor], Tensor], probes: Data, known: Data | None) -> Tensor:
-        """``function`` of checked probes, blanks and all, chunk by chunk."""
-        batch = Batch(self, "probes", probes, known)
-        self._require_patterns()
-        result = torch.cat([function(batch.read(part)[0]) for part in batch.parts()])
-        return result.view(batch.leading + result.shape[1:])
+    def _batch(self, name: str, data: Data, known: Data | None = None) -> Batch:
+        scores = 0 if self.synapses is not None else self.bank.patterns.shape[0]
+        # Real scores stream past, and their matmul wants many probes.
+        return Batch(self.codec, name, data, known, scores // 4 if self.bank.real else scores)
 
     def _recall(
         self,
-        probes: Data,
+        probes: Tensor,
         known: Data | None,
-        max_steps: int | None,
-        trace: bool,
-        progress: bool,
-        update: str | None,
-        order: Order | None,
-        generator: torch.Generator | None,
+        limit: int,
+        schedule: Schedule,
+        trace: bool = False,
+        progress: bool = False,
     ) -> Recall:
-        batch = Batch(self, "probes", probes, known)
-        limit = integer("max_steps", self.max_steps if max_steps is None else max_steps, 0)
-        self._require_patterns()
-        return self._run(
-            batch, self._dynamics_for(batch.values, update, order, generator), limit, trace, progress
+        batch = self._batch("probes", probes, known)
+        dynamics = self._dynamics(schedule, batch.codec.float_for(probes))
+        return batch.recall(dynamics, limit, self._trace_energy() if trace else None, progress)
+
+    def _recall_by_operator(
+        self, probes: Tensor, known: Data | None, limit: int, schedule: Schedule
+    ) -> Recall:
+        batch = self._batch("probes", probes, known)
+        tensors = [probes, *(getattr(part, name) for part in self._parts() for name in part.held)]
+        tensors += [] if self.synapses is None else self.synapses.lent
+        if not batch.codec.continuous:
+            tensors = [tensor.detach() for tensor in tensors]
+        order = schedule.order
+        named, listed = (
+            (order, None) if order is None or isinstance(order, str) else (None, as_tensor("order", order))
+        )
+        mask = None if known is None else as_tensor("known", known)
+        return Recall(
+            *torch.ops.hoptorch.recall(tensors, mask, listed, self._recipe, limit, schedule.update, named)
         )
 
-    def _run(
-        self, batch: Batch, dynamics: Dynamics, limit: int, trace: bool = False, progress: bool = False
-    ) -> Recall:
-        parts = [slice(0, len(batch))] if trace else batch.parts()
-        whole = Outcome.at_start(batch.room()) if len(parts) > 1 else None
-        with progress_bar("recall", len(batch), progress, unit="probe") as bar:
-            for part in parts:
-                states, free = batch.read(part)
-                out = dynamics.run(
-                    states if free is None else dynamics.fill(states, free), free, limit, trace
+    def _pass_gradient(self, states: Tensor, probes: Tensor) -> Tensor:
+        """``states``, whose gradient goes unchanged to the probes, and to a trainable field."""
+        carriers = [probes.to(states.device).nan_to_num()] if probes.requires_grad else []
+        if self.synapses is not None and self.synapses.trainable and states.is_floating_point():
+            spins = self.codec.relax(states.reshape(-1, self.num_units).detach())
+            carriers.append(self.synapses.field(self.bank)(spins).to(states.dtype).view(states.shape))
+        return sum((carrier - carrier.detach() for carrier in carriers), states)
+
+    def _say_once(self, topic: str) -> None:
+        if topic not in self._said:
+            warn(_NO_GRADIENT[topic], UserWarning)
+            self._said |= {topic}
+
+    # Being a module.
+
+    def _parts(self) -> list[Bank | Synapses]:
+        return [self.bank] if self.synapses is None else [self.bank, self.synapses]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(getattr(type(self), name, None), property):  # nn.Module would register a Parameter
+            if name in ("patterns", "values"):
+                raise AttributeError(
+                    f"{name} cannot be set; use store, and trainable=True if they are to train"
                 )
-                out.state = batch.write(out.state, part, free)
-                if whole is not None:  # straight into one result, so that the output is never held twice
-                    whole.state[part], whole.steps[part] = out.state, out.steps
-                    whole.converged[part], whole.cycled[part] = out.converged, out.cycled
-                bar.update(len(states))
-        out, history = whole or out, None
-        if out.frames is not None:
-            states = batch.write(out.frames, part, free).view(len(out.frames), *batch.values.shape)
-            energies = torch.stack([self._trace_energy(frame) for frame in out.frames])
-            history = Trace(states, energies.view(len(states), *batch.leading))
-        state = self._attach(out.state.reshape(batch.values.shape), batch.values)
-        converged, cycled, steps = (x.view(batch.leading) for x in (out.converged, out.cycled, out.steps))
-        return Recall(state, converged, cycled, steps, history)
+            object.__setattr__(self, name, value)
+            if isinstance(value, nn.Parameter) and not self.trainable:
+                self._say_once("parameter")
+        else:
+            super().__setattr__(name, value)
+        if name in keywords(type(self)):
+            with contextlib.suppress(AttributeError):  # the constructor has yet to set the others
+                self._recipe = (
+                    f"{own_class(type(self)).__name__} {as_json(self)}"  # a graph's key to rebuild it
+                )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
+
+    def extra_repr(self) -> str:
+        shape, *settings = settings_of(self).items()
+        listed = [f"{name}={value!r}" for name, value in (*settings, ("num_patterns", self.num_patterns))]
+        return ", ".join([str(shape[1]), *listed])
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if self.synapses is None or not recurse:
+            return super()._apply(fn, recurse)
+        self.synapses.adopt_edits()
+        self.synapses.lent = ()
+        recast = fn(self.bank.filled[:0]).dtype != self.dtype and not self.synapses.by_hand(self.bank)
+        super()._apply(fn, recurse)
+        if recast and not self.bank.filled.is_meta:
+            self.synapses.reseal(self.bank)
+        return self
+
+    def state_dict(self, *args: Any, **options: Any) -> Any:
+        state = super().state_dict(*args, **options)
+        alone = not args and not options.get("prefix") and options.get("destination") is None
+        if not alone:
+            return state
+        answering = loading.StateDict(state)
+        vars(answering).update(vars(state))
+        return answering
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict, *reports: Any
+    ) -> None:
+        try:
+            with all_or_nothing(self):
+                assign = metadata.get("assign_to_params_buffers", False)
+                loading.prepare(self, state, prefix, assign)
+                self._next_check = 1
+        except (TypeError, ValueError) as error:
+            loading.leave_unchanged(self, state, prefix)
+            reports[-1].append(f"cannot load {prefix.rstrip('.') or type(self).__name__}: {error}")
+        super()._load_from_state_dict(state, prefix, metadata, *reports)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "bank" in state["_modules"]:
+            super().__setstate__(state)
+        else:
+            loading.unpickle_flat(self, own_class(type(self)), keywords(type(self)), state)
+
+
+def _as_dtype(dtype: torch.dtype | None) -> torch.dtype | None:
+    if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+        raise TypeError(f"dtype is that of the weights and must be a torch float type, got {dtype!r}")
+    return dtype

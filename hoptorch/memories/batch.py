@@ -6,23 +6,29 @@ import torch
 from torch import Tensor
 
 from .._checks import Data, as_mask, as_tensor, leading_axes
+from .._progress import progress_bar
 from .._resources import chunks, require_memory
-from .store import PatternStore
+from .._tracing import values_hidden
+from ..dynamics.loop import Dynamics, Outcome
+from .codecs import Codec
+from .result import Recall, Trace
 
 _CHUNK = 1 << 23  # numbers that the dynamics hold for one chunk
 
 
 class Batch:
-    """``values`` is the input as a tensor, and ``leading`` its batch axes. Only chunks are ever converted."""
+    """``values`` is the input as a tensor, and ``leading`` its batch axes. Only chunks are ever converted.
+
+    ``extra`` is how many numbers the dynamics hold for one probe, beside its state.
+    """
 
     def __init__(
-        self, memory: PatternStore, name: str, data: Data, known: Data | None = None, width: int = 0
+        self, codec: Codec, name: str, data: Data, known: Data | None = None, extra: int = 0
     ) -> None:
-        self._width = width or memory._width()
-        self._memory, self._name = memory, name
+        self.codec, self._name, self._width = codec, name, codec.size + extra
         self.values = as_tensor(name, data)
-        self.leading = leading_axes(name, self.values, memory.shape)
-        self._flat = self.values.reshape(-1, memory.num_units)
+        self.leading = leading_axes(name, self.values, codec.shape)
+        self._flat = self.values.reshape(-1, codec.size)
         self.known = None if known is None else as_mask(known, self.values).reshape(self._flat.shape)
 
     def __len__(self) -> int:
@@ -30,44 +36,80 @@ class Batch:
 
     def parts(self) -> list[slice]:
         """The chunks. An empty batch has one, which is empty."""
-        if torch.compiler.is_compiling():
+        if values_hidden():
             return [slice(None)]
         return list(chunks(len(self), self._width, _CHUNK)) or [slice(0, 0)]
 
     def rows(self, part: slice) -> Tensor:
-        return self._flat[part].to(self._memory.device)
+        return self._flat[part].to(self.codec.device)
 
     def read(self, part: slice) -> tuple[Tensor, Tensor | None]:
         """Checked states in the form used inside, and which of their units are free."""
-        free = None if self.known is None else ~self.known[part].to(self._memory.device)
-        return self._memory._read(self._name, self.rows(part), free), free
+        free = None if self.known is None else ~self.known[part].to(self.codec.device)
+        return self.codec.read(self._name, self.rows(part), free), free
 
-    def write(self, states: Tensor, part: slice, free: Tensor | None) -> Tensor:
-        """``states`` in the form that the input had. Clamped real values come back to the last bit."""
-        written = self._memory._write(states, self.values.dtype)
-        if free is None or not states.is_floating_point():
-            return written
-        return torch.where(free, written, self.rows(part))
-
-    def room(self) -> Tensor:
-        """An empty, flat result."""
-        size, device = self._flat.numel() * self._flat.itemsize, self._memory.device
-        require_memory(
-            size, device, "the result", "pass fewer probes at a time, or pass them as int8 or bool"
+    def each(self, function: Callable[[Tensor], Tensor], *, relaxed: bool = False) -> Tensor:
+        """``function`` of the checked states, which gives a row for each, with the input's batch axes."""
+        read = (
+            (lambda part: self.codec.relax(self.rows(part))) if relaxed else (lambda part: self.read(part)[0])
         )
-        return torch.empty(self._flat.shape, dtype=self._flat.dtype, device=device)
+        result = torch.cat([function(read(part)) for part in self.parts()])
+        return result.view(self.leading + tuple(result.shape[1:]))
 
     def map(self, function: Callable[[Tensor, Tensor | None], Tensor]) -> Tensor:
         """``function(states, free)``, which gives new states, in the shape and form of the input."""
 
         def apply(part: slice) -> Tensor:
             states, free = self.read(part)
-            return self.write(function(states, free), part, free)
+            return self._write(function(states, free), part, free)
 
         parts = self.parts()
         if len(parts) == 1:
             return apply(parts[0]).reshape(self.values.shape)
-        result = self.room()
+        result = self._room()
         for part in parts:
             result[part] = apply(part)
         return result.view(self.values.shape)
+
+    def recall(
+        self,
+        dynamics: Dynamics,
+        max_steps: int,
+        trace: Callable[[Tensor], Tensor] | None = None,
+        progress: bool = False,
+    ) -> Recall:
+        """Run ``dynamics`` on every probe. To keep a ``trace``, pass the energy of a frame."""
+        parts = [slice(None)] if trace else self.parts()
+        whole = Outcome.at_start(self._room()) if len(parts) > 1 else None
+        with progress_bar("recall", self._flat.shape[0], progress, unit="probe") as bar:
+            for part in parts:
+                states, free = self.read(part)
+                start = states if free is None else dynamics.fill(states, free)
+                out = dynamics.run(start, free, max_steps, trace is not None)
+                out.state = self._write(out.state, part, free)
+                if whole is not None:  # straight into one result, so that the output is never held twice
+                    whole.state[part], whole.steps[part] = out.state, out.steps
+                    whole.converged[part], whole.cycled[part] = out.converged, out.cycled
+                bar.update(states.shape[0])
+        out, history = whole or out, None
+        if trace is not None and out.frames is not None:
+            states = self._write(out.frames, part, free).view(len(out.frames), *self.values.shape)
+            energies = torch.stack([trace(frame.to(self.codec.float_for(frame))) for frame in out.frames])
+            history = Trace(states, energies.view(len(states), *self.leading))
+        converged, cycled, steps = (x.view(self.leading) for x in (out.converged, out.cycled, out.steps))
+        return Recall(out.state.reshape(self.values.shape), converged, cycled, steps, history)
+
+    def _write(self, states: Tensor, part: slice, free: Tensor | None) -> Tensor:
+        """``states`` in the form that the input had. Clamped real values come back to the last bit."""
+        written = self.codec.write(states, self.values.dtype)
+        if free is None or not states.is_floating_point():
+            return written
+        return torch.where(free, written, self.rows(part))
+
+    def _room(self) -> Tensor:
+        """An empty, flat result."""
+        size, device = self._flat.numel() * self._flat.itemsize, self.codec.device
+        require_memory(
+            size, device, "the result", "pass fewer probes at a time, or pass them as int8 or bool"
+        )
+        return torch.empty(self._flat.shape, dtype=self._flat.dtype, device=device)

@@ -1,25 +1,23 @@
 """The maximum-likelihood memory for bit-flip noise."""
 
-import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import Data, Device, Shape, number
-from ..dynamics.continuous.graded import Continuous, leak_energy, posterior_mean
-from ..dynamics.exact import project
+from .._checks import Data, Device, Shape, choice, flag, number
+from .._encoding import ENCODINGS
+from ..dynamics import backends
+from ..dynamics.continuous.graded import TanhOfMean, leak_energy, overlaps, posterior_mean
 from ..dynamics.loop import Dynamics
 from ..dynamics.orders import Orders
-from ..dynamics.overlap.definition import Table, exponential_table
-from .base import Order
-from .overlap import OverlapMemory
+from ..dynamics.overlap.tables import exponential_table, flip_beta
+from .base import Memory
+from .codecs import Levels
+from .schedule import Schedule
 
-_TOLERANCE = 1e-5
 
-
-class BayesianMemory(OverlapMemory):
+class BayesianMemory(Memory):
     """Moves all units at once to the sign of the posterior mean of the pattern behind the state.
 
     If each bit flips with chance p, the posterior is softmax(β X z), with β = ½ ln((1 − p) / p). The
@@ -33,6 +31,7 @@ class BayesianMemory(OverlapMemory):
             states; the energy gains the term of a ``GradedNetwork``.
         max_steps, encoding, straight_through: as for ``HopfieldNetwork``.
         backend: ``"auto"``, ``"torch"`` or ``"numba"``.
+        max_patterns, when_full: as for every ``Memory``.
 
     >>> BayesianMemory(3, flip_prob=0.25).store([[1, 1, 1], [-1, -1, -1]]).posterior([1, 1, -1])
     tensor([0.7500, 0.2500])
@@ -48,49 +47,53 @@ class BayesianMemory(OverlapMemory):
         encoding: str = "bipolar",
         backend: str = "auto",
         straight_through: bool = False,
+        max_patterns: int | None = None,
+        when_full: str = "error",
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, encoding, max_steps, backend, straight_through, device, dtype)
+        super().__init__(shape, max_steps, max_patterns, when_full, device, dtype)
+        self.encoding = choice("encoding", encoding, ENCODINGS)
+        self.backend = choice("backend", backend, backends.OVERLAP_BACKENDS)
+        self.straight_through = flag("straight_through", straight_through)
         self.flip_prob = number("flip_prob", flip_prob, 0, 0.5)
         self.gain = None if gain is None else number("gain", gain)
 
+    @property
+    def codec(self) -> Levels:
+        return Levels(self.shape, self.bank.filled, self.encoding, continuous=self.gain is not None)
+
     def posterior(self, probes: Data, known: Data | None = None) -> Tensor:
         """``(..., num_patterns)``: the chance that each probe came from each pattern. Blanks tell nothing."""
-
-        def chances(states: Tensor) -> Tensor:
-            return (self._beta * project(states, self._patterns, self._float_for(states))).softmax(1)
-
-        return self._for_probes(chances, probes, known)
+        batch, (patterns, present, _) = self._batch("probes", probes, known), self._contents()
+        dtype = batch.codec.float_for(batch.values if batch.codec.continuous else self.bank.filled)
+        return batch.each(
+            lambda states: (self._beta * overlaps(states.to(dtype), patterns, present)).softmax(1)
+        )
 
     @property
     def _beta(self) -> float:
-        prob = number("flip_prob", self.flip_prob, 0, 0.5)
-        return (math.log1p(-prob) - math.log(prob)) / 2
+        return flip_beta(number("flip_prob", self.flip_prob, 0, 0.5))
 
-    @property
-    def _graded(self) -> bool:
-        return self.gain is not None
+    def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
+        patterns, present, cache = self._contents()
+        schedule.require_synchronous(self)
+        if self.gain is not None:
+            return TanhOfMean(
+                lambda z: posterior_mean(z, patterns, present, self._beta), number("gain", self.gain)
+            )
+        table, orders = (
+            exponential_table(self.num_units, self._beta, False),
+            Orders("sequential", self.num_units),
+        )
+        kind = backends.overlaps(choice("backend", self.backend, backends.OVERLAP_BACKENDS), self.device)
+        return kind(patterns, table, "sync", orders, cache, present)
 
-    def _dynamics(
-        self, update: str | None, order: Order | None, generator: torch.Generator | None
-    ) -> Dynamics:
-        self._only_synchronous(update, order)
-        if self.gain is None:
-            return self._overlaps(self._table(), "sync", Orders("sequential", self.num_units))
-        return self._tanh_form(lambda z: posterior_mean(z, self._patterns, self._beta))
+    def _energy(self) -> Callable[[Tensor], Tensor]:
+        patterns, present, _ = self._contents()
 
-    def _table(self) -> Table:
-        return exponential_table(self.num_units, self._beta, False)
+        def energy(states: Tensor) -> Tensor:
+            energy = -(self._beta * overlaps(states, patterns, present)).logsumexp(1) / self._beta
+            return energy if self.gain is None else energy + leak_energy(states, self.gain)
 
-    def _tanh_form(self, mean: Callable[[Tensor], Tensor]) -> Dynamics:
-        gain = number("gain", self.gain)
-        return Continuous(lambda z: (gain * mean(z)).tanh(), _TOLERANCE)
-
-    def _energy(self, states: Tensor) -> Tensor:
-        self._require_patterns()
-        energy = -(self._beta * project(states, self._patterns, states.dtype)).logsumexp(1) / self._beta
-        return energy if self.gain is None else energy + leak_energy(states, self.gain)
-
-    def _settings(self) -> dict[str, Any]:
-        return {**self._named("flip_prob", "gain"), **super()._settings()}
+        return energy

@@ -1,22 +1,27 @@
 """Dense associative memory."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._checks import Device, Shape, choice, flag, integer
-from ..dynamics.exact import project
+from .._encoding import ENCODINGS
+from .._resources import widest_float
+from .._tracing import values_hidden
+from ..dynamics import backends
+from ..dynamics.continuous.graded import overlaps
 from ..dynamics.loop import Dynamics
-from ..dynamics.overlap.definition import exponential_table, power_table
-from .base import Order
-from .overlap import OverlapMemory
+from ..dynamics.overlap.tables import exponential_table, power_table
+from .base import Memory
+from .codecs import Levels
+from .schedule import Order, Schedule, as_order
 
 _UPDATES = ("async", "sync")
 _MAX_DEGREE = 1000
 
 
-class DenseMemory(OverlapMemory):
+class DenseMemory(Memory):
     """Each unit takes the value with the lower energy E = −Σ F(ξ·s), and keeps its state in a tie.
 
     A steeper F holds more patterns, and more alike ones: digits need a degree of about 30, or ``"exp"``.
@@ -30,6 +35,7 @@ class DenseMemory(OverlapMemory):
         update: ``"async"`` or ``"sync"``.
         order, max_steps, encoding, straight_through: as for ``HopfieldNetwork``.
         backend: ``"auto"``, ``"torch"`` or ``"numba"``.
+        max_patterns, when_full: as for every ``Memory``.
 
     >>> xor = DenseMemory(3).store([[-1, -1, -1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
     >>> xor([[1, 1, 0], [1, -1, 0]], known=[True, True, False])[:, 2]
@@ -48,33 +54,46 @@ class DenseMemory(OverlapMemory):
         encoding: str = "bipolar",
         backend: str = "auto",
         straight_through: bool = False,
+        max_patterns: int | None = None,
+        when_full: str = "error",
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, encoding, max_steps, backend, straight_through, device, dtype)
+        super().__init__(shape, max_steps, max_patterns, when_full, device, dtype)
+        self.encoding = choice("encoding", encoding, ENCODINGS)
+        self.backend = choice("backend", backend, backends.OVERLAP_BACKENDS)
+        self.straight_through = flag("straight_through", straight_through)
         self.degree = _as_degree(degree)
         self.rectified = flag("rectified", rectified)
         self.update = choice("update", update, _UPDATES)
-        self.order = self._as_order(order)
+        self.order = as_order(order, self.num_units)
 
-    def _dynamics(
-        self, update: str | None, order: Order | None, generator: torch.Generator | None
-    ) -> Dynamics:
-        update = choice("update", self.update if update is None else update, _UPDATES)
-        orders = self._orders(update, self.order if order is None else order, generator)
+    @property
+    def codec(self) -> Levels:
+        return Levels(self.shape, self.bank.filled, self.encoding)
+
+    def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
+        patterns, present, cache = self._contents()
+        update, orders = schedule.settle(self.update, _UPDATES, self.order, self.num_units)
+        if values_hidden() and update != "sync":
+            raise ValueError("only a DenseMemory with update='sync' exports to ONNX")
         if _as_degree(self.degree) == "exp":
-            return self._overlaps(exponential_table(self.num_units, 1.0, True), update, orders)
-        return self._overlaps(power_table(self.num_units, self.degree, self.rectified), update, orders)
+            table = exponential_table(self.num_units, 1.0, True)
+        else:
+            table = power_table(self.num_units, int(self.degree), self.rectified)
+        kind = backends.overlaps(choice("backend", self.backend, backends.OVERLAP_BACKENDS), self.device)
+        return kind(patterns, table, update, orders, cache, present)
 
-    def _energy(self, states: Tensor) -> Tensor:
-        overlaps = project(states, self._patterns, states.dtype)
-        if isinstance(self.degree, str):
-            return -overlaps.logsumexp(1)
-        overlaps = overlaps.relu() if self.rectified else overlaps
-        return -(overlaps.double() / self.num_units).pow(self.degree).sum(1).to(states.dtype)
+    def _energy(self) -> Callable[[Tensor], Tensor]:
+        patterns, present, _ = self.bank.contents()
 
-    def _settings(self) -> dict[str, Any]:
-        return {**self._named("degree", "rectified", "update", "order"), **super()._settings()}
+        def energy(states: Tensor) -> Tensor:
+            if isinstance(self.degree, str):
+                return -overlaps(states, patterns, present).logsumexp(1)
+            shares = overlaps(states, patterns, None).to(widest_float(self.device)) / self.num_units
+            return -(shares.relu() if self.rectified else shares).pow(self.degree).sum(1).to(states.dtype)
+
+        return energy
 
 
 def _as_degree(degree: int | str) -> int | str:

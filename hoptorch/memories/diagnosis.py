@@ -10,7 +10,7 @@ from .._resources import chunks, spaced
 from ..dynamics.exact import project
 from ..dynamics.pairwise.definition import Pairwise, sign_update
 from ..rules import Centered, Hebbian, Projection, Ridge, Storkey
-from ..rules._registry import Rule
+from ..rules.registry import Rule
 
 _SAMPLE = 32
 _NOISE = 0.05

@@ -1,19 +1,23 @@
 """Hopfield's network of graded units."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from .._checks import Device, Shape, number
+from .._checks import Device, Shape, choice, number
+from .._encoding import ENCODINGS
 from ..dynamics.continuous.graded import Graded, leak_energy
 from ..dynamics.loop import Dynamics
-from ..rules._registry import Rule
-from .base import Order
-from .weighted import WeightedMemory
+from ..rules.registry import Rule, as_rule
+from . import weighted
+from .base import Memory
+from .codecs import Levels
+from .schedule import Schedule
+from .synapses import Synapses
 
 
-class GradedNetwork(WeightedMemory):
+class GradedNetwork(Memory):
     """Units v = tanh(gain · u) that follow du/dt = −u + W v + b, by Euler steps.
 
     It stores two-level patterns by the rules of ``HopfieldNetwork``, and its states lie between the
@@ -28,12 +32,16 @@ class GradedNetwork(WeightedMemory):
             with which the energy is sure to fall.
         tolerance: a state has converged when each v is this close to tanh(gain · field).
         max_steps: the most steps for one probe.
+        max_patterns, when_full: as for every ``Memory``.
+        trainable: make ``weight`` and ``bias`` Parameters, which ``store`` sets. Recall has their gradient.
 
     >>> GradedNetwork(3, gain=1).store([1, -1, 1])([0.5, 0.1, 0.2]).round(decimals=2)
     tensor([ 0.9600, -0.9600,  0.9600])
     """
 
-    _graded = True
+    synapses: Synapses
+    weight, bias, rule = weighted.weight, weighted.bias, weighted.rule
+    field, from_weights = weighted.field, classmethod(weighted.from_weights)
 
     def __init__(
         self,
@@ -45,33 +53,30 @@ class GradedNetwork(WeightedMemory):
         tolerance: float = 1e-4,
         max_steps: int = 1000,
         encoding: str = "bipolar",
+        max_patterns: int | None = None,
+        when_full: str = "error",
+        trainable: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, rule, encoding, max_steps, False, device, dtype)
+        options = (shape, max_steps, max_patterns, when_full, device, dtype)
+        super().__init__(*options, rule=as_rule(rule), trainable=trainable)
+        self.encoding = choice("encoding", encoding, ENCODINGS)
         self.gain = number("gain", gain)
         self.dt = None if dt is None else number("dt", number("dt", dt), 0, 1, closed=True)
         self.tolerance = number("tolerance", tolerance, closed=True)
 
-    def _dynamics(
-        self, update: str | None, order: Order | None, generator: torch.Generator | None
-    ) -> Dynamics:
-        self._only_synchronous(update, order)
-        gain = number("gain", self.gain)
-        dt = 1 / (1 + gain * self._stiffness()) if self.dt is None else self.dt
-        return Graded(self._field, gain, dt, self.tolerance)
+    @property
+    def codec(self) -> Levels:
+        return Levels(self.shape, self.bank.filled, self.encoding, continuous=True)
 
-    def _stiffness(self) -> float:
-        """A bound on minus the least eigenvalue of W."""
-        couplings = self._couplings()
-        if self._implied:
-            return self.num_patterns * couplings.scale  # XᵀX has none below zero, and the diagonal was P
-        if "stiffness" not in couplings.prepared:
-            couplings.prepared["stiffness"] = -float(torch.linalg.eigvalsh(self.weight.cpu().double())[0])
-        return couplings.prepared["stiffness"]
+    def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
+        self._contents()
+        schedule.require_synchronous(self)
+        gain, field = number("gain", self.gain), self.synapses.field(self.bank)
+        dt = 1 / (1 + gain * self.synapses.stiffness(field)) if self.dt is None else self.dt
+        return Graded(field, gain, dt, self.tolerance)
 
-    def _energy(self, states: Tensor) -> Tensor:
-        return super()._energy(states) + leak_energy(states, self.gain)
-
-    def _settings(self) -> dict[str, Any]:
-        return {**super()._settings(), **self._named("gain", "dt", "tolerance")}
+    def _energy(self) -> Callable[[Tensor], Tensor]:
+        field = self.synapses.field(self.bank)
+        return lambda states: field.energy(states) + leak_energy(states, self.gain)

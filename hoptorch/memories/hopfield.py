@@ -1,24 +1,30 @@
 """The classical Hopfield network."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._checks import Data, Device, Shape, choice, flag, number, schedule
+from .._encoding import ENCODINGS
+from .._tracing import outside_graphs, values_hidden
 from .._warnings import CapacityWarning, warn
 from ..dynamics import backends
-from ..dynamics.pairwise.definition import TIES, UPDATES, Pairwise, sign_update
+from ..dynamics.loop import Dynamics
+from ..dynamics.pairwise.definition import TIES, UPDATES, Pairwise
 from ..dynamics.pairwise.sampling import gibbs
-from ..rules._registry import Rule
-from .base import Memory, Order
-from .batch import Batch
+from ..rules.registry import Rule, as_rule
+from . import weighted
+from .bank import Contents
+from .base import Memory
+from .codecs import Levels
 from .diagnosis import Diagnosis, capacity_problem, diagnose
-from .weighted import WeightedMemory
+from .schedule import Order, Schedule, as_order
+from .synapses import Synapses
 
 
-class HopfieldNetwork(WeightedMemory):
+class HopfieldNetwork(Memory):
     """Two-state units that take the sign of their field h = W s + b, lowering E = −½ sᵀWs − bᵀs.
 
     Hebb's rule holds about 0.14 N random patterns, but only two or three digits or letters: for those,
@@ -39,11 +45,18 @@ class HopfieldNetwork(WeightedMemory):
             good share of them would not be recalled.
         straight_through: pass the gradient at the result unchanged to the probes, so that an encoder
             before the network trains. End the encoder with ``hoptorch.nn.Binarize``.
+        max_patterns, when_full: as for every ``Memory``.
+        trainable: make ``weight`` and ``bias`` Parameters, which ``store`` sets. Gradients reach them by
+            ``energy``, ``field`` and ``conditional``, and with ``straight_through`` by the result's field.
 
     >>> net = HopfieldNetwork(4).store([1, -1, -1, 1])
     >>> net([1, 1, -1, 1])
     tensor([ 1, -1, -1,  1])
     """
+
+    synapses: Synapses
+    weight, bias, rule = weighted.weight, weighted.bias, weighted.rule
+    field, from_weights = weighted.field, classmethod(weighted.from_weights)
 
     def __init__(
         self,
@@ -58,28 +71,36 @@ class HopfieldNetwork(WeightedMemory):
         backend: str = "auto",
         check_capacity: bool = True,
         straight_through: bool = False,
+        max_patterns: int | None = None,
+        when_full: str = "error",
+        trainable: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, rule, encoding, max_steps, straight_through, device, dtype)
+        options = (shape, max_steps, max_patterns, when_full, device, dtype)
+        super().__init__(*options, rule=as_rule(rule), trainable=trainable)
+        self.encoding = choice("encoding", encoding, ENCODINGS)
+        self.straight_through = flag("straight_through", straight_through)
         self.update = choice("update", update, UPDATES)
-        self.order = self._as_order(order)
+        self.order = as_order(order, self.num_units)
         self.tie = choice("tie", tie, TIES)
         self.backend = choice("backend", backend, backends.BACKENDS)
         self.check_capacity = flag("check_capacity", check_capacity)
-        self._next_check: float = 1
+
+    @property
+    def codec(self) -> Levels:
+        return Levels(self.shape, self.bank.filled, self.encoding, backend=self.backend)
 
     def step(self, states: Data, known: Data | None = None) -> Tensor:
         """One synchronous update of the units that are not ``known``. It compiles and exports whole."""
-        batch = Batch(self, "states", states, known)
-        update = self._traced_step if torch.compiler.is_compiling() else self._dynamics("sync").target
-        return self._attach(batch.map(update), batch.values)
+        batch = self._batch("states", states, known)
+        stepped = batch.map(self._at_once().target)
+        return self._pass_gradient(stepped, batch.values) if self.straight_through else stepped
 
     def is_stable(self, states: Data) -> Tensor:
         """For each state, whether no unit would change."""
-        batch, dynamics = Batch(self, "states", states), self._dynamics("sync")
-        verdicts = [dynamics.run(*batch.read(part), 0).converged for part in batch.parts()]
-        return torch.cat(verdicts).view(batch.leading)
+        dynamics = self._at_once()
+        return self._batch("states", states).each(lambda signs: dynamics.run(signs, None, 0).converged)
 
     def conditional(self, states: Data, temperature: float = 1.0) -> Tensor:
         """For each unit, the chance σ(2h / T) that it is on, given all the others."""
@@ -88,6 +109,7 @@ class HopfieldNetwork(WeightedMemory):
             return (self.step(states) > 0).to(fields.dtype)
         return torch.sigmoid(2 * fields / temperature)
 
+    @outside_graphs
     def sample(
         self,
         states: Data,
@@ -108,57 +130,57 @@ class HopfieldNetwork(WeightedMemory):
             known: as for ``recall``.
         """
         temperatures = schedule(temperature, sweeps)
-        batch = Batch(self, "states", states, known)
-        self._require_patterns()
-        dynamics = self._dynamics("async", None, generator)
+        if values_hidden():
+            raise RuntimeError("sample cannot be traced, exported or transformed; call it outside the graph")
+        batch = self._batch("states", states, known)
+        dynamics = self._pairwise(self._contents(), Schedule("async", None, generator))
         return batch.map(lambda signs, free: gibbs(dynamics, signs, free, temperatures, generator))
 
+    @outside_graphs
     def diagnose(self) -> Diagnosis:
         """Which stored patterns hold, why the others do not, and what to change. Print the result."""
-        Memory._require_patterns(self)
-        return diagnose(self._patterns, self._trial(), self._rule)
+        if not self.num_patterns:
+            raise ValueError("this HopfieldNetwork is empty; call store(patterns) first")
+        contents = self.bank.contents()
+        return diagnose(contents.patterns, self._trial(contents), self.rule)
 
-    def _read(self, name: str, values: Tensor, free: Tensor | None = None) -> Tensor:
-        signs = backends.quick_signs(self.backend, values, -1 if self.encoding == "bipolar" else 0)
-        return super()._read(name, values, free) if signs is None else signs
+    def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
+        contents = self._contents()
+        if not values_hidden():
+            return self._pairwise(contents, schedule)
+        if (schedule.update or self.update) != "sync":
+            raise ValueError("only a HopfieldNetwork with update='sync' exports to ONNX")
+        return self._at_once()
 
-    def _traced_step(self, signs: Tensor, free: Tensor | None) -> Tensor:
-        sums, _, offset = self._traced_couplings(signs)
-        return sign_update(sums + offset, signs, free, self.tie)
+    def _energy(self) -> Callable[[Tensor], Tensor]:
+        return self.synapses.field(self.bank).energy
 
-    def _trial(self) -> Pairwise:
-        """The network's own dynamics, as far as they are quick and leave the global generator alone."""
-        slow = self.update == "greedy" and self._couplings().matrix_free
-        return self._dynamics("async" if slow else None, "sequential")
-
-    def _add(self, patterns: Data) -> None:
-        super()._add(patterns)
+    def _check_capacity(self) -> None:
         # Checks thin out as the store grows, so that adding patterns one by one stays cheap.
         if self.check_capacity and self.num_patterns >= self._next_check:
-            self._next_check = self.num_patterns * 1.1
-            problem = capacity_problem(self._patterns, self._trial(), self._rule)
+            self._next_check, contents = self.num_patterns * 1.1, self.bank.contents()
+            problem = capacity_problem(contents.patterns, self._trial(contents), self.rule)
             if problem:
                 self._next_check = math.inf
                 warn(f"{problem} See diagnose(); check_capacity=False turns this off.", CapacityWarning)
 
-    def _reset_caches(self) -> None:
-        super()._reset_caches()
-        self._next_check = 1
+    def _at_once(self) -> Dynamics:
+        if values_hidden():
+            return self.synapses.graph_step(self.bank, choice("tie", self.tie, TIES))
+        return self._pairwise(self.bank.contents(), Schedule("sync"))
 
-    def _dynamics(
-        self, update: str | None, order: Order | None = None, generator: torch.Generator | None = None
-    ) -> Pairwise:
-        update = choice("update", self.update if update is None else update, UPDATES)
-        orders = self._orders(update, self.order if order is None else order, generator)
-        couplings = self._couplings()
-        offset = couplings.offset(self._bias)
+    def _trial(self, contents: Contents) -> Pairwise:
+        """The network's own dynamics, as far as they are quick and leave the global generator alone."""
+        slow = self.update == "greedy" and self.synapses.couplings(self.bank, contents).matrix_free
+        return self._pairwise(contents, Schedule("async" if slow else None, "sequential"))
+
+    def _pairwise(self, contents: Contents, schedule: Schedule) -> Pairwise:
+        update, orders = schedule.settle(self.update, UPDATES, self.order, self.num_units)
+        couplings = self.synapses.couplings(self.bank, contents)
+        offset = couplings.offset(self.bias)
         if offset.isnan().any():
             raise ValueError("bias holds NaN; set it to finite values")
         kind = backends.pairwise(
             choice("backend", self.backend, backends.BACKENDS), couplings, update, orders
         )
         return kind(couplings, offset, update, choice("tie", self.tie, TIES), orders)
-
-    def _settings(self) -> dict[str, Any]:
-        names = ("update", "order", "tie", "backend", "check_capacity", "straight_through")
-        return {**super()._settings(), **self._named(*names)}

@@ -1,15 +1,20 @@
 """The modern Hopfield network, for real-valued patterns."""
 
-import math
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from .._checks import Data, Device, Shape, as_tensor, choice, finite, number
-from ..dynamics.continuous.attention import SEPARATIONS
-from ..dynamics.continuous.modern import SIMILARITIES, Keys, Modern, sharp_beta, why_no_energy
-from .base import Memory, Order
+from .._checks import Data, Device, Shape, as_shape, choice, number
+from .._separations import SEPARATIONS
+from .._similarities import SIMILARITIES, Keys
+from .._tracing import values_hidden
+from ..dynamics.continuous.modern import Modern, blanks, sharp_beta, spread, why_no_energy
+from .bank import Contents
+from .base import Memory
+from .codecs import Codec
+from .schedule import Schedule
 
 
 class ModernHopfield(Memory):
@@ -28,14 +33,15 @@ class ModernHopfield(Memory):
         tolerance: a state has converged when a step would move no entry by more than this share of the
             patterns' range.
         max_steps: the most steps for one probe.
+        max_patterns, when_full: as for every ``Memory``.
+        value_shape: of each pattern's value, ``()`` for a number. By default the first values stored set it;
+            give it beside ``max_patterns``, so that their buffer too has its shape from the start.
+        trainable: make the patterns and the values Parameters, which ``store`` sets.
 
     >>> memory = ModernHopfield(2).store([[0.0, 1.0], [4.0, 4.0]], values=[10.0, 20.0])
     >>> memory([3.0, 5.0]), memory.lookup([3.0, 5.0])
     (tensor([4., 4.]), tensor(20.))
     """
-
-    _STATE = ("patterns", "values")
-    _values: Tensor
 
     def __init__(
         self,
@@ -46,122 +52,92 @@ class ModernHopfield(Memory):
         separation: str = "softmax",
         tolerance: float = 1e-4,
         max_steps: int = 100,
+        max_patterns: int | None = None,
+        when_full: str = "error",
+        value_shape: Shape | None = None,
+        trainable: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, max_steps, device, dtype, signs=False)
+        each = None if value_shape is None else as_shape(value_shape, allow_scalar=True)
+        options = (shape, max_steps, max_patterns, when_full, device, dtype)
+        super().__init__(*options, real=True, value_shape=each, trainable=trainable)
         self.beta = None if beta is None else number("beta", beta)
         self.similarity = choice("similarity", similarity, SIMILARITIES)
         self.separation = choice("separation", separation, SEPARATIONS)
         self.tolerance = number("tolerance", tolerance, closed=True)
-        self._hold("_values", self._like.new_empty(0))
 
     @property
     def values(self) -> Tensor | None:
-        """A copy of the values attached to the patterns, if there are any."""
-        return self._values.clone() if len(self._values) else None
+        """The patterns' values, if they have any: like ``patterns``, a copy unless they train."""
+        return self.bank.shown("values") if self.bank.has_values and self.num_patterns else None
+
+    @property
+    def value_shape(self) -> tuple[int, ...] | None:
+        return self.bank.value_shape
+
+    @property
+    def codec(self) -> Codec:
+        return Codec(self.shape, self.bank.filled)
 
     def store(self, patterns: Data, values: Data | None = None) -> Self:
         """Add patterns, each with a value of any shape (for a label, one-hot) or all with none."""
-        with self._transaction():
-            leading = self._flatten("patterns", patterns)[1]
-            if math.prod(leading) and self.num_patterns and (values is None) == bool(len(self._values)):
-                have = "have values" if values is None else "have no values"
-                raise ValueError(
-                    f"the stored patterns {have}, and new ones must be the same; or call clear()"
-                )
-            if values is not None:
-                self._add_values(as_tensor("values", values), leading)
-            self._add(patterns)
-        return self
+        return self._store(patterns, values)
 
     def association(self, probes: Data, known: Data | None = None) -> Tensor:
         """``(..., num_patterns)``: each probe's weights on the patterns, before any step. They sum to 1."""
-        return self._for_probes(lambda states: self._modern(states.dtype).weights(states), probes, known)
+        batch = self._batch("probes", probes, known)
+        modern = self._modern(self._contents(), batch.codec.float_for(batch.values))
+        return batch.each(lambda states: modern.weights(states, None if known is None else blanks(states)))
 
     def lookup(self, probes: Data, known: Data | None = None) -> Tensor:
         """The stored values, weighted by ``association``."""
-        if self.num_patterns and not len(self._values):
+        batch, contents = self._batch("probes", probes, known), self._contents()
+        if not self.bank.has_values:
             raise ValueError("the patterns were stored without values; use store(patterns, values=...)")
+        dtype = batch.codec.float_for(batch.values)
+        modern, values = self._modern(contents, dtype), self.bank.values_of(contents).to(dtype)
+        rows = values.reshape(values.shape[0], -1)
+        mixed = batch.each(lambda states: modern.mix(states, rows, None if known is None else blanks(states)))
+        return mixed.view(batch.leading + tuple(values.shape[1:]))
 
-        def mix(states: Tensor) -> Tensor:
-            values = self._values.reshape(len(self._values), -1).to(states.dtype)
-            return self._modern(states.dtype).mix(states, values).view(len(states), *self._values.shape[1:])
-
-        return self._for_probes(mix, probes, known)
-
-    def _modern(self, dtype: torch.dtype) -> Modern:
-        self._require_patterns()
+    def _modern(self, contents: Contents, dtype: torch.dtype) -> Modern:
+        patterns, present, cache = contents
         similarity = choice("similarity", self.similarity, SIMILARITIES)
         separation = choice("separation", self.separation, SEPARATIONS)
-        keys = self._derive("keys", (similarity, dtype), lambda: Keys(self._patterns.to(dtype), similarity))
-        beta = self.beta or self._derive("beta", similarity, lambda: sharp_beta(self._patterns, similarity))
-        return Modern(keys, number("beta", beta), separation, self.tolerance)
 
-    def _dynamics_for(
-        self, probes: Tensor, update: str | None, order: Order | None, generator: torch.Generator | None
-    ) -> Modern:
-        self._only_synchronous(update, order)
-        return self._modern(self._float_for(probes))
+        def fact(name: str, find: Callable[[], Tensor]) -> Tensor | float:
+            return (
+                find().to(dtype) if values_hidden() else cache.keep(name, lambda: float(find()), similarity)
+            )
 
-    def _energy(self, states: Tensor) -> Tensor:
+        def keys() -> Keys:
+            with torch.autocast(self.device.type, enabled=False):
+                return Keys(patterns.to(dtype), similarity, present)
+
+        afresh = values_hidden() or (patterns.requires_grad and torch.is_grad_enabled())
+        beta = (
+            number("beta", self.beta)
+            if self.beta
+            else fact("beta", lambda: sharp_beta(patterns, similarity, present))
+        )
+        tolerance = self.tolerance * fact("spread", lambda: spread(patterns, present))
+        return Modern(
+            keys() if afresh else cache.keep("keys", keys, (similarity, dtype)), beta, separation, tolerance
+        )
+
+    def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Modern:
+        schedule.require_synchronous(self)
+        return self._modern(self._contents(), dtype)
+
+    def _energy(self) -> Callable[[Tensor], Tensor]:
         reason = why_no_energy(self.similarity, self.separation)
         if reason:
             raise ValueError(f"{self.similarity!r} with {self.separation!r} has no energy: {reason}")
-        return self._modern(states.dtype).energy(states)
+        contents = self._contents()
+        return lambda states: self._modern(contents, states.dtype).energy(states)
 
-    def _trace_energy(self, frame: Tensor) -> Tensor:
+    def _trace_energy(self) -> Callable[[Tensor], Tensor]:
         if why_no_energy(self.similarity, self.separation):
-            return frame.new_full((len(frame),), torch.nan)
-        return super()._trace_energy(frame)
-
-    def _width(self) -> int:
-        return self.num_units + self.num_patterns // 4  # scores stream past; a matmul wants many probes
-
-    def _read(self, name: str, values: Tensor, free: Tensor | None = None) -> Tensor:
-        states = values.to(self._float_for(values))
-        valid = states.isfinite() if free is None else states.isfinite() | (free & states.isnan())
-        if not valid.all():
-            raise ValueError(
-                f"{name} contain NaN or infinity. Only probes may be blank (NaN), and only at units that "
-                "`known` marks False: pass known=~probes.isnan()"
-            )
-        return states
-
-    def _read_patterns(self, values: Tensor) -> Tensor:
-        return finite("patterns", values.to(self.dtype))
-
-    def _write(self, states: Tensor, dtype: torch.dtype) -> Tensor:
-        if dtype == torch.bool:
-            return states > 0.5
-        if not dtype.is_floating_point:
-            states = states.round().clamp(torch.iinfo(dtype).min, torch.iinfo(dtype).max)
-        return states.to(dtype)
-
-    def _add_values(self, values: Tensor, leading: tuple[int, ...]) -> None:
-        each = tuple(self._values.shape[1:] if len(self._values) else values.shape[len(leading) :])
-        if values.shape != (*leading, *each):
-            raise ValueError(
-                f"values have shape {tuple(values.shape)}, but one for each pattern makes {(*leading, *each)}"
-            )
-        rows = finite("values", values.detach().to(self._like).reshape(math.prod(leading), *each))
-        if len(self._values):
-            self._append("_values", rows)
-        else:
-            self._values = rows.clone()
-
-    def _select(self, keep: Tensor) -> None:
-        self._values = self._values[keep] if len(self._values) else self._values
-        super()._select(keep)
-
-    def _state(self) -> dict[str, Tensor]:
-        return {**super()._state(), "values": self._values.clone()}
-
-    def _restore(self, state: dict[str, Tensor]) -> None:
-        super()._restore(state)
-        self._values = self._like.new_empty(0)
-        if state["values"].numel():
-            self._add_values(state["values"], (self.num_patterns,))
-
-    def _settings(self) -> dict[str, Any]:
-        return {**self._named("beta", "similarity", "separation", "tolerance"), **super()._settings()}
+            return lambda states: torch.full_like(states[:, 0], torch.nan)
+        return self._energy()

@@ -28,9 +28,9 @@ class Hebbian:
 
     def _factor(self, count: int, size: int) -> float:
         """What multiplies the sum, for ``count`` patterns of ``size`` units."""
-        if isinstance(self.scale, str):
-            return {"sum": 1.0, "mean": 1 / max(count, 1), "neurons": 1 / size}[self.scale]
-        return self.scale
+        if self.scale == "mean":
+            return 1 / (count + (count == 0))  # not `max`, since in a graph the count is a tensor
+        return {"sum": 1.0, "neurons": 1 / size}[self.scale] if isinstance(self.scale, str) else self.scale
 
     def __call__(self, patterns: Tensor) -> Tensor:
         return hebbian(patterns * 1.0) * self._factor(*patterns.shape)

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 import hoptorch as ht
 from hoptorch.cli import main
 from hoptorch.memories.registry import MEMORIES
-from hoptorch.rules._registry import RULES
+from hoptorch.rules.registry import RULES
 
 
 @pytest.fixture

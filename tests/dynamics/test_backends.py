@@ -4,12 +4,13 @@ import pytest
 import torch
 
 import hoptorch as ht
+from helpers import dynamics_of
 from hoptorch.dynamics import backends
 from hoptorch.dynamics.pairwise.definition import Pairwise
 
 
 def test_auto_picks_numba_on_the_cpu():
-    assert type(ht.HopfieldNetwork(4).store([1, 1, 1, 1])._dynamics(None)).__name__ == "NumbaPairwise"
+    assert type(dynamics_of(ht.HopfieldNetwork(4).store([1, 1, 1, 1]))).__name__ == "NumbaPairwise"
 
 
 def test_imports_are_lazy_and_a_missing_numba_gives_one_warning(python):
@@ -87,7 +88,7 @@ def test_the_kernels_for_each_kind_of_cpu_agree_with_torch(has_masks, update, mo
         for backend in ("numba", "torch")
     )
     assert torch.equal(fast(probes), plain(probes))
-    assert bool(fast._couplings().prepared["numba"].spread.size) != has_masks
+    assert bool(dynamics_of(fast).couplings.prepared["numba"].spread.size) != has_masks
 
 
 @pytest.mark.parametrize("masks", [0, 1, 600])

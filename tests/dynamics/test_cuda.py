@@ -9,6 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import hoptorch as ht
+from helpers import dynamics_of
 from hoptorch.dynamics.orders import Orders
 from hoptorch.dynamics.pairwise.couplings import Couplings, HebbianCouplings
 from hoptorch.dynamics.pairwise.definition import Pairwise
@@ -34,7 +35,7 @@ class Counter(TorchDispatchMode):
 @pytest.mark.parametrize("rule", ["hebbian", "projection"])
 def test_a_sweep_takes_two_launches_a_unit_and_never_waits(rule):
     net = ht.HopfieldNetwork(512, rule=rule, backend="torch").store(ht.random_patterns(10, 512))
-    dynamics, states = net._dynamics("async"), ht.random_patterns(7, 512, dtype=torch.int8)
+    dynamics, states = dynamics_of(net, "async"), ht.random_patterns(7, 512, dtype=torch.int8)
     with Counter() as counter:
         dynamics.sweep(states, states > 0, torch.arange(512))
     assert 2 * 512 <= counter.calls.total() <= 2.5 * 512
@@ -68,7 +69,7 @@ def test_the_triton_kernel_matches_torch_in_the_interpreter(python):
         """
         import itertools, torch
         import hoptorch as ht
-        from helpers import outcomes, seed, symmetric
+        from helpers import dynamics_of, outcomes, seed, symmetric
         from hoptorch.dynamics import backends
         from hoptorch.dynamics.pairwise.triton_backend import TritonPairwise
 
@@ -90,7 +91,8 @@ def test_the_triton_kernel_matches_torch_in_the_interpreter(python):
             ends = [net.recall(probes, generator=seed(), **options) for net.backend in ("triton", "torch")]
             assert outcomes(ends[0]) == outcomes(ends[1]), options
         net.backend = "triton"
-        print(type(net._dynamics("greedy")).__name__, backends._trusted(TritonPairwise, torch.device("cpu")))
+        trusted = backends._trusted(TritonPairwise, torch.device("cpu"))
+        print(type(dynamics_of(net, "greedy")).__name__, trusted)
         """,
         TRITON_INTERPRET="1",
     )

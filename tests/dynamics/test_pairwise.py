@@ -156,7 +156,7 @@ def test_recall_through_the_patterns_is_recall_through_the_matrix(
     options = {"update": update, "order": order, "device": device, "check_capacity": False}
     dense = ht.HopfieldNetwork.from_weights(reference.hebb(patterns.tolist()), bias, **options)
     expected = outcomes(dense.recall(probes, known=known, generator=seed()))
-    monkeypatch.setattr(couplings, "_LARGEST_MATRIX", 100)
+    monkeypatch.setattr(couplings, "LARGEST_MATRIX", 100)
     monkeypatch.setattr(exact, "_TILE", 1000)
     monkeypatch.setattr(
         couplings.HebbianCouplings, "counts", property(lambda _: pytest.fail("formed the matrix"))

@@ -88,7 +88,7 @@ def test_version_1_memories_open(name):
     assert memory([[-1, 1, 1, 1], [-1, -1, -1, -1]]).flatten().tolist() == PATTERNS[0]
     if name == "ModernHopfield":
         assert memory.lookup(memory.patterns).tolist() == [10, 20]
-    assert memory.forget(0)._names == ["stripes.png"]
+    assert memory.forget(0).bank.names == ["stripes.png"]
 
 
 @pytest.mark.parametrize("name", ["BoltzmannMachine", "RestrictedBoltzmannMachine"])
@@ -135,7 +135,7 @@ def test_what_could_not_be_loaded_is_not_saved(path):
     ("metadata", "settings", "tensors", "message"),
     [
         ({"format": "pt"}, {}, {}, "did not write it"),
-        ({"version": "2"}, {}, {}, "version 2.*upgrade"),
+        ({"version": "3"}, {}, {}, "version 3.*upgrade"),
         ({"class": "os.system"}, {}, {}, "unknown class"),
         ({"names": "{"}, {}, {}, "cannot be loaded"),
         ({"names": '["a", "b", "c"]'}, {}, {}, "3 names for 2"),

@@ -163,7 +163,7 @@ def test_storing_one_at_a_time_seldom_copies(make):
     memory, blocks, kept = make(), set(), []
     memory.check_capacity = False
     for pattern in ht.random_patterns(500, SHAPE):
-        kept.append(memory.store(pattern)._patterns)
+        kept.append(memory.store(pattern).bank.patterns)
         blocks.add(kept[-1].data_ptr())
     assert len(blocks) < 20
 

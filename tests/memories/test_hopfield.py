@@ -190,6 +190,8 @@ def test_energy_takes_relaxed_signs_but_not_data_in_the_wrong_encoding():
 
 def test_parameters_can_be_given_as_weights():
     net, weight = ht.HopfieldNetwork(2), torch.nn.Parameter(torch.tensor([[0.0, -1], [-1, 0]]))
-    net.weight, net.bias = weight, torch.nn.Parameter(torch.tensor([2.0, 0]))
+    with pytest.warns(UserWarning, match="trainable=True") as caught:
+        net.weight, net.bias = weight, torch.nn.Parameter(torch.tensor([2.0, 0]))
+    assert len(caught) == 1
     assert net([1, 1]).tolist() == [1, -1]
     assert not list(net.parameters())

@@ -9,7 +9,7 @@ import reference
 from helpers import share_exact
 from hoptorch import rules
 from hoptorch.dynamics.pairwise import couplings
-from hoptorch.rules._registry import RULES
+from hoptorch.rules.registry import RULES
 
 pytestmark = pytest.mark.filterwarnings("ignore:Denoising stopped after 16")
 ITERATIVE = [rules.PseudoLikelihood, rules.ProbabilityFlow, rules.Perceptron, rules.Denoising]

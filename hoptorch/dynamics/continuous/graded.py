@@ -15,7 +15,7 @@ class Continuous(Dynamics):
 
     synchronous = False
 
-    def __init__(self, step: Callable[[Tensor], Tensor], tolerance: float) -> None:
+    def __init__(self, step: Callable[[Tensor], Tensor], tolerance: float | Tensor) -> None:
         self.step, self.tolerance = step, tolerance
 
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:
@@ -25,9 +25,22 @@ class Continuous(Dynamics):
         return ~((a - b).detach().abs().amax(1) <= self.tolerance)
 
 
-def posterior_mean(states: Tensor, patterns: Tensor, beta: float) -> Tensor:
+class TanhOfMean(Continuous):
+    """A Bayesian memory with a gain: z ← tanh(gain · mean(z))."""
+
+    def __init__(self, mean: Callable[[Tensor], Tensor], gain: float) -> None:
+        super().__init__(lambda z: (gain * mean(z)).tanh(), tolerance=1e-5)
+
+
+def overlaps(states: Tensor, patterns: Tensor, present: Tensor | None) -> Tensor:
+    """X z for float states and int8 patterns, with −inf for those that are not ``present``."""
+    products = project(states, patterns, states.dtype)
+    return products if present is None else products.masked_fill(~present, -torch.inf)
+
+
+def posterior_mean(states: Tensor, patterns: Tensor, present: Tensor | None, beta: float) -> Tensor:
     """Xᵀ softmax(β X z), for int8 patterns."""
-    weights = (beta * project(states, patterns, states.dtype)).softmax(1)
+    weights = (beta * overlaps(states, patterns, present)).softmax(1)
     weights = torch.nn.functional.threshold(weights, 1e-30, 0)  # denormal numbers slow a matmul many times
     return combine(weights, patterns, states.dtype)
 
@@ -45,7 +58,9 @@ class Graded(Continuous):
     The loop runs on x = gain · u, because v rounds to ±1 long before u stops moving.
     """
 
-    def __init__(self, field: Callable[[Tensor], Tensor], gain: float, dt: float, tolerance: float) -> None:
+    def __init__(
+        self, field: Callable[[Tensor], Tensor], gain: float, dt: float | Tensor, tolerance: float
+    ) -> None:
         super().__init__(lambda x: gain * field(x.tanh()), tolerance)
         self.field, self.gain, self.dt = field, gain, dt
 

@@ -5,51 +5,19 @@ mantissas and exponents, and each state's weights are scaled to whole numbers wi
 of what float64 sums exactly. So ties are true ties, and no back end or batch can change a result.
 """
 
-import functools
-import math
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._tracing import maybe_any
 from ..exact import combine, project
 from ..loop import Dynamics
 from ..orders import Orders
 from ..pairwise.definition import sign_update
-
-AGREE, DISAGREE, BLANK = range(3)
-
-
-@dataclass(frozen=True)
-class Table:
-    """w(m) = ``mantissas[case, m + N] * 2 ** exponents[m + N]``, by how the unit stands to the pattern."""
-
-    mantissas: Tensor
-    exponents: Tensor
-
-
-@functools.lru_cache(maxsize=8)
-def power_table(size: int, degree: int, rectified: bool) -> Table:
-    """w is what F(x) = x ** degree gains if the unit sides with the pattern, given the other units."""
-    powers = [0 if rectified and x < 0 else x**degree for x in range(-size, size + 1)]
-    gains = [0, 0, *(above - below for below, above in zip(powers, powers[2:], strict=False)), 0, 0]
-    cases = list(zip(gains, gains[2:], gains[1:], strict=False))  # the others' overlap is m − 1, m + 1 or m
-    exponents = [max(gain.bit_length() for gain in case) for case in cases]
-    mantissas = [[gain / (1 << e) for gain in case] for case, e in zip(cases, exponents, strict=True)]
-    return Table(
-        torch.tensor(mantissas, dtype=torch.float64, device="cpu").T.contiguous(),
-        torch.tensor(exponents, device="cpu"),
-    )
-
-
-@functools.lru_cache(maxsize=8)
-def exponential_table(size: int, beta: float, leave_out: bool) -> Table:
-    """w = exp(βm), with the unit's own part of m left out or not."""
-    overlaps = torch.arange(-size, size + 1, dtype=torch.float64, device="cpu")
-    logs = beta / math.log(2) * torch.stack([overlaps - int(leave_out), overlaps + int(leave_out), overlaps])
-    exponents = logs.amax(0).ceil()
-    return Table((logs - exponents).exp2(), exponents.long())
+from .tables import AGREE as AGREE
+from .tables import BLANK, Table
+from .tables import DISAGREE as DISAGREE
 
 
 class Overlaps(Dynamics):
@@ -64,22 +32,28 @@ class Overlaps(Dynamics):
         update: str,
         orders: Orders,
         prepared: dict[str, Any],
+        present: Tensor | None = None,
         total: int = 0,
     ) -> None:
-        """``total`` is the number of patterns, if these are only some of them."""
+        """Only the patterns that are ``present`` count. ``total`` is their number, if these are only some."""
         self.patterns, self.orders, self.prepared = patterns, orders, prepared
         self.synchronous = update == "sync"
         self.mantissas, self.exponents = (
             table.mantissas.to(patterns.device),
             table.exponents.to(patterns.device),
         )
-        bits = 50 - (total or len(patterns)).bit_length()
-        scales = [2.0 ** (bits - drop) for drop in range(bits + 1)]  # by how far an exponent is below the top
-        self.scales = self.mantissas.new_tensor([*scales, 0])
+        self.present = present
+        # By how far an exponent is below the top. Each bit in the count of patterns costs the weights one.
+        ladder = self.mantissas.new_tensor([2.0 ** (50 - drop) for drop in range(51)] + [0.0] * 52)
+        if present is None:
+            self.scales = ladder[(total or patterns.shape[0]).bit_length() : 52]
+        else:
+            bits = (present.sum() >= ladder[:51]).sum()
+            self.scales = ladder[bits + torch.arange(52, device=patterns.device)]
 
     def fill(self, states: Tensor, free: Tensor) -> Tensor:
         blank = states == 0
-        if not blank.any():
+        if not maybe_any(blank):
             return states
         (weights,) = self._weights(self._places(states), BLANK)
         return sign_update(self._merged(combine(weights, self.patterns, weights.dtype)), states, blank)
@@ -117,9 +91,11 @@ class Overlaps(Dynamics):
         return project(states, self.patterns, torch.float32).long() + states.shape[1]
 
     def _weights(self, places: Tensor, *cases: int) -> list[Tensor]:
-        exponents = self.exponents.take(places)
-        scales = self.scales.take((self._highest(exponents) - exponents).clamp_(max=len(self.scales) - 1))
-        return [self.mantissas.select(0, case).take(places).mul_(scales).round_() for case in cases]
+        exponents = self.exponents[places]
+        if self.present is not None:
+            exponents = exponents.masked_fill(~self.present, -(2**30))
+        scales = self.scales[(self._highest(exponents) - exponents).clamp_(max=len(self.scales) - 1)]
+        return [self.mantissas[case][places].mul_(scales).round_() for case in cases]
 
     def _terms(self, places: Tensor) -> tuple[Tensor, Tensor]:
         """Twice the field of unit i is Σ ξᵢ · ``both`` + sᵢ · ``own``."""

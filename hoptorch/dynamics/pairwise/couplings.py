@@ -13,8 +13,8 @@ from torch import Tensor
 from ..._resources import chunks, require_memory, widest_float
 from ..exact import combine, matmul, project
 
-_EXACT_BELOW = {torch.float32: 2.0**23, torch.float64: 2.0**52}
-_LARGEST_MATRIX = 4096  # units; Hebb's rule on more than this works through the patterns alone
+EXACT_BELOW = {torch.float32: 2.0**23, torch.float64: 2.0**52}
+LARGEST_MATRIX = 4096  # units; Hebb's rule on more than this works through the patterns alone
 _TILE = 1 << 22
 
 
@@ -28,15 +28,15 @@ def grid(weight: Tensor) -> tuple[Tensor, Tensor]:
     bound, whole = reach.max(), weight.frac().abs().max() == 0
     # One grid serves all rows, so float32 would be too coarse for a row far weaker than the rest.
     uneven = ((reach > 0) & (reach < (bound / 256).clamp(min=1e-20))).any()
-    wide = torch.where(whole, bound >= _EXACT_BELOW[torch.float32], uneven) | (weight.dtype == torch.float64)
-    limit = torch.where(wide, _EXACT_BELOW[widest], _EXACT_BELOW[torch.float32]).to(widest)
+    wide = torch.where(whole, bound >= EXACT_BELOW[torch.float32], uneven) | (weight.dtype == torch.float64)
+    limit = torch.where(wide, EXACT_BELOW[widest], EXACT_BELOW[torch.float32]).to(widest)
     scale = (bound / (limit - len(weight))).log2().ceil().exp2()
     return torch.where(whole & (bound < limit), 1, scale), wide
 
 
 def hebbian_dtype(patterns: Tensor) -> torch.dtype:
     """No sum under Hebb's rule exceeds P·N."""
-    return torch.float32 if patterns.numel() < _EXACT_BELOW[torch.float32] else widest_float(patterns.device)
+    return torch.float32 if patterns.numel() < EXACT_BELOW[torch.float32] else widest_float(patterns.device)
 
 
 class Couplings:
@@ -86,7 +86,7 @@ class HebbianCouplings(Couplings):
         self.patterns, self.scale, self.device = patterns, scale, patterns.device
         self.size = patterns.shape[1]
         self.dtype = hebbian_dtype(patterns)
-        self.matrix_free = self.size > _LARGEST_MATRIX
+        self.matrix_free = self.size > LARGEST_MATRIX
         self.low_rank = self.matrix_free or 2 * len(patterns) < self.size
         self.prepared = {}
         self._summed: tuple[Tensor | None, int] = (None, 0)  # a matrix, and how many patterns are in it

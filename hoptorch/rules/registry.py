@@ -1,5 +1,6 @@
 """Rules by name, and running one."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
@@ -27,6 +28,37 @@ RULES: dict[str, Callable[..., Rule]] = {
     "perceptron": Perceptron,
     "denoising": Denoising,
 }
+
+
+@dataclasses.dataclass(frozen=True)
+class AbsentRule:
+    """Stands for a user's own rule, which a file cannot hold."""
+
+    label: str
+
+    def __call__(self, patterns: Tensor) -> Tensor:
+        raise ValueError(
+            f"this memory was saved with the rule {self.label}; to relearn, load(path, rule=...)"
+        )
+
+
+def describe_rule(rule: Any) -> dict[str, Any]:
+    """``rule`` as plain data."""
+    for name, kind in RULES.items():
+        if type(rule) is kind:
+            return {"name": name, **dataclasses.asdict(rule)}
+    label = rule.label if isinstance(rule, AbsentRule) else getattr(rule, "__name__", type(rule).__name__)
+    return {"name": "custom", "label": label}
+
+
+def can_extend(rule: Rule) -> bool:
+    """Whether ``rule`` adds patterns to the weights as they are, with no refit."""
+    return hasattr(rule, "_extend")
+
+
+def hebbian_scale(rule: Rule, count: Any, size: int) -> Any:
+    """What multiplies Hebb's sum over ``count`` patterns, which may be a tensor."""
+    return rule._factor(count, size) if isinstance(rule, Hebbian) else 1.0
 
 
 def as_rule(rule: str | Rule | Mapping[str, Any]) -> Rule:

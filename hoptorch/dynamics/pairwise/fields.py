@@ -1,0 +1,62 @@
+"""Fields and energies of float states, differentiably. Nothing here branches on a value."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import functional
+from ..._resources import widest_float
+from ..exact import combine, matmul, project
+from .couplings import hebbian_dtype
+
+
+def symmetric_part(weight: Tensor) -> Tensor:
+    """(W + Wᵀ) / 2 with a zero diagonal, in float32 or wider."""
+    half = weight.to(torch.promote_types(weight.dtype, torch.float32)) / 2
+    diagonal = torch.eye(weight.shape[-1], dtype=torch.bool, device=weight.device)
+    return (half + half.mT).masked_fill(diagonal, 0)
+
+
+class HebbianWeights(NamedTuple):
+    """``scale`` · (XᵀX − ``number`` · I), through the int8 ``patterns``. Rows of zeros do not count."""
+
+    patterns: Tensor
+    number: Tensor | int
+    scale: Tensor | float
+
+    def sums(self, states: Tensor) -> Tensor:
+        """``states`` times the weights, before the scale."""
+        dtype = torch.promote_types(hebbian_dtype(self.patterns), states.dtype)
+        return combine(project(states, self.patterns, dtype), self.patterns, dtype) - self.number * states
+
+    def matrix(self, dtype: torch.dtype) -> Tensor:
+        with torch.autocast(self.patterns.device.type, enabled=False):
+            counts = functional.hebbian(self.patterns.to(hebbian_dtype(self.patterns)))
+        return (counts * self.scale).to(dtype)
+
+
+class Field(NamedTuple):
+    """h = W s + b, for a symmetric W."""
+
+    weight: Tensor | HebbianWeights
+    bias: Tensor
+
+    def __call__(self, states: Tensor) -> Tensor:
+        return (self._drive(states) + self.bias).to(states.dtype)
+
+    def energy(self, states: Tensor) -> Tensor:
+        """−½ sᵀWs − bᵀs, summed in the widest float."""
+        drive = self._drive(states).to(widest_float(states.device))
+        return -(states * (drive / 2 + self.bias)).sum(1).to(states.dtype)
+
+    def stiffness(self) -> Tensor | float:
+        """A bound on minus the least eigenvalue of W."""
+        if isinstance(self.weight, HebbianWeights):  # XᵀX has none below zero, and its diagonal was P
+            return self.weight.number * self.weight.scale
+        return -torch.linalg.eigvalsh(self.weight.detach().cpu().double())[0]
+
+    def _drive(self, states: Tensor) -> Tensor:
+        if isinstance(self.weight, HebbianWeights):
+            return self.weight.sums(states).to(widest_float(states.device)) * self.weight.scale
+        return matmul(states, self.weight, states.dtype)

@@ -1,0 +1,49 @@
+"""Exact couplings where values are hidden: what ``couplings.py`` decides in Python, decided by tensors."""
+
+import torch
+from torch import Tensor
+
+from ... import functional
+from ..._resources import widest_float
+from ..loop import Dynamics
+from .couplings import EXACT_BELOW, grid
+from .definition import sign_update
+from .fields import HebbianWeights, symmetric_part
+
+
+class GraphStep(Dynamics):
+    """Synchronous updates with the bits of ``Pairwise``.
+
+    The weights are ``hebb``'s, or else ``matrix``. If there are both, the tensor ``edited`` says which.
+    """
+
+    def __init__(
+        self,
+        hebb: HebbianWeights | None,
+        matrix: Tensor | None,
+        edited: Tensor | None,
+        bias: Tensor,
+        tie: str,
+    ) -> None:
+        self.hebb, self.edited, self.tie = hebb, edited, tie
+        self.widest = widest_float(bias.device)
+        self.bias = bias.detach().to(self.widest)
+        self.counts = None
+        if matrix is not None:
+            matrix = symmetric_part(matrix.detach())
+            scale, wide = grid(matrix)
+            self.counts, self.offset = (matrix.to(self.widest) / scale).round(), self._offset(scale, wide)
+
+    def target(self, states: Tensor, free: Tensor | None) -> Tensor:
+        spins = states.to(self.widest)
+        with torch.autocast(states.device.type, enabled=False):
+            fields = [] if self.counts is None else [functional.field(spins, self.counts, self.offset)]
+        if self.hebb is not None:
+            wide = spins.new_zeros(()) + self.hebb.number * spins.shape[1] >= EXACT_BELOW[torch.float32]
+            fields.append(self.hebb.sums(spins) + self._offset(self.hebb.scale, wide))
+        chosen = fields[0] if self.edited is None else torch.where(self.edited, *fields)
+        return sign_update(chosen, states, free, self.tie)
+
+    def _offset(self, scale: Tensor | float, wide: Tensor) -> Tensor:
+        offset = self.bias / scale
+        return torch.where(wide, offset, offset.float().to(self.widest))

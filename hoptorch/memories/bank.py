@@ -1,0 +1,223 @@
+"""The stored patterns, and the values that go with them."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._checks import choice, finite, integer
+from .._resources import chunks, require_memory, widest_float
+from .._tracing import values_hidden
+from .derived import Cache
+from .part import Part
+
+
+class Contents(NamedTuple):
+    """The ``(count, units)`` patterns, and a cache for what is made of them.
+
+    Where values are hidden, a bank of fixed size cannot be cut to its count. ``patterns`` is then all its
+    rows, with zeros in those that are not ``present``.
+    """
+
+    patterns: Tensor
+    present: Tensor | None
+    cache: Cache
+
+    @property
+    def number(self) -> Any:
+        """How many patterns there are: an int, or a tensor if Python cannot know."""
+        if self.present is None:
+            return self.patterns.shape[0]
+        return self.present.sum().to(widest_float(self.present.device))
+
+
+class Bank(Part):
+    """A row for each pattern, oldest first. With ``max_patterns``, it has that many rows throughout.
+
+    Attributes:
+        patterns: ``(rows, *shape)``. Unless ``real``, they are int8, read as −1 if negative and else as +1.
+        filled: ``(rows,)``, 1 for each pattern and then 0. It is a float so that it survives averaging, and
+            so that it has the module's dtype.
+        values: ``(rows, ...)``, or ``(0,)`` if real patterns have none.
+        names: of the files behind the first patterns, for the command line.
+    """
+
+    patterns: Tensor
+    filled: Tensor
+    values: Tensor
+
+    def __init__(
+        self,
+        like: Tensor,
+        shape: tuple[int, ...],
+        max_patterns: int | None,
+        when_full: str,
+        real: bool,
+        value_shape: tuple[int, ...] | None,
+        trainable: bool,
+    ) -> None:
+        super().__init__()
+        self.max_patterns = None if max_patterns is None else integer("max_patterns", max_patterns)
+        self.when_full = choice("when_full", when_full, ("error", "oldest"))
+        if when_full == "oldest" and max_patterns is None:
+            raise ValueError("when_full='oldest' needs max_patterns, the number of patterns to keep")
+        self.real, self.value_shape, self.trainable = real, value_shape, trainable
+        self.names: list[str] = []
+        self._room: dict[str, Tensor] = {}
+        rows, dtype = self.max_patterns or 0, like.dtype if real else torch.int8
+        need = rows * math.prod(shape) * dtype.itemsize
+        require_memory(need, like.device, f"room for {rows:,} patterns", "lower max_patterns")
+        self.hold("patterns", like.new_zeros((rows, *shape), dtype=dtype), trainable)
+        self.hold("filled", like.new_zeros(rows))
+        if value_shape is not None:
+            self.hold("values", like.new_zeros((rows, *value_shape)), trainable)
+        elif real:
+            self.hold("values", like)
+
+    @property
+    def count(self) -> int:
+        if self.max_patterns is None:
+            return self.patterns.shape[0]
+        return 0 if self.filled.is_meta else int((self.filled > 0.5).sum())
+
+    @property
+    def has_values(self) -> bool:
+        return self.real and (self.values.shape[0] > 0 or self.value_shape is not None)
+
+    def contents(self) -> Contents:
+        """The patterns as they stand. Real ones keep their gradient."""
+        if values_hidden() or self.filled.is_meta:
+            return self._masked()
+        cache = self.derived.of(self.patterns, *([self.filled] if self.max_patterns else []))
+        patterns = cache.keep("patterns", self._checked)
+        if self.patterns.requires_grad:
+            patterns = self.patterns[: len(patterns)].flatten(1)
+        return Contents(patterns, None, cache)
+
+    def shown(self, name: str) -> Tensor:
+        """The filled rows of ``patterns`` or ``values``: a copy, unless they train."""
+        tensor, count = getattr(self, name), self.count
+        if self.trainable:
+            return tensor if tensor.shape[0] == count else tensor[:count]
+        return tensor[:count].clone() if self.real else _signs(tensor[:count])
+
+    def read_values(self, leading: tuple[int, ...], values: Tensor | None = None) -> Tensor | None:
+        """Checked rows of values, for new patterns with these batch axes."""
+        if math.prod(leading) and (self.has_values if values is None else self.count and not self.has_values):
+            have = "have values" if values is None else "have no values"
+            cure = (
+                ""
+                if self.has_values and (self.max_patterns or self.value_shape is not None)
+                else "; or call clear()"
+            )
+            raise ValueError(f"the stored patterns {have}, and new ones must be the same{cure}")
+        if values is None:
+            return None
+        each = tuple(self.values.shape[1:] if self.has_values else values.shape[len(leading) :])
+        if values.shape != (*leading, *each):
+            raise ValueError(
+                f"values have shape {tuple(values.shape)}, but one for each pattern makes {(*leading, *each)}"
+            )
+        return finite("values", values.detach().to(self.filled).reshape(math.prod(leading), *each))
+
+    def values_of(self, contents: Contents) -> Tensor:
+        """The value for each row of ``contents``."""
+        values = self.values[: contents.patterns.shape[0]]
+        return values if contents.present is None else _only(contents.present, values)
+
+    def add(self, patterns: Tensor, values: Tensor | None = None) -> int:
+        """Add checked rows. Returns how many of the earlier ones are still there, or 0 if any was dropped."""
+        held, most = self.count, self.max_patterns
+        if most is not None and held + len(patterns) > most:
+            if self.when_full == "error":
+                raise ValueError(
+                    f"{len(patterns):,} more would not fit beside the {held:,} stored, with max_patterns="
+                    f"{most:,}; forget some, raise max_patterns, or use when_full='oldest'"
+                )
+            self.select(torch.arange(held, device="cpu") >= held + len(patterns) - most)
+            self.add(patterns[-most:], None if values is None else values[-most:])
+            return 0
+        self._append("patterns", patterns.unflatten(1, self.patterns.shape[1:]), held)
+        if values is not None:
+            self._append("values", values, held)
+        self._set_count(held + len(patterns))
+        return held
+
+    def select(self, keep: Tensor) -> None:
+        """Keep the patterns under a bool mask on the CPU."""
+        index = keep.nonzero()[:, 0].to(self.filled.device)
+        self.put("patterns", self.fitted(self.patterns[index]))
+        if self.has_values:
+            values = self.fitted(self.values[index])
+            open_ended = self.value_shape is None and not len(values)
+            self.put("values", values.new_empty(0) if open_ended else values)
+        self.names = list(itertools.compress(self.names, keep.tolist())) if self.names else []
+        self._set_count(len(index))
+
+    def fitted(self, rows: Tensor) -> Tensor:
+        """``rows``, and zeros up to ``max_patterns``."""
+        spare = (self.max_patterns or 0) - len(rows)
+        return torch.cat([rows, rows.new_zeros((spare, *rows.shape[1:]))]) if spare > 0 else rows
+
+    def put(self, name: str, tensor: Tensor) -> None:
+        if name == "values" and self.trainable and len(tensor) and name in self._buffers:
+            self.values = torch.nn.Parameter(tensor)  # the first values of a bank that did not declare them
+        if name in self._room and self._room[name].data_ptr() != tensor.data_ptr():
+            self._room = {other: room for other, room in self._room.items() if other != name}
+        super().put(name, tensor)
+
+    def _checked(self) -> Tensor:
+        patterns = self.patterns.detach()[: self.count].flatten(1)
+        if self.real:
+            return finite("the stored patterns", patterns)
+        return patterns if patterns.dtype == torch.int8 and _all_signs(patterns) else _signs(patterns)
+
+    def _masked(self) -> Contents:
+        patterns = (self.patterns if self.real else _signs(self.patterns)).flatten(1)
+        if self.max_patterns is None:
+            return Contents(patterns, None, Cache())
+        present = torch.arange(self.max_patterns, device=patterns.device) < (self.filled > 0.5).sum()
+        return Contents(_only(present, patterns), present, Cache())
+
+    def _set_count(self, count: int) -> None:
+        self.put("filled", self.fitted(self.filled.new_ones(count)))
+
+    def _append(self, name: str, rows: Tensor, held: int) -> None:
+        """In amortised constant time: the rows go into the spare end of a block that this bank made."""
+        old, room, count = getattr(self, name), self._room.get(name), held + len(rows)
+        if room is None or len(room) < count or room.data_ptr() != old.data_ptr():
+            room = rows.new_zeros((self.max_patterns or max(count, held * 3 // 2), *rows.shape[1:]))
+            room[:held] = old[:held].reshape(held, *rows.shape[1:])
+            self._room = {**self._room, name: room}
+        room.data[held:count] = rows  # `.data`: graphs that hold the earlier rows stay valid
+        self.put(name, room[: self.max_patterns or count].detach())
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        for name, room in self._room.items():  # safetensors refuses a part of a block
+            if len(room) > len(getattr(self, name)):
+                with torch.inference_mode(False):
+                    self.put(name, getattr(self, name).detach().clone())
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._room = {}
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_room": {}}
+
+
+def _all_signs(patterns: Tensor) -> bool:
+    parts = chunks(len(patterns), patterns.shape[1], 1 << 22)
+    return all(end == 1 for part in parts for end in patterns[part].abs().aminmax())
+
+
+def _signs(patterns: Tensor) -> Tensor:
+    return 1 - 2 * (patterns < 0).to(torch.int8)
+
+
+def _only(present: Tensor, rows: Tensor) -> Tensor:
+    return torch.where(present.view(-1, *[1] * (rows.ndim - 1)), rows, 0)

@@ -1,0 +1,94 @@
+"""Between what users pass and the flat states that the dynamics run on."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._checks import Data, as_tensor, finite, leading_axes
+from .._encoding import from_signs, relax, to_graded, to_signs
+from .._tracing import values_hidden
+from ..dynamics import backends
+
+
+class Codec:
+    """Real values of a ``shape``, for a memory with the device and dtype of ``like``. NaN is a blank."""
+
+    continuous = True  # whether states are floats inside, and so have a gradient
+
+    def __init__(self, shape: tuple[int, ...], like: Tensor) -> None:
+        self.shape, self.size, self.device, self.dtype = shape, math.prod(shape), like.device, like.dtype
+
+    def flatten(self, name: str, data: Data) -> tuple[Tensor, tuple[int, ...]]:
+        """``data`` as ``(batch, units)`` on the memory's device, and the batch axes that it had."""
+        values = as_tensor(name, data)
+        leading = leading_axes(name, values, self.shape)
+        return values.reshape(-1, self.size).to(self.device), leading
+
+    def float_for(self, values: Tensor) -> torch.dtype:
+        """The type to compute in: never narrower than float32, the memory or the input."""
+        return torch.float64 if torch.float64 in (self.dtype, values.dtype) else torch.float32
+
+    def read(self, name: str, values: Tensor, free: Tensor | None = None) -> Tensor:
+        """Checked ``(batch, units)`` input in the form used inside. ``free`` units may be blank."""
+        states = values.to(self.float_for(values))
+        if values_hidden():
+            return states
+        valid = states.isfinite() if free is None else states.isfinite() | (free & states.isnan())
+        if not valid.all():
+            raise ValueError(
+                f"{name} contain NaN or infinity. Only probes may be blank (NaN), and only at units that "
+                "`known` marks False: pass known=~probes.isnan()"
+            )
+        return states
+
+    def read_patterns(self, values: Tensor) -> Tensor:
+        """Checked input in the form that a bank holds."""
+        return finite("patterns", values.detach().to(self.dtype))
+
+    def relax(self, values: Tensor) -> Tensor:
+        """Checked input as differentiable floats."""
+        return self.read("states", values)
+
+    def write(self, states: Tensor, dtype: torch.dtype) -> Tensor:
+        """The way back, for input that came as ``dtype``."""
+        if dtype == torch.bool:
+            return states > 0.5
+        if not dtype.is_floating_point:
+            states = states.round().clamp(torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+        return states.to(dtype)
+
+
+class Levels(Codec):
+    """Two-level patterns, as int8 signs with 0 for a blank. ``continuous`` states may lie between the levels.
+
+    The encoding changes nothing but input and output, so a ``state_dict`` is always ±1.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        like: Tensor,
+        encoding: str,
+        continuous: bool = False,
+        backend: str = "torch",
+    ) -> None:
+        super().__init__(shape, like)
+        self.encoding, self.continuous, self.backend = encoding, continuous, backend
+
+    def read(self, name: str, values: Tensor, free: Tensor | None = None) -> Tensor:
+        if self.continuous:
+            return to_graded(name, values, self.encoding, self.float_for(values), free)
+        signs = backends.quick_signs(self.backend, values, -1 if self.encoding == "bipolar" else 0)
+        return to_signs(name, values, self.encoding, free) if signs is None else signs
+
+    def read_patterns(self, values: Tensor) -> Tensor:
+        return to_signs("patterns", values, self.encoding)
+
+    def relax(self, values: Tensor) -> Tensor:
+        if self.continuous:
+            return self.read("states", values)
+        return relax("states", values, self.encoding, self.float_for(values))
+
+    def write(self, states: Tensor, dtype: torch.dtype) -> Tensor:
+        return from_signs(states, self.encoding, dtype)
