@@ -45,7 +45,7 @@ def number(
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     x = float(value)
-    if math.isfinite(x) and (low <= x <= high if closed else low < x < high):
+    if -math.inf < x < math.inf and (low <= x <= high if closed else low < x < high):
         return x
     if high == math.inf:
         wanted = f"finite and {'at least' if closed else 'above'} {low:g}"

@@ -15,23 +15,20 @@ LATER_SETTINGS = {"max_patterns": None, "when_full": "error", "trainable": False
 _DTYPES = ("float16", "bfloat16", "float32", "float64")
 
 
-@functools.cache
-def own_class(kind: type) -> type:
-    """``kind``, or for a user's subclass the class of ours that it extends."""
-    return next(base for base in kind.__mro__ if base.__module__.startswith(f"{__package__}."))
+def own_class(module: object) -> type:
+    """The class of ``module``, or for a user's subclass the class of ours that it extends."""
+    return next(base for base in type(module).__mro__ if base.__module__.startswith(f"{__package__}."))
 
 
 @functools.cache
 def keywords(kind: type) -> tuple[str, ...]:
     """The arguments of the constructor, each of which is also an attribute; not ``device`` and ``dtype``."""
-    return tuple(
-        name for name in inspect.signature(own_class(kind)).parameters if name not in ("device", "dtype")
-    )
+    return tuple(name for name in inspect.signature(kind).parameters if name not in ("device", "dtype"))
 
 
 def settings_of(module: Any) -> dict[str, Any]:
     """The constructor's arguments as they now stand, less the later ones that are at their defaults."""
-    settings = {name: getattr(module, name) for name in keywords(type(module))}
+    settings = {name: getattr(module, name) for name in keywords(own_class(module))}
     return {
         name: x for name, x in settings.items() if name not in LATER_SETTINGS or x != LATER_SETTINGS[name]
     }

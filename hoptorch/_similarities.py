@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ._tracing import for_onnx
+
 SIMILARITIES = ("euclidean", "dot", "cosine", "manhattan")
 
 
@@ -56,6 +58,8 @@ def _euclidean(products: Tensor, queries: Tensor, squares: Tensor) -> Tensor:
 
 
 def _manhattan(states: Tensor, keys: Tensor) -> Tensor:
+    if for_onnx():  # which has no cdist
+        return (states.unsqueeze(-2) - keys.unsqueeze(-3)).abs().sum(-1)
     return torch.cdist(states, keys, p=1)
 
 

@@ -85,9 +85,24 @@ def train_in_parallel(patterns):
     torch.testing.assert_close(model.state_dict(), alone.state_dict())
 
 
+def follow_rank_0(patterns):
+    """DistributedDataParallel copies rank 0's buffers over the others' before each forward pass."""
+    probes, rank = ht.flip(patterns[:3], 0.05), dist.get_rank()
+    for kind in (ht.HopfieldNetwork, ht.DenseMemory, ht.BayesianMemory, ht.ModernHopfield, ht.GradedNetwork):
+        for most, mine in ((None, 3), (5, 2)):
+            memory, scale = kind((6, 10), max_patterns=most).store(patterns[3:6]), nn.Linear(10, 10)
+            model = nn.parallel.DistributedDataParallel(nn.Sequential(memory, scale))
+            model(probes).sum().backward()
+            memory.clear().store(patterns[10 : 10 + mine] if rank else patterns[:3])(probes)
+            recalled = model(probes)
+            assert torch.equal(memory.patterns, patterns[:3])
+            torch.testing.assert_close(recalled, scale(patterns[:3]), atol=1e-3, rtol=0)
+            recalled.sum().backward()
+
+
 if __name__ == "__main__":
     with distributed.process_group("cpu"):
         torch.manual_seed(0)
-        for check in (split_probes, store_shards, split_patterns, train_in_parallel):
+        for check in (split_probes, store_shards, split_patterns, train_in_parallel, follow_rank_0):
             check(ht.random_patterns(20, (6, 10)))
             print(check.__name__, "passed", flush=True)

@@ -299,11 +299,9 @@ class Memory(nn.Module):
                 self._say_once("parameter")
         else:
             super().__setattr__(name, value)
-        if name in keywords(type(self)):
+        if name in keywords(own_class(self)):
             with contextlib.suppress(AttributeError):  # the constructor has yet to set the others
-                self._recipe = (
-                    f"{own_class(type(self)).__name__} {as_json(self)}"  # a graph's key to rebuild it
-                )
+                self._recipe = f"{own_class(self).__name__} {as_json(self)}"  # a graph's key to rebuild it
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"
@@ -350,7 +348,7 @@ class Memory(nn.Module):
         if "bank" in state["_modules"]:
             super().__setstate__(state)
         else:
-            loading.unpickle_flat(self, own_class(type(self)), keywords(type(self)), state)
+            loading.unpickle_flat(self, state)
 
 
 def _as_dtype(dtype: torch.dtype | None) -> torch.dtype | None:

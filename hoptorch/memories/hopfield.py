@@ -56,7 +56,7 @@ class HopfieldNetwork(Memory):
 
     synapses: Synapses
     weight, bias, rule = weighted.weight, weighted.bias, weighted.rule
-    field, from_weights = weighted.field, classmethod(weighted.from_weights)
+    field, from_weights = weighted.field, weighted.from_weights
 
     def __init__(
         self,

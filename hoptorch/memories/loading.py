@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from .._checks import as_weight, finite, leading_axes
 from .._encoding import to_signs
+from .._settings import keywords, own_class
 from ..dynamics.pairwise.fields import HebbianWeights, symmetric_part
 from ..rules import Hebbian
 from ..rules.registry import hebbian_scale
@@ -164,13 +165,14 @@ def _fit_weights(given: Tensors, synapses: Synapses, dtype: torch.dtype) -> None
     given["synapses.seal"] = seal.new_full((), BY_HAND if by_hand else seal_of(weight))
 
 
-def unpickle_flat(memory: Any, kind: Any, keywords: tuple[str, ...], state: dict[str, Any]) -> None:
-    """Make ``memory``, of our class ``kind``, from the pickle of one of 0.1.0. It had no parts."""
+def unpickle_flat(memory: Any, state: dict[str, Any]) -> None:
+    """Make ``memory`` from the pickle of one of 0.1.0, which had no parts."""
+    kind: Any = own_class(memory)
     buffers = state.pop("_buffers")
     like, patterns = buffers.pop("_like"), buffers.pop("_patterns")
     if "_rule" in state:
         state["rule"] = state.pop("_rule")
-    arguments = {name: state.pop(name) for name in keywords if name in state}
+    arguments = {name: state.pop(name) for name in keywords(kind) if name in state}
     kind.__init__(memory, **arguments, device=like.device, dtype=like.dtype)
     values = buffers.pop("_values", like)
     if len(patterns):

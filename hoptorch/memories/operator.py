@@ -90,7 +90,7 @@ def _(info: Any, axes: tuple, *arguments: Any) -> tuple[Ends, tuple[int, ...]]:
         and mapped.listed_order is None
         and not any(a is not None for a in mapped.tensors[1:])
     ):
-        probes = call.tensors[0].movedim(mapped.tensors[0], 0)  # just one more batch axis
+        probes = call.tensors[0].movedim(axes[0][0], 0)  # just one more batch axis
         return recall(*call._replace(tensors=[probes, *call.tensors[1:]])), (0, 0, 0, 0)
 
     def one(place: int) -> Ends:

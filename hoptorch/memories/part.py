@@ -60,7 +60,9 @@ def _refill(parameter: Tensor, tensor: Tensor) -> None:
 def all_or_nothing(memory: nn.Module) -> Iterator[None]:
     """Undo every change if the block fails. What it makes is fit for autograd, whatever the mode."""
     modules = (memory, *memory.children())
-    tables = [(table, dict(table)) for m in modules for table in (vars(m), m._buffers, m._parameters)]
+    tables: list[tuple[dict, dict]] = [
+        (table, dict(table)) for m in modules for table in (vars(m), m._buffers, m._parameters)
+    ]
     parameters = [(parameter, parameter.data) for parameter in memory.parameters()]
     try:
         with torch.inference_mode(False), torch.no_grad():

@@ -10,7 +10,7 @@ from .._checks import Data, as_tensor, as_weight, finite
 from .._resources import require_memory
 from .._tracing import values_hidden
 from ..dynamics.pairwise.couplings import LARGEST_MATRIX, Couplings, HebbianCouplings
-from ..dynamics.pairwise.fields import Field, HebbianWeights, symmetric_part
+from ..dynamics.pairwise.fields import Field, HebbianWeights, scaled, symmetric_part
 from ..dynamics.pairwise.graph import GraphStep
 from ..rules import Hebbian
 from ..rules.registry import Rule, as_rule, can_extend, hebbian_scale, learn
@@ -79,7 +79,7 @@ class Synapses(Part):
     def picture(self, contents: Contents) -> Tensor:
         """The weights that Hebb's rule implies."""
         couplings = self._hebbian(contents)
-        return (couplings.counts * couplings.scale).to(self.bias.dtype)
+        return scaled(couplings.counts, couplings.scale, self.bias.dtype)
 
     def by_hand(self, bank: Bank) -> bool:
         """Whether the weights are other than what the rule made of the patterns."""

@@ -41,7 +41,7 @@ def field(network: Any, states: Data) -> Tensor:
     return network.synapses.field(network.bank)(network.codec.relax(values)).view(leading + network.shape)
 
 
-def from_weights(kind: type[Network], weight: Data, bias: Data | None = None, **options: Any) -> Network:
+def _from_weights(kind: type[Network], weight: Data, bias: Data | None = None, **options: Any) -> Network:
     """A network with the given couplings, in ±1 terms. A threshold is minus the bias.
 
     Args:
@@ -60,3 +60,6 @@ def from_weights(kind: type[Network], weight: Data, bias: Data | None = None, **
     if bias is not None:
         network.bias = as_tensor("bias", bias)
     return network
+
+
+from_weights: Any = classmethod(_from_weights)

@@ -28,9 +28,10 @@ def grid(weight: Tensor) -> tuple[Tensor, Tensor]:
     bound, whole = reach.max(), weight.frac().abs().max() == 0
     # One grid serves all rows, so float32 would be too coarse for a row far weaker than the rest.
     uneven = ((reach > 0) & (reach < (bound / 256).clamp(min=1e-20))).any()
-    wide = torch.where(whole, bound >= EXACT_BELOW[torch.float32], uneven) | (weight.dtype == torch.float64)
+    wide = torch.where(whole, bound >= EXACT_BELOW[torch.float32], uneven)
+    wide = torch.ones_like(wide) if weight.dtype == torch.float64 else wide
     limit = torch.where(wide, EXACT_BELOW[widest], EXACT_BELOW[torch.float32]).to(widest)
-    scale = (bound / (limit - len(weight))).log2().ceil().exp2()
+    scale = (bound / (limit - weight.shape[0])).log2().ceil().exp2()
     return torch.where(whole & (bound < limit), 1, scale), wide
 
 

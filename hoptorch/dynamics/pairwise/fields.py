@@ -1,5 +1,6 @@
 """Fields and energies of float states, differentiably. Nothing here branches on a value."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,10 @@ def symmetric_part(weight: Tensor) -> Tensor:
     return (half + half.mT).masked_fill(diagonal, 0)
 
 
+def scaled(counts: Tensor, scale: Tensor | float, dtype: torch.dtype) -> Tensor:
+    return (counts.to(torch.promote_types(counts.dtype, dtype)) * scale).to(dtype)
+
+
 class HebbianWeights(NamedTuple):
     """``scale`` · (XᵀX − ``number`` · I), through the int8 ``patterns``. Rows of zeros do not count."""
 
@@ -33,10 +38,11 @@ class HebbianWeights(NamedTuple):
     def matrix(self, dtype: torch.dtype) -> Tensor:
         with torch.autocast(self.patterns.device.type, enabled=False):
             counts = functional.hebbian(self.patterns.to(hebbian_dtype(self.patterns)))
-        return (counts * self.scale).to(dtype)
+        return scaled(counts, self.scale, dtype)
 
 
-class Field(NamedTuple):
+@dataclass
+class Field:
     """h = W s + b, for a symmetric W."""
 
     weight: Tensor | HebbianWeights

@@ -41,7 +41,7 @@ class GraphStep(Dynamics):
         if self.hebb is not None:
             wide = spins.new_zeros(()) + self.hebb.number * spins.shape[1] >= EXACT_BELOW[torch.float32]
             fields.append(self.hebb.sums(spins) + self._offset(self.hebb.scale, wide))
-        chosen = fields[0] if self.edited is None else torch.where(self.edited, *fields)
+        chosen = fields[0] if self.edited is None else torch.where(self.edited, fields[0], fields[1])
         return sign_update(chosen, states, free, self.tie)
 
     def _offset(self, scale: Tensor | float, wide: Tensor) -> Tensor:

@@ -1,0 +1,113 @@
+"""Memories whose weights or patterns are Parameters."""
+
+import copy
+import warnings
+
+import pytest
+import torch
+from torch import nn
+
+import hoptorch as ht
+from helpers import share_exact
+from hoptorch import functional as F
+
+pytestmark = pytest.mark.filterwarnings("ignore::hoptorch.CapacityWarning")
+
+
+def train(memory, loss, steps=60, lr=0.1):
+    optimizer = torch.optim.Adam(
+        memory.parameters(), lr, fused=True
+    )  # a fused step leaves no mark on a tensor
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+
+
+def copies(memory, fresh, tmp_path):
+    ht.save(memory, tmp_path / "file")
+    fresh.load_state_dict(memory.state_dict())
+    return ht.load(tmp_path / "file", memory.device), fresh, copy.deepcopy(memory)
+
+
+@pytest.mark.parametrize("kind", [ht.HopfieldNetwork, ht.GradedNetwork])
+@pytest.mark.parametrize("route", ["field", "functional"])
+def test_training_holds_what_hebbs_rule_cannot(kind, route, device, tmp_path):
+    patterns = ht.random_patterns(16, 40, device=device)
+    options = {"rule": ht.rules.Hebbian("neurons"), "device": device}
+    net = kind(40, trainable=True, **options).store(patterns)
+    torch.testing.assert_close(
+        net(patterns), kind(40, **options).store(patterns)(patterns), atol=1e-3, rtol=0
+    )
+    assert share_exact(net(patterns).sign(), patterns) < 0.5
+    field = net.field if route == "field" else lambda states: F.field(states, net.weight, net.bias)
+    train(net, lambda: nn.functional.softplus(-patterns * field(patterns)).mean())
+    assert [type(p) for p in (net.weight, net.bias)] == [nn.Parameter] * 2
+    torch.testing.assert_close(net.weight, net.weight.T)
+    assert not net.weight.diagonal().any()
+    for each in (net, *copies(net, kind(40, trainable=True, **options), tmp_path)):
+        assert torch.equal(each(patterns).sign(), patterns)
+        assert len(list(each.parameters())) == 2
+        with pytest.raises(ValueError, match="trained"):
+            each.forget(0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [(ht.HopfieldNetwork, {"straight_through": True}), (ht.GradedNetwork, {"gain": 1.0, "max_steps": 5})],
+)
+def test_an_empty_network_trains_through_its_recall(kind, options, device):
+    net, target = kind(12, trainable=True, device=device, **options), ht.random_patterns(1, 12, device=device)
+    probes = ht.flip(target.repeat(20, 1), 0.2)
+    train(net, lambda: (net(probes) - target).square().mean())
+    assert (net(probes).sign() == target).all()
+
+
+@pytest.mark.parametrize("most", [None, 5])
+@pytest.mark.parametrize("beta", [None, 2.0])
+def test_patterns_and_values_move_to_the_data(most, beta, device, tmp_path):
+    centres, labels = 4 * torch.eye(3, device=device), torch.eye(3, device=device)
+    options = {"beta": beta, "max_steps": 1, "max_patterns": most, "trainable": True, "device": device}
+    memory = ht.ModernHopfield(3, **options).store(centres / 2 + 0.3, 0 * labels)
+    train(
+        memory, lambda: ((memory(centres) - centres) ** 2 + (memory.lookup(centres) - labels) ** 2).sum(), 150
+    )
+    for each in (memory, *copies(memory, ht.ModernHopfield(3, **options), tmp_path)):
+        torch.testing.assert_close(each.patterns, centres, atol=0.02, rtol=0)
+        torch.testing.assert_close(each.lookup(centres), labels, atol=0.02, rtol=0)
+        assert len(list(each.parameters())) == 2
+
+
+def test_an_optimiser_keeps_hold_of_patterns_that_grow():
+    memory = ht.ModernHopfield(2, trainable=True)
+    optimizer = torch.optim.SGD(memory.parameters(), 0.5)
+    for pattern in torch.tensor([[9.0, 0], [0, 9]]):
+        loss = (
+            (memory.store(pattern)(pattern + 1) - (pattern + 1)).square().sum()
+        )  # it outlives the next store
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+    assert isinstance(memory.patterns, nn.Parameter)
+    assert memory.patterns.tolist() == [[10, 1], [1, 10]]
+
+
+@pytest.mark.parametrize("trainable", [False, True])
+def test_a_bank_may_take_new_patterns_before_the_backward_pass(trainable):
+    memory = ht.ModernHopfield(4, beta=1.0, max_patterns=3, when_full="oldest", trainable=trainable)
+    memory.store(torch.randn(2, 4))
+    for _ in range(3):
+        queries = torch.randn(1, 4, requires_grad=True)
+        (expected,) = torch.autograd.grad(memory(queries).sum(), queries)
+        loss = memory(queries).sum()
+        memory.store(queries.detach())
+        loss.backward()
+        torch.testing.assert_close(queries.grad, expected)
+
+
+def test_a_failed_store_leaves_the_parameters_as_they_were(digits):
+    net = ht.HopfieldNetwork((28, 28), trainable=True).store(digits[:2])
+    before = net.weight.detach().clone()
+    with pytest.raises(ht.CapacityWarning), warnings.catch_warnings(action="error"):
+        net.store(digits[2:9])
+    assert torch.equal(net.weight, before)
