@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._arrays import HasArray, HasArrayInterface, from_array, offers_array
 from ._resources import require_memory
 
-Data: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+Data: TypeAlias = Tensor | np.ndarray | Sequence[Any] | HasArray | HasArrayInterface
 Shape: TypeAlias = int | Sequence[int]
 Device: TypeAlias = torch.device | str | int | None
 
@@ -86,12 +87,18 @@ def as_tensor(name: str, data: Data) -> Tensor:
 
 
 def _convert(data: Any) -> Tensor:
-    if isinstance(data, np.ndarray):
-        # torch takes no negative strides, foreign byte orders or read-only arrays.
-        return torch.from_numpy(np.require(data, data.dtype.newbyteorder("="), ["C", "W"]))
-    if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor | np.ndarray):
-        return torch.stack([as_tensor("each item", item) for item in data])
+    if isinstance(data, list | tuple):
+        if data and _is_array(data[0]):
+            return torch.stack([as_tensor("each item", item) for item in data])
+    elif _is_array(data):
+        return from_array(data)
     return torch.as_tensor(data, device="cpu")
+
+
+def _is_array(data: object) -> bool:
+    if isinstance(data, list | tuple | int | float | np.generic):
+        return False
+    return isinstance(data, Tensor | np.ndarray) or offers_array(data)
 
 
 def leading_axes(name: str, data: Tensor, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -100,7 +107,11 @@ def leading_axes(name: str, data: Tensor, shape: tuple[int, ...]) -> tuple[int, 
     if extra >= 0 and tuple(data.shape[extra:]) == shape:
         return tuple(data.shape[:extra])
     sizes = ", ".join(map(str, shape))
-    if any(math.prod(data.shape[axis:]) == math.prod(shape) for axis in range(data.ndim)):
+    if len(shape) == 3 and tuple(data.shape[-3:]) == (*shape[1:], shape[0]):
+        cure = f"to put the channels first, pass {name}.movedim(-1, -3)"
+    elif len(shape) == 3 and tuple(data.shape[-3:]) == (shape[2], *shape[:2]):
+        cure = f"to put the channels last, pass {name}.movedim(-3, -1)"
+    elif any(math.prod(data.shape[axis:]) == math.prod(shape) for axis in range(data.ndim)):
         cure = f"pass {name}.reshape(-1, {sizes})"
     elif data.ndim == 2 and data.shape[0] == math.prod(shape):
         cure = f"if each column is a pattern, pass {name}.T"

@@ -1,10 +1,12 @@
 """Making patterns and probes."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ._arrays import is_pil_image
 from ._checks import Data, Device, Shape, as_shape, as_tensor, choice, integer, number
 from ._encoding import ENCODINGS, from_signs, guess_encoding, to_signs
 from ._resources import chunks, generator_device, uniform
@@ -45,7 +47,7 @@ def binarize(images: Data, threshold: float | None = None) -> Tensor:
     >>> binarize(torch.tensor([0, 127, 128], dtype=torch.uint8))
     tensor([-1., -1.,  1.])
     """
-    sixteen_bit = str(getattr(images, "dtype", "")).endswith("uint16")
+    sixteen_bit = _is_sixteen_bit(images)
     images = as_tensor("images", images)
     if images.isnan().any():
         raise ValueError("images contain NaN; replace it first, as with images.nan_to_num()")
@@ -55,6 +57,15 @@ def binarize(images: Data, threshold: float | None = None) -> Tensor:
         threshold = 32767.5 if sixteen_bit else _middle(images)
     dtype = images.dtype if images.is_floating_point() else torch.get_default_dtype()
     return (images > threshold).to(dtype).mul_(2).sub_(1)
+
+
+def _is_sixteen_bit(images: Any) -> bool:
+    """Asked before conversion, which widens the type."""
+    if isinstance(images, list | tuple) and images:
+        return is_pil_image(images[0]) and _is_sixteen_bit(images[0])
+    if is_pil_image(images):
+        return images.mode.startswith("I;16")
+    return str(getattr(images, "dtype", "")).endswith("uint16")
 
 
 def _middle(images: Tensor) -> float:
