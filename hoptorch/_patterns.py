@@ -1,12 +1,14 @@
 """Making patterns and probes."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._arrays import is_pil_image
+from ._channels import channel_axis, could_be_one_picture
 from ._checks import Data, Device, Shape, as_shape, as_tensor, choice, integer, number
 from ._encoding import ENCODINGS, from_signs, guess_encoding, to_signs
 from ._resources import chunks, generator_device, uniform
@@ -118,39 +120,62 @@ def occlude(
     *,
     fill: float = math.nan,
     ndim: int | None = None,
+    channels: str | None = None,
     generator: torch.Generator | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Hide part of each pattern. Returns ``(probes, known)``, ready for ``recall(probes, known=known)``.
 
     Args:
-        states: a batch of patterns, discrete or real. The last two axes of a pattern are rows and columns.
+        states: a batch of patterns, discrete or real, whose last two axes are rows and columns, unless
+            the very last holds a picture's channels.
         region: ``"bottom"``, ``"top"``, ``"left"``, ``"right"``, a box in the ``"center"``, a ``"box"``
             placed at random in each pattern, or ``"random"`` units.
         fraction: the share of units to hide.
         fill: what hidden units hold. NaN, which every memory reads as blank, makes integer data float.
-        ndim: how many axes one pattern has. By default all but the first; pass 2 for a lone image.
+        ndim: how many axes one pattern has. By default all but the first; pass 2 for a lone grey image.
+        channels: ``"first"`` or ``"last"``, for pictures of three axes. By default they come last if that
+            axis has 1, 3 or 4 entries and is the shortest. Shapes that leave it in doubt are refused.
 
     >>> occlude([1, -1, 1, -1], "right")
     (tensor([ 1., -1., nan, nan]), tensor([ True,  True, False, False]))
     """
-    states = as_tensor("states", states)
+    lone, states = is_pil_image(states), as_tensor("states", states)
     region = choice("region", region, REGIONS)
     fraction = number("fraction", fraction, 0, 1, closed=True)
-    ndim = pattern_axes(states, ndim)
+    if ndim is None and (lone or (channels is not None and states.ndim == 3)):
+        ndim = states.ndim
+    each = pattern_axes(states, ndim)
     if region == "random":
         hidden = uniform(states.shape, generator, states.device) < fraction
+    elif ndim is None and could_be_one_picture(states.shape):
+        raise ValueError(
+            f"shape {tuple(states.shape)} could be one colour picture or a batch of narrow patterns; "
+            "pass channels='last' for the picture, or ndim=2 for the batch"
+        )
     else:
-        hidden = _rectangle(states, region, fraction, ndim, generator)
+        plane = _plane(states.shape[-each:], "last" if lone and each == 3 else channels)
+        hidden = _rectangle(states, region, fraction, each, plane, generator)
     if math.isnan(fill) and not states.is_floating_point():
         states = states.to(torch.get_default_dtype())
     return states.masked_fill(hidden, fill), ~hidden
 
 
+def _plane(shape: Sequence[int], channels: str | None) -> list[int]:
+    """The axes of a pattern's rows and columns. A flat one has a single axis for both."""
+    if (len(shape) >= 3 or channels is not None) and channel_axis(shape, channels) == -1:
+        return [-3, -2]
+    return [-2, -1][-len(shape) :]
+
+
 def _rectangle(
-    states: Tensor, region: str, fraction: float, ndim: int, generator: torch.Generator | None
+    states: Tensor,
+    region: str,
+    fraction: float,
+    ndim: int,
+    plane: list[int],
+    generator: torch.Generator | None,
 ) -> Tensor:
-    axes = {"bottom": [-2], "top": [-2], "left": [-1], "right": [-1]}.get(region, [-2, -1])
-    axes = axes if ndim > 1 else [-1]
+    axes = {"bottom": plane[:1], "top": plane[:1], "left": plane[-1:], "right": plane[-1:]}.get(region, plane)
     hidden = torch.ones_like(states, dtype=torch.bool)
     for axis in axes:
         size = states.shape[axis]

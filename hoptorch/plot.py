@@ -14,25 +14,40 @@ import numpy as np
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from PIL import Image
 
+from ._arrays import is_pil_image
+from ._channels import COUNTS, channel_axis, could_be_one_picture
 from ._checks import Data, Shape, as_shape, as_tensor, integer, leading_axes, number
 from .memories.result import Recall, Trace
 
 __all__ = ["animate", "capacity", "comparison", "energy", "patterns", "weights"]
 
-_GREYS = colormaps["gray_r"].with_extremes(bad="#a9c8e8")  # high values are ink; gaps and blanks are blue
+_BLUE = "#a9c8e8"  # gaps and blanks
+_DARKEST = 16  # values that stay below this are not taken for bytes
+_GREYS = colormaps["gray_r"].with_extremes(bad=_BLUE)  # high values are ink
 
 
 def patterns(
-    images: Data, *, shape: Shape | None = None, columns: int | None = None, ax: Axes | None = None
+    images: Data,
+    *,
+    shape: Shape | None = None,
+    channels: str | None = None,
+    columns: int | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """A grid of ``(..., height, width)`` images, high values dark and blanks blue.
+    """A grid of pictures, with blanks in blue. Grey ones have high values dark, as ink is.
 
-    Flat patterns need their ``shape``. ``columns`` defaults to a grid about twice as wide as it is high.
+    Args:
+        images: ``(..., height, width)``, or in colour ``(..., 3, height, width)`` with a batch axis, or
+            ``(..., height, width, 3)``. A fourth channel is opacity.
+        shape: of one picture, if they are flat or their axes would be misread.
+        channels: ``"first"`` or ``"last"``, likewise.
+        columns: by default, enough for a grid about twice as wide as it is high.
     """
-    return _show(_mosaic(_images(images, shape), columns), ax)
+    return _show(_mosaic(_images(images, shape, channels), columns), ax)
 
 
 def comparison(
@@ -41,14 +56,15 @@ def comparison(
     recalled: Data,
     *,
     shape: Shape | None = None,
+    channels: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Stored patterns (if not None), probes and what was recalled, in labelled rows."""
+    """Stored patterns (if not None), probes and what was recalled, in labelled rows. See ``patterns``."""
     given = {"stored": stored, "probe": probes, "recalled": recalled}
-    rows = {name: _images(data, shape) for name, data in given.items() if data is not None}
+    rows = {name: _images(data, shape, channels) for name, data in given.items() if data is not None}
     if len({row.shape for row in rows.values()}) > 1:
         raise ValueError(f"the rows differ in shape: { ({name: row.shape for name, row in rows.items()}) }")
-    count, height, width = rows["probe"].shape
+    count, height, width = rows["probe"].shape[:3]
     ax = _show(_mosaic(np.concatenate(list(rows.values())), count), ax)
     gap = _gap(height, width)
     ax.set_yticks([gap + (height - 1) / 2 + row * (height + gap) for row in range(len(rows))], list(rows))
@@ -111,16 +127,21 @@ def animate(
     path: str | os.PathLike,
     *,
     shape: Shape | None = None,
+    channels: str | None = None,
     columns: int | None = None,
     seconds: float = 0.5,
     zoom: int = 4,
 ) -> Path:
     """Write a GIF of a recall with ``trace=True``, ``seconds`` to a step, and return its path."""
-    states = _trace(result).states
+    trace = _trace(result)
+    states, own = trace.states, trace.states.shape[trace.energies.ndim :]
+    if shape is None and (len(own) == 2 or (len(own) == 3 and (own[0] in COUNTS or own[2] in COUNTS))):
+        shape = own  # or a batch of three grey probes would pass for colour
     zoom, milliseconds = integer("zoom", zoom), 1000 * number("seconds", seconds)
     frames = []
-    for images in np.split(_images(states, shape), len(states)):
-        colours = _GREYS(_mosaic(images, columns), bytes=True)[..., :3]
+    for images in np.split(_images(states, shape, channels), len(states)):
+        sheet = _mosaic(images, columns)
+        colours = _GREYS(sheet, bytes=True)[..., :3] if sheet.ndim == 2 else _painted(sheet)
         frames.append(Image.fromarray(colours.repeat(zoom, 0).repeat(zoom, 1)))
     durations = [milliseconds] * (len(frames) - 1) + [3 * milliseconds]
     frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0)
@@ -146,18 +167,43 @@ def _array(name: str, data: Data) -> np.ndarray:
     return as_tensor(name, data).detach().to("cpu", torch.float32).numpy()
 
 
-def _images(data: Data, shape: Shape | None) -> np.ndarray:
-    """``(count, height, width)``, scaled together to [0, 1]."""
+def _images(data: Data, shape: Shape | None, channels: str | None) -> np.ndarray:
+    """``(count, height, width)``, or ``(count, height, width, 3)`` for colour, scaled together to [0, 1]."""
     images = as_tensor("images", data)
-    sizes: Sequence[int] = images.shape[-2:] if shape is None else as_shape(shape)
-    if len(sizes) != 2 or not images.numel():
+    channels = "last" if is_pil_image(data) and images.ndim == 3 else channels
+    sizes = _picture_shape(images.shape, channels) if shape is None else as_shape(shape)
+    if len(sizes) not in (2, 3) or not images.numel():
         raise ValueError(f"cannot draw shape {tuple(images.shape)}; give images, or shape=(height, width)")
     if images.shape[-1] != math.prod(sizes):
         leading_axes("images", images, tuple(sizes))
     values = _array("images", images).reshape(-1, *sizes)
-    finite = values[np.isfinite(values)]
+    planes = values[..., None]
+    if len(sizes) == 3 or channels is not None:
+        planes = np.moveaxis(values, channel_axis(sizes, channels), -1)
+    if planes.shape[-1] not in COUNTS:
+        raise ValueError(f"cannot draw pictures of shape {tuple(sizes)}, which lack 1, 3 or 4 channels")
+    finite = planes[np.isfinite(planes)]
     low, high = finite.min(initial=0), finite.max(initial=0)
-    return (values - low) / (high - low or 1)
+    if planes.shape[-1] == 1:
+        return (planes[..., 0] - low) / (high - low or 1)
+    low, high = _colour_range(low, high)
+    planes = (planes - low) / (high - low)
+    return planes if planes.shape[-1] == 3 else 1 - planes[..., 3:] * (1 - planes[..., :3])  # over white
+
+
+def _picture_shape(shape: Sequence[int], channels: str | None) -> Sequence[int]:
+    """The last three axes if they seem to hold channels, else the last two."""
+    if channels is not None or could_be_one_picture(shape):
+        return shape[-3:]
+    in_colour = len(shape) > 3 and (channel_axis(shape, None) == -1 or shape[-3] == 3)
+    return shape[-3:] if in_colour else shape[-2:]
+
+
+def _colour_range(low: float, high: float) -> tuple[float, float]:
+    """A usual range if one fits, so that colours stay true. Noisy or standardised values are stretched."""
+    if low >= -1 and high <= 1:
+        return -1 if low < 0 else 0, 1
+    return (0, 255) if low >= 0 and _DARKEST <= high <= 255 else (low, high)
 
 
 def _gap(height: int, width: int) -> int:
@@ -165,19 +211,29 @@ def _gap(height: int, width: int) -> int:
 
 
 def _mosaic(images: np.ndarray, columns: int | None) -> np.ndarray:
-    count, height, width = images.shape
+    count, height, width, *colours = images.shape
     columns = min(count, math.ceil(math.sqrt(2 * count)) if columns is None else integer("columns", columns))
     gap = _gap(height, width)
-    sheet = np.full((-(-count // columns) * (height + gap) + gap, columns * (width + gap) + gap), np.nan)
+    rows = -(-count // columns)
+    sheet = np.full((rows * (height + gap) + gap, columns * (width + gap) + gap, *colours), np.nan)
     for place, image in enumerate(images):
         top, left = gap + place // columns * (height + gap), gap + place % columns * (width + gap)
         sheet[top : top + height, left : left + width] = image
     return sheet
 
 
+def _painted(sheet: np.ndarray) -> np.ndarray:
+    """A colour sheet as bytes, blue wherever a channel is blank."""
+    blank = ~np.isfinite(sheet).all(-1, keepdims=True)
+    return (255 * np.where(blank, to_rgb(_BLUE), sheet)).round().astype(np.uint8)
+
+
 def _show(sheet: np.ndarray, ax: Axes | None) -> Axes:
     ax = _axes(ax)
-    ax.imshow(sheet, cmap=_GREYS, vmin=0, vmax=1)
+    if sheet.ndim == 2:
+        ax.imshow(sheet, cmap=_GREYS, vmin=0, vmax=1)
+    else:
+        ax.imshow(_painted(sheet))
     ax.set(xticks=[], yticks=[], frame_on=False)
     ax.tick_params(length=0)
     return ax

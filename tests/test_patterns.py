@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 import hoptorch as ht
 from helpers import seed
@@ -92,3 +93,39 @@ def test_occlude_draws_a_mask_for_each_pattern():
     assert ((probes == 0).sum((1, 2)) == 16).all()
     assert len(known.unique(dim=0)) == 25
     assert ht.occlude(states, "random", 0.25)[1].float().mean().item() == pytest.approx(0.75, abs=0.015)
+
+
+@pytest.mark.parametrize("region", ["top", "bottom", "left", "right", "center", "box"])
+@pytest.mark.parametrize("count", [1, 3, 4])
+def test_occlude_hides_the_same_pixels_wherever_the_channels_are(region, count):
+    grey = ht.occlude(torch.rand(5, 6, 8), region, generator=seed())[1]
+    first = ht.occlude(torch.rand(5, count, 6, 8), region, generator=seed())[1]
+    last = ht.occlude(torch.rand(5, 6, 8, count), region, generator=seed())[1]
+    assert (first == grey[:, None]).all()
+    assert (last == grey[..., None]).all()
+
+
+def test_occlude_asks_where_the_axes_are_in_doubt():
+    upper = (torch.arange(12) < 6).view(12, 1, 1)
+    with pytest.raises(ValueError, match="channels='last' for the picture, or ndim=2"):
+        ht.occlude(torch.rand(12, 10, 3))
+    assert (ht.occlude(torch.rand(12, 10, 3), channels="last")[1] == upper).all()
+    assert (ht.occlude(torch.rand(12, 10, 3), ndim=3)[1] == upper).all()
+    assert (ht.occlude(torch.rand(12, 12, 3), ndim=2)[1] == upper[..., 0]).all()
+    with pytest.raises(ValueError, match="either end"):
+        ht.occlude(torch.rand(2, 3, 12, 3))
+    assert (ht.occlude(torch.rand(2, 3, 12, 3), channels="first")[1] == upper[..., 0]).all()
+    with pytest.raises(ValueError, match="three axes"):
+        ht.occlude(torch.rand(12, 12), channels="last")
+
+
+@pytest.mark.parametrize("shape", [(26, 6, 3), (2, 1, 6, 3), (2, 8, 6, 6), (2, 64, 4, 4), (2, 3, 4, 4)])
+def test_occlude_takes_small_letters_and_feature_maps_for_what_they_are(shape):
+    rows = shape[-2]
+    assert (ht.occlude(torch.rand(shape))[1] == (torch.arange(rows) < rows // 2)[:, None]).all()
+
+
+@pytest.mark.parametrize("mode", ["L", "RGB"])
+def test_occlude_takes_a_pil_image_for_one_picture(mode):
+    known = ht.occlude(Image.new(mode, (10, 12)))[1]
+    assert known[:6].all() and not known[6:].any()

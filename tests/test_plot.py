@@ -71,3 +71,46 @@ def test_a_gif_has_a_frame_for_each_step(result, tmp_path):
         for index, states in enumerate(result.trace.states):
             gif.seek(index)
             assert np.array_equal(np.asarray(gif.convert("L"))[1:7, 1:9] < 128, states[0] > 0)
+
+
+@pytest.mark.parametrize("scale", [lambda x: x, lambda x: x / 255, lambda x: x / 127.5 - 1])
+def test_colour_is_drawn_true_wherever_the_channels_are(scale):
+    photos = torch.randint(20, 200, (2, 8, 9, 3), dtype=torch.uint8)
+    last, first = scale(photos), scale(photos).movedim(-1, 1)
+    for images, options in [
+        (last, {}),
+        (first, {}),
+        (last[0], {}),
+        (first[0], {"channels": "first"}),
+        (first.flatten(1), {"shape": (3, 8, 9)}),
+    ]:
+        sheet = plot.patterns(images, ax=Figure().add_subplot(), **options).images[0].get_array()
+        assert np.array_equal(sheet[1:9, 1:10], photos[0])
+
+
+def test_blanks_are_blue_and_what_is_clear_is_white_in_colour(ax):
+    photos = torch.rand(2, 6, 8, 4)
+    photos[:, 0, :, 3] = 0
+    sheet = plot.comparison(photos, ht.occlude(photos)[0], photos, ax=ax).images[0].get_array()
+    assert sheet.shape == (22, 19, 3)
+    assert (sheet[11:14] == sheet[0, 0]).all()
+    assert (sheet[1, 1:9] == 255).all()
+
+
+def test_three_grey_pictures_stay_grey_and_doubtful_axes_are_refused(ax, tmp_path):
+    assert plot.patterns(torch.rand(3, 6, 8), ax=ax).images[0].get_array().ndim == 2
+    with pytest.raises(ValueError, match="channels='first' or"):
+        plot.patterns(torch.rand(2, 3, 8, 3))
+    with pytest.raises(ValueError, match="1, 3 or 4 channels"):
+        plot.patterns(torch.rand(2, 5, 6, 8), shape=(5, 6, 8))
+    grey = torch.rand(3, 6, 8)
+    traced = ht.ModernHopfield((6, 8)).store(grey).recall(grey, trace=True)
+    with Image.open(plot.animate(traced, tmp_path / "grey.gif", zoom=1)) as gif:
+        assert gif.size == (28, 8)
+
+
+def test_a_gif_keeps_colour(tmp_path):
+    flags = torch.randint(2, (1, 3, 6, 8)).float()
+    traced = ht.ModernHopfield((3, 6, 8)).store(flags).recall(flags, trace=True)
+    with Image.open(plot.animate(traced, tmp_path / "colour.gif", zoom=1)) as gif:
+        assert np.array_equal(np.asarray(gif.convert("RGB"))[1:7, 1:9], 255 * flags[0].movedim(0, -1))
