@@ -43,6 +43,7 @@ class Bank(Part):
             so that it has the module's dtype.
         values: ``(rows, ...)``, or ``(0,)`` if real patterns have none.
         names: of the files behind the first patterns, for the command line.
+        notes: how the command line read those files, as plain data, so that it reads probes alike.
     """
 
     patterns: Tensor
@@ -66,6 +67,7 @@ class Bank(Part):
             raise ValueError("when_full='oldest' needs max_patterns, the number of patterns to keep")
         self.real, self.value_shape, self.trainable = real, value_shape, trainable
         self.names: list[str] = []
+        self.notes: dict[str, Any] = {}
         self._room: dict[str, Tensor] = {}
         rows, dtype = self.max_patterns or 0, like.dtype if real else torch.int8
         need = rows * math.prod(shape) * dtype.itemsize
