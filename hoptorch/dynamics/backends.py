@@ -12,22 +12,29 @@ from .orders import Orders
 from .overlap.definition import Overlaps
 from .pairwise.couplings import Couplings
 from .pairwise.definition import Pairwise
+from .warmup import Job, is_due
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 OVERLAP_BACKENDS = ("auto", "torch", "numba")
 _NATIVE = {"cpu": "numba", "cuda": "triton"}
+MANY = 1 << 40  # probes, where the caller does not count them
 _MODULES = {"numba": ".simd.runtime", "triton": ".pairwise.triton_backend"}
 
 
-def pairwise(backend: str, couplings: Couplings, update: str, orders: Orders) -> type[Pairwise]:
-    """The class that runs ``update`` on ``couplings``."""
-    name = _resolve(backend, couplings.device)
-    if name == "numba":
+def pairwise(
+    backend: str, couplings: Couplings, update: str, orders: Orders, probes: int = MANY
+) -> type[Pairwise]:
+    """The class that runs ``update`` on ``couplings``, for this many ``probes``."""
+    size = couplings.size
+    job = Job(update, 60 if update == "sync" else 6 * size, probes * size * min(size, 4096))
+    if use_numba(backend, couplings.device, job):
         from .pairwise.numba_backend import NumbaPairwise
 
         if NumbaPairwise.serves(couplings, update, orders):
             return NumbaPairwise
-    if name == "triton":
+    if (backend != "auto" or couplings.device.type != "cpu") and _resolve(
+        backend, couplings.device
+    ) == "triton":
         from .pairwise.triton_backend import TritonPairwise
 
         served = TritonPairwise.serves(couplings, update, orders)
@@ -36,11 +43,10 @@ def pairwise(backend: str, couplings: Couplings, update: str, orders: Orders) ->
     return Pairwise
 
 
-def overlaps(backend: str, device: torch.device) -> type[Overlaps]:
+def overlaps(backend: str, patterns: Tensor, update: str, probes: int = MANY) -> type[Overlaps]:
     """The class that runs a dense or Bayesian memory."""
-    if values_hidden():
-        return Overlaps
-    if (device.type == "cpu" or backend == "numba") and _resolve(backend, device) == "numba":
+    launches, passes = (100, 2) if update == "sync" else (60 * patterns.shape[1], 100)
+    if use_numba(backend, patterns.device, Job("overlaps", launches, probes * patterns.numel() * passes)):
         from .overlap.numba_backend import NumbaOverlaps
 
         return NumbaOverlaps
@@ -48,18 +54,22 @@ def overlaps(backend: str, device: torch.device) -> type[Overlaps]:
 
 
 def quick_signs(backend: str, values: Tensor, off: int) -> Tensor | None:
-    """A large batch of 1 and ``off`` as int8 signs, if a kernel can do it. None leaves it to torch."""
-    large = backend != "torch" and not values_hidden() and values.numel() >= 1 << 16
-    if (
-        large
-        and values.is_cpu
-        and values.dtype == torch.float32
-        and _resolve(backend, values.device) == "numba"
-    ):
+    """A batch of 1 and ``off`` as int8 signs, if a kernel can do it. None leaves it to torch."""
+    plain = values.is_cpu and values.dtype == torch.float32
+    if plain and use_numba(backend, values.device, Job("signs", 20, 20 * values.numel())):
         from .simd.signs import read_signs
 
         return read_signs(values, off)
     return None
+
+
+def use_numba(backend: str, device: torch.device, job: Job) -> bool:
+    """Whether a numba kernel is to do ``job``. Under ``"auto"``, small jobs do not wait for one to load."""
+    if values_hidden() or backend not in ("auto", "numba"):
+        return False
+    if backend == "auto" and not (device.type == "cpu" and is_due(job)):
+        return False
+    return _resolve(backend, device) == "numba"
 
 
 def _resolve(backend: str, device: torch.device) -> str:

@@ -250,6 +250,8 @@ class Memory(nn.Module):
         progress: bool = False,
     ) -> Recall:
         batch = self._batch("probes", probes, known)
+        if not values_hidden():
+            schedule = schedule._replace(probes=len(batch))
         dynamics = self._dynamics(schedule, batch.codec.float_for(probes))
         return batch.recall(dynamics, limit, self._trace_energy() if trace else None, progress)
 

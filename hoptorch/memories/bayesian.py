@@ -86,7 +86,8 @@ class BayesianMemory(Memory):
             exponential_table(self.num_units, self._beta, False),
             Orders("sequential", self.num_units),
         )
-        kind = backends.overlaps(choice("backend", self.backend, backends.OVERLAP_BACKENDS), self.device)
+        backend = choice("backend", self.backend, backends.OVERLAP_BACKENDS)
+        kind = backends.overlaps(backend, patterns, "sync", schedule.probes)
         return kind(patterns, table, "sync", orders, cache, present)
 
     def _energy(self) -> Callable[[Tensor], Tensor]:

@@ -81,7 +81,8 @@ class DenseMemory(Memory):
             table = exponential_table(self.num_units, 1.0, True)
         else:
             table = power_table(self.num_units, int(self.degree), self.rectified)
-        kind = backends.overlaps(choice("backend", self.backend, backends.OVERLAP_BACKENDS), self.device)
+        backend = choice("backend", self.backend, backends.OVERLAP_BACKENDS)
+        kind = backends.overlaps(backend, patterns, update, schedule.probes)
         return kind(patterns, table, update, orders, cache, present)
 
     def _energy(self) -> Callable[[Tensor], Tensor]:

@@ -18,6 +18,7 @@ from ..rules.registry import Rule, as_rule
 from . import weighted
 from .bank import Contents
 from .base import Memory
+from .batch import Batch
 from .codecs import Levels
 from .diagnosis import Diagnosis, capacity_problem, diagnose
 from .schedule import Order, Schedule, as_order
@@ -94,13 +95,14 @@ class HopfieldNetwork(Memory):
     def step(self, states: Data, known: Data | None = None) -> Tensor:
         """One synchronous update of the units that are not ``known``. It compiles and exports whole."""
         batch = self._batch("states", states, known)
-        stepped = batch.map(self._at_once().target)
+        stepped = batch.map(self._at_once(batch).target)
         return self._pass_gradient(stepped, batch.values) if self.straight_through else stepped
 
     def is_stable(self, states: Data) -> Tensor:
         """For each state, whether no unit would change."""
-        dynamics = self._at_once()
-        return self._batch("states", states).each(lambda signs: dynamics.run(signs, None, 0).converged)
+        batch = self._batch("states", states)
+        dynamics = self._at_once(batch)
+        return batch.each(lambda signs: dynamics.run(signs, None, 0).converged)
 
     def conditional(self, states: Data, temperature: float = 1.0) -> Tensor:
         """For each unit, the chance σ(2h / T) that it is on, given all the others."""
@@ -133,7 +135,9 @@ class HopfieldNetwork(Memory):
         if values_hidden():
             raise RuntimeError("sample cannot be traced, exported or transformed; call it outside the graph")
         batch = self._batch("states", states, known)
-        dynamics = self._pairwise(self._contents(), Schedule("async", None, generator))
+        dynamics = self._pairwise(
+            self._contents(), Schedule("async", None, generator, len(batch) * len(temperatures))
+        )
         return batch.map(lambda signs, free: gibbs(dynamics, signs, free, temperatures, generator))
 
     @outside_graphs
@@ -164,15 +168,17 @@ class HopfieldNetwork(Memory):
                 self._next_check = math.inf
                 warn(f"{problem} See diagnose(); check_capacity=False turns this off.", CapacityWarning)
 
-    def _at_once(self) -> Dynamics:
+    def _at_once(self, batch: Batch | None = None) -> Dynamics:
         if values_hidden():
             return self.synapses.graph_step(self.bank, choice("tie", self.tie, TIES))
-        return self._pairwise(self.bank.contents(), Schedule("sync"))
+        return self._pairwise(self.bank.contents(), Schedule("sync", probes=len(batch or ())))
 
     def _trial(self, contents: Contents) -> Pairwise:
         """The network's own dynamics, as far as they are quick and leave the global generator alone."""
         slow = self.update == "greedy" and self.synapses.couplings(self.bank, contents).matrix_free
-        return self._pairwise(contents, Schedule("async" if slow else None, "sequential"))
+        return self._pairwise(
+            contents, Schedule("async" if slow else None, "sequential", probes=len(contents.patterns))
+        )
 
     def _pairwise(self, contents: Contents, schedule: Schedule) -> Pairwise:
         update, orders = schedule.settle(self.update, UPDATES, self.order, self.num_units)
@@ -181,6 +187,6 @@ class HopfieldNetwork(Memory):
         if offset.isnan().any():
             raise ValueError("bias holds NaN; set it to finite values")
         kind = backends.pairwise(
-            choice("backend", self.backend, backends.BACKENDS), couplings, update, orders
+            choice("backend", self.backend, backends.BACKENDS), couplings, update, orders, schedule.probes
         )
         return kind(couplings, offset, update, choice("tie", self.tie, TIES), orders)

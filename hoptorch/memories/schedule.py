@@ -6,17 +6,19 @@ import torch
 from torch import Tensor
 
 from .._checks import Data, as_tensor, choice
+from ..dynamics.backends import MANY
 from ..dynamics.orders import ORDERS, Orders
 
 Order = str | Data
 
 
 class Schedule(NamedTuple):
-    """What is None is left to the memory."""
+    """What is None is left to the memory. The number of ``probes`` only helps to choose a back end."""
 
     update: str | None = None
     order: Order | None = None
     generator: torch.Generator | None = None
+    probes: int = MANY
 
     def settle(self, update: str, updates: tuple[str, ...], order: Order, size: int) -> tuple[str, Orders]:
         """The update and the orders, given the memory's own and the ``updates`` that it can make."""

@@ -15,9 +15,7 @@ from ..exact import combine, project
 from ..loop import Dynamics
 from ..orders import Orders
 from ..pairwise.definition import sign_update
-from .tables import AGREE as AGREE
-from .tables import BLANK, Table
-from .tables import DISAGREE as DISAGREE
+from .tables import AGREE, BLANK, DISAGREE, Table
 
 
 class Overlaps(Dynamics):

@@ -13,7 +13,7 @@ from numpy import ndarray
 from ..simd.bits import ONE, bit, hamming, pack_row, unpack_row
 from ..simd.runtime import inner, kernel
 from ..simd.vectors import LANES, add_product, less, lowest_bit, splat, where
-from .definition import AGREE, DISAGREE
+from .tables import AGREE, DISAGREE
 
 
 class Batch(NamedTuple):
