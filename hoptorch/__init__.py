@@ -21,6 +21,7 @@ _HOMES = {
     "Estimate": "machines.partition",
     "Recall": "memories.result",
     "Trace": "memories.result",
+    "Nearest": "memories.result",
     "binarize": "_patterns",
     "flip": "_patterns",
     "occlude": "_patterns",
@@ -65,6 +66,7 @@ if _TYPE_CHECKING:
     from .memories.graded import GradedNetwork as GradedNetwork
     from .memories.hopfield import HopfieldNetwork as HopfieldNetwork
     from .memories.modern import ModernHopfield as ModernHopfield
+    from .memories.result import Nearest as Nearest
     from .memories.result import Recall as Recall
     from .memories.result import Trace as Trace
 else:

@@ -66,7 +66,8 @@ def python(tmp_path):
     def run(code, **environment):
         script = tmp_path / "script.py"
         script.write_text(textwrap.dedent(code))
-        env = {**os.environ, "PYTHONPATH": str(Path(__file__).parent), **environment}
+        paths = os.pathsep.join(map(str, Path(__file__).parents[:2]))
+        env = {**os.environ, "PYTHONPATH": paths, **environment}
         done = subprocess.run([sys.executable, script], capture_output=True, text=True, env=env, timeout=280)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout.strip()

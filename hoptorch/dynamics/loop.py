@@ -34,6 +34,7 @@ class Dynamics:
     """
 
     synchronous = True  # each step goes straight to the target, so it can end in a 2-cycle
+    streams = False  # it bounds its own scores, so a chunk need not allow for them
     orders: Orders | None = None
 
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:

@@ -15,12 +15,12 @@ from .._tracing import for_onnx, outside_graphs, recording, values_hidden
 from .._warnings import warn
 from ..dynamics.loop import Dynamics
 from ..rules.registry import Rule
-from . import loading
+from . import loading, search
 from .bank import Bank, Contents
 from .batch import Batch
 from .codecs import Codec
 from .part import all_or_nothing
-from .result import Recall
+from .result import Nearest, Recall
 from .schedule import Order, Schedule
 from .synapses import Synapses
 
@@ -194,6 +194,15 @@ class Memory(nn.Module):
         """One value for each state, which asynchronous recall never raises. Differentiable in ``states``."""
         return self._batch("states", states).each(self._energy(), relaxed=True)
 
+    def nearest(self, probes: Data, k: int = 1, *, known: Data | None = None) -> Nearest:
+        """The ``k`` stored patterns that are nearest to each probe, and how far they are. It is exact.
+
+        Between two-level patterns, the distance is the number of units that differ. A ``ModernHopfield``
+        uses its ``similarity``: |z − ξ|, |z − ξ|₁, 1 − cos, or −z·ξ. Only the ``known`` units count.
+        """
+        batch, contents = self._batch("probes", probes, known), self._contents()
+        return search.nearest(batch, k, contents, self._search(contents, batch.codec.float_for(batch.values)))
+
     # What a kind of memory supplies.
 
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
@@ -203,6 +212,9 @@ class Memory(nn.Module):
     def _energy(self) -> Callable[[Tensor], Tensor]:
         """The energy, as a function of flat float states."""
         raise NotImplementedError
+
+    def _search(self, contents: Contents, dtype: torch.dtype) -> search.Search:
+        return search.hamming_search(contents, getattr(self, "backend", "auto"))
 
     def _trace_energy(self) -> Callable[[Tensor], Tensor]:
         return self._energy()

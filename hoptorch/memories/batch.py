@@ -34,11 +34,11 @@ class Batch:
     def __len__(self) -> int:
         return self._flat.shape[0]
 
-    def parts(self) -> list[slice]:
-        """The chunks. An empty batch has one, which is empty."""
+    def parts(self, streamed: bool = False) -> list[slice]:
+        """The chunks, with no room for ``extra`` if that is ``streamed``. An empty batch has one, empty."""
         if values_hidden():
             return [slice(None)]
-        return list(chunks(len(self), self._width, _CHUNK)) or [slice(0, 0)]
+        return list(chunks(len(self), self.codec.size if streamed else self._width, _CHUNK)) or [slice(0, 0)]
 
     def rows(self, part: slice) -> Tensor:
         return self._flat[part].to(self.codec.device)
@@ -79,7 +79,7 @@ class Batch:
         progress: bool = False,
     ) -> Recall:
         """Run ``dynamics`` on every probe. To keep a ``trace``, pass the energy of a frame."""
-        parts = [slice(None)] if trace else self.parts()
+        parts = [slice(None)] if trace else self.parts(dynamics.streams)
         whole = Outcome.at_start(self._room()) if len(parts) > 1 else None
         with progress_bar("recall", self._flat.shape[0], progress, unit="probe") as bar:
             for part in parts:

@@ -8,13 +8,15 @@ from torch import Tensor
 
 from .._checks import Data, Device, Shape, as_shape, choice, number
 from .._separations import SEPARATIONS
-from .._similarities import SIMILARITIES, Keys
+from .._similarities import SIMILARITIES
 from .._tracing import values_hidden
+from ..dynamics.continuous.index import Index
 from ..dynamics.continuous.modern import Modern, blanks, sharp_beta, spread, why_no_energy
 from .bank import Contents
 from .base import Memory
 from .codecs import Codec
 from .schedule import Schedule
+from .search import Search
 
 
 class ModernHopfield(Memory):
@@ -101,29 +103,28 @@ class ModernHopfield(Memory):
         mixed = batch.each(lambda states: modern.mix(states, rows, None if known is None else blanks(states)))
         return mixed.view(batch.leading + tuple(values.shape[1:]))
 
+    def _index(self, contents: Contents, dtype: torch.dtype) -> Index:
+        return Index(*contents, choice("similarity", self.similarity, SIMILARITIES), dtype)
+
+    def _search(self, contents: Contents, dtype: torch.dtype) -> Search:
+        return self._index(contents, dtype).nearest
+
     def _modern(self, contents: Contents, dtype: torch.dtype) -> Modern:
-        patterns, present, cache = contents
-        similarity = choice("similarity", self.similarity, SIMILARITIES)
-        separation = choice("separation", self.separation, SEPARATIONS)
+        (patterns, present, cache), index = contents, self._index(contents, dtype)
+        similarity, separation = index.similarity, choice("separation", self.separation, SEPARATIONS)
 
         def fact(name: str, find: Callable[[], Tensor]) -> Tensor | float:
             return (
                 find().to(dtype) if values_hidden() else cache.keep(name, lambda: float(find()), similarity)
             )
 
-        def keys() -> Keys:
-            with torch.autocast(self.device.type, enabled=False):
-                return Keys(patterns.to(dtype), similarity, present)
-
-        afresh = values_hidden() or (patterns.requires_grad and torch.is_grad_enabled())
         beta = (
             number("beta", self.beta)
             if self.beta
             else fact("beta", lambda: sharp_beta(patterns, similarity, present))
         )
-        tolerance = self.tolerance * fact("spread", lambda: spread(patterns, present))
         return Modern(
-            keys() if afresh else cache.keep("keys", keys, (similarity, dtype)), beta, separation, tolerance
+            index, beta, separation, self.tolerance * fact("spread", lambda: spread(patterns, present))
         )
 
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Modern:

@@ -1,6 +1,7 @@
-"""What a recall returns."""
+"""What a recall and a search return."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -35,3 +36,15 @@ class Recall:
     cycled: Tensor
     steps: Tensor
     trace: Trace | None = None
+
+
+class Nearest(NamedTuple):
+    """The stored patterns that are nearest to each probe: nearest first, and the lowest index among equals.
+
+    Attributes:
+        index: ``(..., k)``, their places in ``patterns``.
+        distance: ``(..., k)``, how far each is.
+    """
+
+    index: Tensor  # type: ignore[assignment]  # it hides tuple.index
+    distance: Tensor

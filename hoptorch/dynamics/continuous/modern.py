@@ -9,6 +9,7 @@ from ..._similarities import Keys
 from ..._tracing import maybe_any, values_hidden
 from .attention import attend
 from .graded import Continuous
+from .index import Index
 
 BETA_SAMPLE = 512
 _SHARPNESS = 100
@@ -49,9 +50,15 @@ def sharp_beta(patterns: Tensor, similarity: str, present: Tensor | None = None)
 class Modern(Continuous):
     """z ← Xᵀ separation(β · similarity(z, X)). NaN marks a blank."""
 
-    def __init__(self, keys: Keys, beta: float | Tensor, separation: str, tolerance: float | Tensor) -> None:
+    def __init__(
+        self, index: Index, beta: float | Tensor, separation: str, tolerance: float | Tensor
+    ) -> None:
         super().__init__(self._step, tolerance)
-        self.keys, self.beta, self.separation = keys, beta, separation
+        self.index, self.beta, self.separation = index, beta, separation
+
+    @property
+    def keys(self) -> Keys:
+        return self.index.keys
 
     def weights(self, states: Tensor, blank: Tensor | None = None) -> Tensor:
         with torch.autocast(states.device.type, enabled=False):
