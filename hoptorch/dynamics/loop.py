@@ -61,30 +61,33 @@ class Dynamics:
         out = Outcome.at_start(states.clone())
         frames = [states]
         active = torch.arange(len(states), device=states.device)
-        previous = states
+        previous, going = states, torch.ones_like(out.converged)
         for step in range(max_steps + 1):
             target = self.target(states, free)
             moving = self.differ(states, target)
             out.converged[active] = ~moving
-            active, states, previous, target, free = _keep(moving, active, states, previous, target, free)
-            if step == max_steps or not len(active):
+            if step == max_steps:
+                break
+            rows = keep_rows(moving & going, active, states, previous, target, free)  # the step's one wait
+            active, states, previous, target, free = rows
+            if not len(active):
                 break
             new = self.advance(states, free, target, step)
-            going = (new != states).any(1)
             out.state[active] = new
-            out.steps[active] += going
             if self.synchronous:
                 going = (new != previous).any(1)
                 out.cycled[active] = ~going
-            elif self.orders is not None and self.orders.drawn:
-                going = torch.ones_like(going)  # the next order may reach a unit that this one missed
+                out.steps.index_fill_(0, active, step + 1)
+            else:
+                going = (new != states).any(1)
+                out.steps[active] += going
+                if self.orders is not None and self.orders.drawn:
+                    going = torch.ones_like(going)  # the next order may reach a unit that this one missed
             if trace:
                 size = 16 * len(frames) * out.state.numel()
                 require_memory(size, new.device, "this trace", "trace fewer probes, or lower max_steps")
                 frames.append(out.state.clone())
-            active, states, previous, free = _keep(going, active, new, states, free)
-            if not len(active):
-                break
+            states, previous = new, states
         out.frames = torch.stack(frames) if trace else None
         return out
 
@@ -110,11 +113,13 @@ class Dynamics:
         return Outcome(states.clone(), converged, cycled, steps, torch.stack(frames) if trace else None)
 
 
-def _keep(rows: Tensor, *tensors: Tensor | None) -> list:
-    if rows.all():
-        return list(tensors)
+def keep_rows(rows: Tensor, *tensors: Tensor | None) -> list:
+    """The marked ``rows`` of each tensor, for one wait on the device."""
     index = rows.nonzero()[:, 0]
-    return [None if tensor is None else tensor[index] for tensor in tensors]
+    if len(index) == len(rows):
+        return list(tensors)
+    chosen = index if len(index) else slice(0)
+    return [None if tensor is None else tensor[chosen] for tensor in tensors]
 
 
 Kernel = Callable[[Tensor, Tensor | None, Tensor, int], Outcome]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Data, as_mask, as_tensor, leading_axes
+from .._devices import budget, narrowed
 from .._progress import progress_bar
 from .._resources import chunks, require_memory
 from .._tracing import values_hidden
@@ -13,7 +14,7 @@ from ..dynamics.loop import Dynamics, Outcome
 from .codecs import Codec
 from .result import Recall, Trace
 
-_CHUNK = 1 << 23  # numbers that the dynamics hold for one chunk
+_CHUNK = 1 << 23  # numbers that the dynamics hold for one chunk, on a CPU
 
 
 class Batch:
@@ -26,7 +27,7 @@ class Batch:
         self, codec: Codec, name: str, data: Data, known: Data | None = None, extra: int = 0
     ) -> None:
         self.codec, self._name, self._width = codec, name, codec.size + extra
-        self.values = as_tensor(name, data)
+        self.values = narrowed(as_tensor(name, data), codec.device)
         self.leading = leading_axes(name, self.values, codec.shape)
         self._flat = self.values.reshape(-1, codec.size)
         self.known = None if known is None else as_mask(known, self.values).reshape(self._flat.shape)
@@ -38,7 +39,8 @@ class Batch:
         """The chunks, with no room for ``extra`` if that is ``streamed``. An empty batch has one, empty."""
         if values_hidden():
             return [slice(None)]
-        return list(chunks(len(self), self.codec.size if streamed else self._width, _CHUNK)) or [slice(0, 0)]
+        width = self.codec.size if streamed else self._width
+        return list(chunks(len(self), width, budget(self.codec.device, _CHUNK))) or [slice(0, 0)]
 
     def rows(self, part: slice) -> Tensor:
         return self._flat[part].to(self.codec.device)
