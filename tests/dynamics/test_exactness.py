@@ -10,7 +10,6 @@ import torch
 
 import hoptorch as ht
 from helpers import outcomes
-from hoptorch.dynamics import exact
 from hoptorch.dynamics.simd import runtime
 
 
@@ -48,14 +47,6 @@ def test_precision_settings_change_nothing(count, update, backends, device):
             assert net.weight.dtype == torch.float32
             assert net.to(dtype).weight.dtype == dtype
             assert outcomes(net.recall(probes.to(dtype))) == expected
-
-
-def test_products_avoid_float32_once_torch_may_round_it():
-    """A CPU without TF32 or bfloat16 units ignores the setting, so the test above cannot see this."""
-    devices = [torch.device("cpu"), torch.device("cuda")]
-    with matmul_precision("high"):
-        assert {exact.safe_dtype(torch.float32, device) for device in devices} == {torch.float64}
-    assert {exact.safe_dtype(torch.float32, device) for device in devices} == {torch.float32}
 
 
 @pytest.mark.parametrize("size", [40, 600])

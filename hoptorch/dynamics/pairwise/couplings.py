@@ -5,11 +5,13 @@ spare for halves. Sums then do not depend on their order, so the batch, the chun
 cannot change a result, and fields that are kept up to date flip by flip never drift.
 """
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._devices import budget
 from ..._resources import chunks, require_memory, widest_float
 from ..exact import combine, matmul, project
 
@@ -40,23 +42,27 @@ def hebbian_dtype(patterns: Tensor) -> torch.dtype:
     return torch.float32 if patterns.numel() < EXACT_BELOW[torch.float32] else widest_float(patterns.device)
 
 
+def _whole_bound(size: float) -> int:
+    return math.ceil(size) if math.isfinite(size) else int(EXACT_BELOW[torch.float64])
+
+
 class Couplings:
-    """A symmetric matrix of counts with a zero diagonal."""
+    """A symmetric matrix of counts with a zero diagonal, none of which is larger than ``largest``."""
 
     patterns: Tensor | None = None
     matrix_free = False
 
-    def __init__(self, counts: Tensor, scale: float) -> None:
-        self._counts = counts
-        self.scale = scale
+    def __init__(self, counts: Tensor, scale: float, largest: int) -> None:
+        self._counts, self.scale, self.largest = counts, scale, largest
         self.size, self.dtype, self.device = len(counts), counts.dtype, counts.device
         self.prepared: dict[str, Any] = {}  # what each back end has derived from the counts
 
     @classmethod
     def from_weight(cls, weight: Tensor) -> "Couplings":
-        scale, wide = grid(weight)
-        counts = weight.detach().to(scale.dtype if wide else torch.float32) / float(scale)
-        return cls(counts.round_().contiguous(), float(scale))
+        facts = (*grid(weight), weight.detach().abs().max())
+        scale, wide, top = torch.stack([fact.to(facts[0].dtype) for fact in facts]).tolist()  # in one wait
+        counts = weight.detach().to(facts[0].dtype if wide else torch.float32) / scale
+        return cls(counts.round_().contiguous(), scale, _whole_bound(top / scale))
 
     @property
     def counts(self) -> Tensor:
@@ -67,8 +73,8 @@ class Couplings:
         return (bias.detach().to(widest_float(self.device)) / self.scale).clamp_(-1e30, 1e30).to(self.dtype)
 
     def sums(self, states: Tensor) -> Tensor:
-        """``states @ counts``."""
-        return matmul(states, self.counts, self.dtype)
+        """``states @ counts``, for signs."""
+        return matmul(states, self.counts, self.dtype, (1, self.largest))
 
     def rows(self, units: Tensor) -> Tensor:
         """``counts[units]``."""
@@ -85,8 +91,9 @@ class HebbianCouplings(Couplings):
 
     def __init__(self, patterns: Tensor, scale: float, earlier: Couplings | None = None) -> None:
         self.patterns, self.scale, self.device = patterns, scale, patterns.device
-        self.size = patterns.shape[1]
+        self.largest, self.size = patterns.shape
         self.dtype = hebbian_dtype(patterns)
+        self.overlap_dtype = hebbian_dtype(patterns[:1])
         self.matrix_free = self.size > LARGEST_MATRIX
         self.low_rank = self.matrix_free or 2 * len(patterns) < self.size
         self.prepared = {}
@@ -107,7 +114,7 @@ class HebbianCouplings(Couplings):
             new = self.patterns[done:]
             shape = (self.size, self.size)
             counts = new.new_zeros(shape, dtype=self.dtype) if counts is None else counts.to(self.dtype)
-            for part in chunks(len(new), self.size, _TILE):
+            for part in chunks(len(new), self.size, budget(self.device, _TILE)):
                 counts = matmul(new[part].T, new[part], self.dtype).add_(counts)
             self._summed = (counts.fill_diagonal_(0), len(self.patterns))
         return counts
@@ -115,8 +122,8 @@ class HebbianCouplings(Couplings):
     def sums(self, states: Tensor) -> Tensor:
         if not self.low_rank:
             return super().sums(states)
-        overlaps = project(states, self.patterns, self.dtype)
-        return combine(overlaps, self.patterns, self.dtype).sub_(states, alpha=len(self.patterns))
+        overlaps = project(states, self.patterns, self.overlap_dtype, 1)
+        return combine(overlaps, self.patterns, self.dtype, self.size).sub_(states, alpha=len(self.patterns))
 
     def rows(self, units: Tensor) -> Tensor:
         if not self.matrix_free:

@@ -8,10 +8,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..exact import project, safe_dtype
-from ..loop import Dynamics, Kernel, Outcome, run_kernel
+from ..._devices import sent
+from ..exact import matmul, survives
+from ..loop import Dynamics, Kernel, Outcome, keep_rows, run_kernel
 from ..orders import Orders
-from .couplings import Couplings, HebbianCouplings
+from .blocks import block_fields
+from .couplings import Couplings
 
 UPDATES = ("async", "sync", "greedy")
 TIES = ("keep", "positive")
@@ -21,7 +23,7 @@ _GREEDY_BURST = 32
 
 def sign_update(fields: Tensor, states: Tensor, free: Tensor | None, tie: str = "keep") -> Tensor:
     """The sign of ``fields`` at the free units. A blank has no state to keep, so its tie gives +1."""
-    up = fields >= 0 if tie == "positive" else (fields > 0) | ((fields == 0) & (states >= 0))
+    up = (fields if tie == "positive" else torch.add(states, fields.sign(), alpha=2)) >= 0
     signs = up.to(torch.int8) * 2 - 1
     return signs if free is None else torch.where(free, signs, states)
 
@@ -52,12 +54,12 @@ class Pairwise(Dynamics):
         Units go in blocks. One matmul gives the fields of a block from everything but the block's
         earlier units; each unit then costs two launches, to add those and to take the sign.
         """
-        dtype = safe_dtype(self.couplings.dtype, states.device)
+        dtype, largest = self.couplings.dtype, self.couplings.largest
         spins = states.T.to(dtype, memory_format=torch.contiguous_format)
-        fields = _ThroughPatterns if getattr(self.couplings, "low_rank", False) else _ThroughMatrix
+        settle = _settle_by_rows if survives(largest, dtype, states.device) else _settle_by_columns
         with torch.autocast(states.device.type, enabled=False):
-            source = fields(self.couplings, spins)
-            on_device = order.to(states.device, non_blocking=True)
+            source = block_fields(self.couplings, spins)
+            on_device = sent(order, states.device)
             for block in _blocks(order):
                 units = on_device.narrow(0, block.start, block.stop - block.start)
                 old = spins.index_select(0, units)
@@ -65,12 +67,12 @@ class Pairwise(Dynamics):
                 offset = self.offset.index_select(0, units).unsqueeze(1)
                 if noise is not None:
                     offset = offset + noise.narrow(1, block.start, len(units)).T
-                base = sums.addmm_(within, old, alpha=-1).add_(self._tie_free(offset, old))
+                earlier = within.tril_(-1)
+                base = sums.sub_(matmul(earlier, old, dtype, (largest, 1))).add_(self._tie_free(offset, old))
                 if free is not None:
                     base = torch.where(free.index_select(1, units).T, base, old * torch.inf)
                 new = old.clone()
-                for partial, row, spin in zip(base, within, new, strict=True):
-                    torch.sign(partial.addmv_(new.T, row), out=spin)
+                settle(base, earlier, new)
                 source.moved(new - old)
                 spins.index_copy_(0, units, new)
         return spins.T.to(torch.int8, memory_format=torch.contiguous_format)
@@ -91,7 +93,7 @@ class Pairwise(Dynamics):
         for start in range(0, self.orders.length, _GREEDY_BURST):
             going = self.burst(spins, sums, barred, min(_GREEDY_BURST, self.orders.length - start))
             result[active] = spins.to(torch.int8)
-            active, spins, sums, barred = active[going], spins[going], sums[going], barred[going]
+            active, spins, sums, barred = keep_rows(going, active, spins, sums, barred)
             if not len(active):
                 break
         return result
@@ -123,6 +125,18 @@ class Compiled(Pairwise):
         return target if self.synchronous else self.kernel(states, free, self.orders.table(step, 1), 1).state
 
 
+def _settle_by_rows(base: Tensor, earlier: Tensor, spins: Tensor) -> None:
+    """Set each of ``spins`` in turn to the sign of its row of ``base + earlier @ spins``."""
+    for partial, row, spin in zip(base, earlier, spins, strict=True):
+        torch.sign(partial.addmv_(spins.T, row), out=spin)
+
+
+def _settle_by_columns(base: Tensor, earlier: Tensor, spins: Tensor) -> None:
+    """The same with no matrix product, for counts that torch's would round."""
+    for field, column, spin in zip(base, earlier.T.unsqueeze(2), spins, strict=True):
+        base.addcmul_(column, torch.sign(field, out=spin))
+
+
 def _blocks(order: Tensor) -> Iterator[slice]:
     """Runs of at most ``_BLOCK`` places in ``order`` within which no unit comes twice."""
     start = 0
@@ -133,35 +147,3 @@ def _blocks(order: Tensor) -> Iterator[slice]:
             start, seen = place, set()
         seen.add(unit)
     yield slice(start, len(order))
-
-
-class _ThroughMatrix:
-    """The fields of a block, for ``spins`` of shape (units, batch) that the caller keeps up to date."""
-
-    def __init__(self, couplings: Couplings, spins: Tensor) -> None:
-        self.couplings, self.spins = couplings, spins
-
-    def block(self, units: Tensor, old: Tensor) -> tuple[Tensor, Tensor]:
-        """The block's sums, and each unit's counts to the block's earlier units."""
-        rows = self.couplings.rows(units).to(old.dtype)
-        return rows @ self.spins, rows.index_select(1, units).tril_(-1)
-
-    def moved(self, change: Tensor) -> None:
-        """Take in the change to the last block."""
-
-
-class _ThroughPatterns(_ThroughMatrix):
-    """The same from Hebbian overlaps, at P/N of the cost and without the matrix."""
-
-    couplings: HebbianCouplings
-
-    def __init__(self, couplings: Couplings, spins: Tensor) -> None:
-        super().__init__(couplings, spins)
-        self.overlaps = project(spins.T, self.couplings.patterns, spins.dtype).T
-
-    def block(self, units: Tensor, old: Tensor) -> tuple[Tensor, Tensor]:
-        self.columns = columns = self.couplings.patterns.index_select(1, units).to(old.dtype)
-        return torch.addmm(old, columns.T, self.overlaps, beta=-len(columns)), (columns.T @ columns).tril_(-1)
-
-    def moved(self, change: Tensor) -> None:
-        self.overlaps.addmm_(self.columns, change)
