@@ -10,15 +10,17 @@ from .._tracing import values_hidden
 from .._warnings import warn
 from .orders import Orders
 from .overlap.definition import Overlaps
+from .overlap.digits import DigitOverlaps
 from .pairwise.couplings import Couplings
 from .pairwise.definition import Pairwise
+from .trials import has_failed
 from .warmup import Job, is_due
 
 BACKENDS = ("auto", "torch", "numba", "triton")
-OVERLAP_BACKENDS = ("auto", "torch", "numba")
+OVERLAP_BACKENDS = BACKENDS
 _NATIVE = {"cpu": "numba", "cuda": "triton"}
 MANY = 1 << 40  # probes, where the caller does not count them
-_MODULES = {"numba": ".simd.runtime", "triton": ".pairwise.triton_backend"}
+_MODULES = {"numba": ".simd.runtime", "triton": ".launching"}
 
 
 def pairwise(
@@ -32,14 +34,11 @@ def pairwise(
 
         if NumbaPairwise.serves(couplings, update, orders):
             return NumbaPairwise
-    if (backend != "auto" or couplings.device.type != "cpu") and _resolve(
-        backend, couplings.device
-    ) == "triton":
-        from .pairwise.triton_backend import TritonPairwise
+    if _use_triton(backend, couplings.device):
+        from .pairwise.triton_backend import GuardedPairwise, TritonPairwise
 
-        served = TritonPairwise.serves(couplings, update, orders)
-        if served and (backend != "auto" or _trusted(TritonPairwise, couplings.device)):
-            return TritonPairwise
+        if TritonPairwise.serves(couplings, update, orders):
+            return GuardedPairwise if backend == "auto" else TritonPairwise
     return Pairwise
 
 
@@ -50,7 +49,13 @@ def overlaps(backend: str, patterns: Tensor, update: str, probes: int = MANY) ->
         from .overlap.numba_backend import NumbaOverlaps
 
         return NumbaOverlaps
-    return Overlaps
+    if values_hidden() or patterns.is_meta:
+        return Overlaps
+    if _use_triton(backend, patterns.device) and update == "async":
+        from .overlap.triton_backend import GuardedOverlaps, TritonOverlaps
+
+        return GuardedOverlaps if backend == "auto" else TritonOverlaps
+    return Overlaps if patterns.is_cpu else DigitOverlaps
 
 
 def quick_signs(backend: str, values: Tensor, off: int) -> Tensor | None:
@@ -70,6 +75,11 @@ def use_numba(backend: str, device: torch.device, job: Job) -> bool:
     if backend == "auto" and not (device.type == "cpu" and is_due(job)):
         return False
     return _resolve(backend, device) == "numba"
+
+
+def _use_triton(backend: str, device: torch.device) -> bool:
+    wanted = backend == "triton" or (backend == "auto" and device.type == "cuda" and not has_failed(device))
+    return wanted and _resolve(backend, device) == "triton"
 
 
 def _resolve(backend: str, device: torch.device) -> str:
@@ -101,35 +111,3 @@ def _import_problem(name: str) -> str | None:
 @functools.cache
 def _fall_back(problem: str) -> None:
     warn(f"{problem}; using the slower torch back end", RuntimeWarning)
-
-
-@functools.cache
-def _trusted(kind: type[Pairwise], device: torch.device) -> bool:
-    """Whether ``kind`` gives the torch back end's answers on a small case, in each of its modes."""
-    generator = torch.Generator().manual_seed(0)
-    draws = torch.randn((3, 70, 70), generator=generator, device="cpu").to(device)
-    weight = draws[0].triu(1) + draws[0].triu(1).T
-    states, free = (draws[1, :4] > 0).to(torch.int8) * 2 - 1, draws[2, :4] < 1
-    cases = [
-        ("async", "sequential", weight.round()),
-        ("async", "random", weight),
-        ("greedy", "sequential", weight),
-    ]
-    try:
-        for update, order, matrix in cases:
-            couplings = Couplings.from_weight(matrix)
-            setup = (
-                couplings,
-                couplings.offset(draws[2, -1].round()),
-                update,
-                "keep",
-                Orders(order, 70, generator),
-            )
-            ours, theirs = (cls(*setup).run(states, free, 5) for cls in (kind, Pairwise))
-            for field in ("state", "converged", "steps"):
-                if not torch.equal(getattr(ours, field), getattr(theirs, field)):
-                    raise ArithmeticError(f"its {update} {field} differs from torch's")
-    except Exception as error:  # whatever the compiler or the driver raises
-        _fall_back(f"the Triton kernel failed its check on {device} ({type(error).__name__}: {error})")
-        return False
-    return True

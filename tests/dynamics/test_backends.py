@@ -5,8 +5,6 @@ import torch
 
 import hoptorch as ht
 from helpers import dynamics_of
-from hoptorch.dynamics import backends
-from hoptorch.dynamics.pairwise.definition import Pairwise
 
 
 def test_auto_picks_numba_on_the_cpu():
@@ -60,23 +58,6 @@ def test_a_back_end_for_another_device_is_refused():
     pytest.importorskip("triton")
     with pytest.raises(ValueError, match="does not run on cpu"):
         ht.HopfieldNetwork(4, backend="triton").store([1, 1, 1, 1])
-
-
-class Wrong(Pairwise):
-    def sweep(self, states, free, order):
-        return super().sweep(states, free, order.flip(0))
-
-
-class Broken(Pairwise):
-    def run(self, *args):
-        raise RuntimeError("no driver")
-
-
-@pytest.mark.parametrize(("kind", "message"), [(Wrong, "differs from torch's"), (Broken, "no driver")])
-def test_a_kernel_that_fails_its_check_is_dropped_with_one_warning(kind, message):
-    with pytest.warns(RuntimeWarning, match=f"{message}.*torch back end") as caught:
-        assert not any(backends._trusted(kind, torch.device("cpu")) for _ in range(2))
-    assert len(caught) == 1
 
 
 @pytest.mark.parametrize("has_masks", [True, False])

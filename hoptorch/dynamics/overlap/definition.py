@@ -17,6 +17,10 @@ from ..orders import Orders
 from ..pairwise.definition import sign_update
 from .tables import AGREE, BLANK, DISAGREE, Table
 
+Cases = tuple[int, int]
+"""The rows of a table for a unit that agrees with a pattern, and for one that does not."""
+_SIGNS, _BLANKS = (AGREE, DISAGREE), (BLANK, BLANK)
+
 
 class Overlaps(Dynamics):
     """Synchronous or asynchronous updates on int8 states, in plain torch."""
@@ -36,10 +40,8 @@ class Overlaps(Dynamics):
         """Only the patterns that are ``present`` count. ``total`` is their number, if these are only some."""
         self.patterns, self.orders, self.prepared = patterns, orders, prepared
         self.synchronous = update == "sync"
-        self.mantissas, self.exponents = (
-            table.mantissas.to(patterns.device),
-            table.exponents.to(patterns.device),
-        )
+        device = self._tables_device()
+        self.mantissas, self.exponents = table.mantissas.to(device), table.exponents.to(device)
         self.present = present
         # By how far an exponent is below the top. Each bit in the count of patterns costs the weights one.
         ladder = self.mantissas.new_tensor([2.0 ** (50 - drop) for drop in range(51)] + [0.0] * 52)
@@ -53,14 +55,10 @@ class Overlaps(Dynamics):
         blank = states == 0
         if not maybe_any(blank):
             return states
-        (weights,) = self._weights(self._places(states), BLANK)
-        return sign_update(self._merged(combine(weights, self.patterns, weights.dtype)), states, blank)
+        return sign_update(self._fields(self._places(states), self.patterns, states, _BLANKS), states, blank)
 
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:
-        both, own = self._terms(self._places(states))
-        return sign_update(
-            self._merged(combine(both, self.patterns, both.dtype) + states * own[:, None]), states, free
-        )
+        return sign_update(self._fields(self._places(states), self.patterns, states, _SIGNS), states, free)
 
     def advance(self, states: Tensor, free: Tensor | None, target: Tensor, step: int) -> Tensor:
         return target if self.synchronous else self.sweep(states, free, self.orders[step])
@@ -69,14 +67,15 @@ class Overlaps(Dynamics):
         """Update the units of ``order`` one after another, keeping the overlaps up to date."""
         states, places = states.clone(), self._places(states)
         for unit in order.tolist():
-            both, own = self._terms(places)
-            column, old = self.patterns.select(1, unit), states.select(1, unit)
-            new = sign_update(
-                (both * column).sum(1) + old * own, old, None if free is None else free.select(1, unit)
-            )
-            places += torch.outer(new - old, column)
+            column, old = self.patterns.narrow(1, unit, 1), states.narrow(1, unit, 1)
+            fields = self._fields(places, column, old, _SIGNS)
+            new = sign_update(fields, old, None if free is None else free.narrow(1, unit, 1))
+            places += (new - old) * column.T
             old.copy_(new)
         return states
+
+    def _tables_device(self) -> torch.device:
+        return self.patterns.device
 
     def _highest(self, exponents: Tensor) -> Tensor:
         return exponents.amax(1, keepdim=True)
@@ -88,14 +87,12 @@ class Overlaps(Dynamics):
     def _places(self, states: Tensor) -> Tensor:
         return project(states, self.patterns, torch.float32).long() + states.shape[1]
 
-    def _weights(self, places: Tensor, *cases: int) -> list[Tensor]:
+    def _fields(self, places: Tensor, columns: Tensor, states: Tensor, cases: Cases) -> Tensor:
+        """Twice the fields of some units, given their ``columns`` of the patterns and their ``states``."""
         exponents = self.exponents[places]
         if self.present is not None:
             exponents = exponents.masked_fill(~self.present, -(2**30))
         scales = self.scales[(self._highest(exponents) - exponents).clamp_(max=len(self.scales) - 1)]
-        return [self.mantissas[case][places].mul_(scales).round_() for case in cases]
-
-    def _terms(self, places: Tensor) -> tuple[Tensor, Tensor]:
-        """Twice the field of unit i is Σ ξᵢ · ``both`` + sᵢ · ``own``."""
-        agree, disagree = self._weights(places, AGREE, DISAGREE)
-        return agree + disagree, (agree - disagree).sum(1)
+        agree, disagree = (self.mantissas[case][places].mul_(scales).round_() for case in cases)
+        own = (agree - disagree).sum(1, keepdim=True)
+        return self._merged(combine(agree + disagree, columns, agree.dtype) + states * own)

@@ -1,4 +1,4 @@
-"""One program for each probe, which holds its signs and sums in registers for the whole run.
+"""One program for each probe, which holds its signs and sums in registers.
 
 A program does not step through stable units. It finds the next unit to flip by one reduction, and adds
 that unit's row of the counts.
@@ -7,6 +7,8 @@ that unit's row of the counts.
 import triton
 import triton.language as tl
 
+from ..launching import first, kernel
+
 
 @triton.jit
 def _restless(s: tl.tensor, field: tl.tensor, free: tl.tensor, TIE_UP: tl.constexpr) -> tl.tensor:
@@ -14,12 +16,6 @@ def _restless(s: tl.tensor, field: tl.tensor, free: tl.tensor, TIE_UP: tl.conste
     if TIE_UP:
         flips = flips | ((field == 0) & (s < 0))
     return flips & free
-
-
-@triton.jit
-def _first(marks: tl.tensor, LENGTH: tl.constexpr) -> tl.tensor:
-    """The first marked place, or ``LENGTH``."""
-    return tl.min(tl.where(marks, tl.arange(0, LENGTH), LENGTH), 0)
 
 
 @triton.jit
@@ -42,10 +38,10 @@ def _choose(
         if MODE == "ordered":
             restless = tl.gather(restless.to(tl.int32), order, 0) != 0
         marks = restless & (places > after) & (places < length)
-    return _first(marks, PLACES)
+    return first(marks, PLACES)
 
 
-@triton.jit(do_not_specialize=["size", "length", "tables", "max_steps", "drawn"])
+@kernel
 def recall(
     states: tl.tensor,
     all_free: tl.tensor,
@@ -77,7 +73,7 @@ def recall(
     restless = _restless(s, h + offset, free, TIE_UP)
     step = size * 0
     changed = size * 0
-    going = (_first(restless, UNITS) < UNITS) & (max_steps > 0)
+    going = (first(restless, UNITS) < UNITS) & (max_steps > 0)
     while going:
         table = orders + (step % tables) * length
         order = places
@@ -97,7 +93,44 @@ def recall(
             flips += 1
         step += 1
         changed += (flips > 0).to(tl.int32)
-        going = (_first(restless, UNITS) < UNITS) & (step < max_steps) & ((flips > 0) | (drawn != 0))
+        going = (first(restless, UNITS) < UNITS) & (step < max_steps) & ((flips > 0) | (drawn != 0))
     tl.store(final + mine, s.to(tl.int8), mask=inside)
-    tl.store(converged + probe, (_first(restless, UNITS) == UNITS).to(tl.int8))
+    tl.store(converged + probe, (first(restless, UNITS) == UNITS).to(tl.int8))
     tl.store(steps + probe, changed.to(tl.int64))
+
+
+@kernel
+def settle(
+    states: tl.tensor,
+    sums: tl.tensor,
+    counts: tl.tensor,
+    offsets: tl.tensor,
+    order: tl.tensor,
+    final: tl.tensor,
+    changes: tl.tensor,
+    length: tl.int32,
+    probes: tl.int32,
+    TIE_UP: tl.constexpr,
+    PLACES: tl.constexpr,
+) -> None:
+    """Update one block of a sweep. Arrays are (place, probe), but ``counts`` is between two places.
+
+    A unit may come twice in ``order``. Its ``final`` sign is then at both places, and its ``changes`` add up.
+    """
+    places = tl.arange(0, PLACES)
+    inside, mine = places < length, places.to(tl.int64) * probes + tl.program_id(0)
+    h = tl.load(sums + mine, mask=inside, other=0)
+    s = tl.load(states + mine, mask=inside, other=1).to(h.dtype)
+    offset = tl.load(offsets + mine, mask=inside, other=0)
+    units = tl.load(order + places, mask=inside, other=0).to(tl.int32)
+    change = s * 0
+    place = first(_restless(s, h + offset, inside, TIE_UP), PLACES)
+    while place < PLACES:
+        same = units == tl.load(order + place).to(tl.int32)
+        s = tl.where(same, -s, s)
+        change = tl.where(places == place, 2 * s, change)
+        step = tl.sum(tl.where(places == place, change, 0), 0)
+        h += step * tl.load(counts + place * length + places, mask=inside & ~same, other=0)
+        place = first(_restless(s, h + offset, inside & (places > place), TIE_UP), PLACES)
+    tl.store(final + mine, s.to(tl.int8), mask=inside)
+    tl.store(changes + mine, change.to(tl.float32), mask=inside)
