@@ -85,8 +85,16 @@ class HopfieldNetwork(Memory):
         self.update = choice("update", update, UPDATES)
         self.order = as_order(order, self.num_units)
         self.tie = choice("tie", tie, TIES)
-        self.backend = choice("backend", backend, backends.BACKENDS)
+        self.backend = backend
         self.check_capacity = flag("check_capacity", check_capacity)
+
+    @property
+    def backend(self) -> str:
+        return self.synapses.backend
+
+    @backend.setter
+    def backend(self, name: str) -> None:
+        self.synapses.backend = choice("backend", name, backends.BACKENDS)
 
     @property
     def codec(self) -> Levels:
@@ -186,7 +194,5 @@ class HopfieldNetwork(Memory):
         offset = couplings.offset(self.bias)
         if offset.isnan().any():
             raise ValueError("bias holds NaN; set it to finite values")
-        kind = backends.pairwise(
-            choice("backend", self.backend, backends.BACKENDS), couplings, update, orders, schedule.probes
-        )
+        kind = backends.pairwise(self.backend, couplings, update, orders, schedule.probes)
         return kind(couplings, offset, update, choice("tie", self.tie, TIES), orders)

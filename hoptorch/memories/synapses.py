@@ -36,11 +36,13 @@ class Synapses(Part):
         seal: ``seal_of`` the weights as the rule left them, or ``BY_HAND``. A buffer, so that it goes
             wherever they are copied: it is how a rule knows not to overwrite a user's weights.
         lent: nothing, or the picture and what it was when it was lent.
+        backend: that of the network, for a rule that runs the dynamics.
     """
 
     weight: Tensor
     bias: Tensor
     seal: Tensor
+    backend = "auto"
 
     def __init__(self, bank: Bank, rule: str | Rule, trainable: bool) -> None:
         super().__init__()
@@ -173,7 +175,7 @@ class Synapses(Part):
         start = self._matrix(self._cache()) if held or by_hand else None
         if start is None and can_extend(self.rule):
             start = self.bias.new_zeros(()).expand(self.size, self.size)
-        weight, bias = learn(self.rule, contents.patterns, start, held)
+        weight, bias = learn(self.rule, contents.patterns, start, held, self.backend)
         try:
             self.set(as_weight(weight, self.size, self.bias, zero_diagonal=True), by_hand)
             if bias is not None:

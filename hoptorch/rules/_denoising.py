@@ -54,6 +54,9 @@ class Denoising:
         flag("progress", self.progress)
 
     def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
+        return self._train(patterns, "auto")
+
+    def _train(self, patterns: Tensor, backend: str) -> tuple[Tensor, Tensor]:
         weight, bias = (part.float() for part in Ridge()(patterns.detach().double()))
         patterns = patterns.detach().float()
         mean = patterns.mean(0)
@@ -68,7 +71,8 @@ class Denoising:
         with progress_bar("Denoising", self.max_steps, self.progress, delay=2) as bar:
             for step in range(self.max_steps):
                 if step % _ROUND == 0:
-                    probes, *on_the_way, ends = self._recall(signs, weight, drive - weight @ mean, generator)
+                    bias = drive - weight @ mean
+                    probes, *on_the_way, ends = self._recall(signs, weight, bias, generator, backend)
                     failed = (ends[:, 0] != ends[:, 1]).any(1)
                     missed = float((failed & _recoverable(probes, signs)).float().mean())
                     if missed <= 1 - _ENOUGH:
@@ -96,7 +100,7 @@ class Denoising:
         return min(20 * done, 1 - done)
 
     def _recall(
-        self, signs: Tensor, weight: Tensor, bias: Tensor, generator: torch.Generator
+        self, signs: Tensor, weight: Tensor, bias: Tensor, generator: torch.Generator, backend: str
     ) -> list[Tensor]:
         """Examples from noisy probes, from a few stops in their greedy recall, and from its end."""
         size, couplings = signs.shape[1], Couplings.from_weight(weight)
@@ -109,7 +113,7 @@ class Denoising:
         examples = [torch.stack([states, targets], 1)]
         for flips in [*(max(1, round(b - a)) for a, b in pairwise(stops)), size]:
             length = Orders(torch.arange(flips, device="cpu"), size)  # a greedy sweep is as long as its order
-            kind = backends.pairwise("auto", couplings, "greedy", length)
+            kind = backends.pairwise(backend, couplings, "greedy", length)
             states = (
                 kind(couplings, couplings.offset(bias), "greedy", "keep", length).run(states, None, 1).state
             )
@@ -119,7 +123,7 @@ class Denoising:
 
 def _recoverable(examples: Tensor, patterns: Tensor) -> Tensor:
     """Whether each state is nearer to its own pattern than to any other, without which no rule can help."""
-    states, targets = examples.float().unbind(1)
+    states, targets = examples.unbind(1)
     rivals = project(states, patterns, torch.float32)
     rivals.masked_fill_(project(targets, patterns, torch.float32) == patterns.shape[1], -torch.inf)
     return (states * targets).sum(1) > rivals.amax(1)

@@ -78,10 +78,13 @@ def as_rule(rule: str | Rule | Mapping[str, Any]) -> Rule:
     return rule
 
 
-def learn(rule: Rule, patterns: Tensor, weight: Tensor | None, held: int) -> tuple[Tensor, Tensor | None]:
+def learn(
+    rule: Rule, patterns: Tensor, weight: Tensor | None, held: int, backend: str
+) -> tuple[Tensor, Tensor | None]:
     """The weights and bias for int8 ``patterns``, of which ``weight``, if given, holds the first ``held``.
 
-    Rules work in float64, out of reach of autocast and TF32, and so on the CPU for Apple's GPUs.
+    Rules work in float64, out of reach of autocast and TF32, and so on the CPU for Apple's GPUs. One that
+    runs the dynamics does so on ``backend``.
     """
     device = torch.device("cpu") if patterns.device.type == "mps" else patterns.device
     count, size = patterns.shape
@@ -96,6 +99,8 @@ def learn(rule: Rule, patterns: Tensor, weight: Tensor | None, held: int) -> tup
             # In the precision that the weights are kept in, so that two calls give what one gives.
             weight = weight.to(device, torch.promote_types(weight.dtype, torch.float32))
             learnt = rule._extend(weight, patterns.to(device), held)
+        elif type(rule) is Denoising:
+            learnt = rule._train(patterns.to(device).double(), backend)
         else:
             learnt = rule(patterns.to(device).double())
     return learnt if isinstance(learnt, tuple) else (learnt, None)
