@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 from torch import distributed as dist
 
 Group = Any  # a ProcessGroup, or None for all the ranks
@@ -16,7 +17,7 @@ def gather(work: Callable[[], Result], group: Group = None) -> list[Result]:
     outcomes: list[Any] = [None] * dist.get_world_size(group)
     try:
         mine: Any = work()
-    except (ValueError, TypeError, MemoryError, OSError) as error:
+    except (ValueError, TypeError, MemoryError, torch.OutOfMemoryError, OSError) as error:
         mine = error
     dist.all_gather_object(outcomes, mine, group)
     for rank, outcome in enumerate(outcomes):

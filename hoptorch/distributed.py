@@ -6,6 +6,7 @@ Every rank of the group must make each call. If one rank's input is bad, all rai
 import contextlib
 import dataclasses
 import os
+import tempfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,7 +23,7 @@ from .dynamics.continuous.graded import TanhOfMean
 from .dynamics.continuous.modern import BETA_SAMPLE, sharp_beta, spread
 from .dynamics.loop import Dynamics
 from .dynamics.overlap.tables import exponential_table, flip_beta
-from .dynamics.sharded import ShardedOverlaps, ShardedSoftmax, sharded_posterior_mean
+from .dynamics.sharded import ShardedDigits, ShardedOverlaps, ShardedSoftmax, sharded_posterior_mean
 from .memories.base import Memory
 from .memories.batch import Batch
 from .memories.bayesian import BayesianMemory
@@ -34,22 +35,27 @@ __all__ = ["process_group", "recall", "recall_sharded", "store"]
 
 @contextlib.contextmanager
 def process_group(device: str | None = None) -> Iterator[torch.device]:
-    """Join ``torchrun``'s processes, by NCCL with a GPU each or else by gloo, and give this rank's device.
+    """Join ``torchrun``'s processes, and give this rank's device. A process started alone is a group of one.
 
-    A process that was started alone makes a group of one.
+    Ranks with a GPU each talk by NCCL, and by gloo for CPU tensors. If a machine has more ranks than GPUs,
+    they share them, and use gloo alone.
     """
-    chosen = usable_device(device)
+    chosen, backend = usable_device(device), "gloo"
     if chosen.type == "cuda":
-        chosen = torch.device("cuda", int(os.environ.get("LOCAL_RANK", chosen.index or 0)))
+        cards, place = torch.cuda.device_count(), int(os.environ.get("LOCAL_RANK", chosen.index or 0))
+        chosen = torch.device("cuda", place % cards)
         torch.cuda.set_device(chosen)
-    alone: dict[str, Any] = (
-        {} if "RANK" in os.environ else {"store": dist.HashStore(), "rank": 0, "world_size": 1}
-    )
-    dist.init_process_group("nccl" if chosen.type == "cuda" else "gloo", **alone)
-    try:
+        if dist.is_nccl_available() and int(os.environ.get("LOCAL_WORLD_SIZE", place + 1)) <= cards:
+            backend = "cpu:gloo,cuda:nccl"
+    with contextlib.ExitStack() as stack:
+        if "RANK" in os.environ:
+            dist.init_process_group(backend)
+        else:  # through a file, since Windows has no store in memory
+            folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+            meeting = dist.FileStore(os.path.join(folder, "store"), 1)
+            dist.init_process_group(backend, store=meeting, rank=0, world_size=1)
+        stack.callback(dist.destroy_process_group)
         yield chosen
-    finally:
-        dist.destroy_process_group()
 
 
 def store(memory: Memory, shard: Data, *, group: Group = None) -> Memory:
@@ -139,7 +145,8 @@ def _sharded(
     if isinstance(memory, BayesianMemory):
         beta = flip_beta(memory.flip_prob)
         if memory.gain is None:
-            return ShardedOverlaps(mine, exponential_table(memory.num_units, beta, False), sum(counts), group)
+            kind = ShardedOverlaps if mine.is_cpu else ShardedDigits
+            return kind(mine, exponential_table(memory.num_units, beta, False), sum(counts), group)
         return TanhOfMean(sharded_posterior_mean(mine, beta, group), memory.gain)
     # The default β and the tolerance depend on all the patterns: gather just what they are worked out from.
     wanted = spaced(sum(counts), BETA_SAMPLE) - sum(counts[: dist.get_rank(group)])

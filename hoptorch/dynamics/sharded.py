@@ -13,6 +13,7 @@ from .continuous.modern import blanks
 from .exact import combine, matmul, project
 from .orders import Orders
 from .overlap.definition import Overlaps
+from .overlap.digits import DigitOverlaps
 from .overlap.tables import Table
 
 
@@ -45,6 +46,10 @@ class ShardedOverlaps(Overlaps):
     def _merged(self, fields: Tensor) -> Tensor:
         dist.all_reduce(fields, group=self.group)
         return fields
+
+
+class ShardedDigits(ShardedOverlaps, DigitOverlaps):
+    """The same on an accelerator."""
 
 
 def sharded_posterior_mean(patterns: Tensor, beta: float, group: Any) -> Callable[[Tensor], Tensor]:
