@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from ._tracing import for_onnx
+from ._tracing import for_onnx, recording
 
 SIMILARITIES = ("euclidean", "dot", "cosine", "manhattan")
+_DIFFERENCES, _GRAPH_BATCH = 1 << 26, 256
 
 
 class Keys:
@@ -60,7 +61,15 @@ def _euclidean(products: Tensor, queries: Tensor, squares: Tensor) -> Tensor:
 def _manhattan(states: Tensor, keys: Tensor) -> Tensor:
     if for_onnx():  # which has no cdist
         return (states.unsqueeze(-2) - keys.unsqueeze(-3)).abs().sum(-1)
-    return torch.cdist(states, keys, p=1)
+    if states.is_cpu or not (torch.is_grad_enabled() and (states.requires_grad or keys.requires_grad)):
+        return torch.cdist(states, keys, p=1)
+    # On a GPU, the backward pass of cdist holds every difference at once, so it gets a few keys at a time.
+    if recording():  # a graph serves any batch
+        each = _GRAPH_BATCH * keys.shape[-1]
+    else:
+        each = torch.broadcast_shapes(states.shape[:-2], keys.shape[:-2]).numel() * states.shape[-2:].numel()
+    shares = keys.split(max(1, _DIFFERENCES // max(1, each)), -2)
+    return torch.cat([torch.cdist(states, share, p=1) for share in shares], -1)
 
 
 def _unit(rows: Tensor) -> Tensor:

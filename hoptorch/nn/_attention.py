@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._checks import Device, choice, flag, integer, number
-from ..dynamics.continuous.attention import SEPARATIONS, attend
+from .._separations import SEPARATIONS
+from ..dynamics.continuous.attention import attend
 from ._masks import merge_masks
 
 

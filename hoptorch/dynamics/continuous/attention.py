@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._separations import SEPARATIONS as SEPARATIONS
 from ..._separations import separate
+from ..exact import matmul
 
 
 def attend(
@@ -36,6 +36,20 @@ def attend(
     weights = functional.dropout(separate(scores if bias is None else scores + bias, separation), dropout)
     weights = weights.to(values.dtype)
     return weights @ values, weights
+
+
+def attend_alone(queries: Tensor, keys: Tensor, values: Tensor, scale: float, bias: Tensor | None) -> Tensor:
+    """Softmax attention between matrices, in the precision of their dtype. ``bias`` has one for each key.
+
+    Fused attention gives a GPU's cores a few dozen queries each, so with one head most would stand idle.
+    Plain products fill them, at the price of holding the scores.
+    """
+    if not queries.is_cpu:
+        scores = matmul(queries * scale, keys.T, queries.dtype)
+        return matmul((scores if bias is None else scores.add_(bias)).softmax(1), values, queries.dtype)
+    parts = (part[None, None] for part in (queries, keys, values))
+    with torch.autocast("cpu", enabled=False):
+        return attend(*parts, scale=scale, bias=None if bias is None else bias.view(1, 1, 1, -1))[0][0, 0]
 
 
 def causal_bias(like: Tensor, queries: int, keys: int) -> Tensor:
