@@ -10,7 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import Data, Device, as_mask, as_tensor, choice, finite, integer, leading_axes, schedule
+from .._devices import moved, narrowed
 from .._encoding import ENCODINGS, from_signs, relax, to_signs
+from .._settings import settings_of
 from ..dynamics.pairwise.sampling import draw_signs
 from . import training
 from .partition import Estimate, Path, anneal, enumerable, log_sum
@@ -123,7 +125,7 @@ class Machine(nn.Module):
         if isinstance(start, int):
             fair = self._like.new_zeros(integer("the number of chains", start, 0), self.num_visible)
             start = from_signs(draw_signs(fair, 1, generator), self.encoding, self.dtype)
-        start = as_tensor("start", start)
+        start = narrowed(as_tensor("start", start), self.device)
         free = None if known is None else ~as_mask(known, start).reshape(-1, start.shape[-1]).to(self.device)
         v, _ = self._signs("probes", start, free)
         finite("the parameters", nn.utils.parameters_to_vector(self.parameters()))
@@ -207,7 +209,7 @@ class Machine(nn.Module):
         return self
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
+        return ", ".join(f"{name}={value!r}" for name, value in settings_of(self).items())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -288,13 +290,13 @@ class Machine(nn.Module):
     def _signs(self, name: str, data: Data, free: Tensor | None = None) -> tuple[Tensor, tuple[int, ...]]:
         values = as_tensor(name, data)
         leading = leading_axes(name, values, (self.num_visible,))
-        signs = to_signs(name, values.reshape(-1, self.num_visible).to(self.device), self.encoding, free)
+        signs = to_signs(name, moved(values.reshape(-1, self.num_visible), self.device), self.encoding, free)
         return signs.to(self._like), leading
 
     def _relaxed(self, name: str, data: Data, size: int) -> tuple[Tensor, tuple[int, ...]]:
         values = as_tensor(name, data)
         leading = leading_axes(name, values, (size,))
-        flat = values.reshape(math.prod(leading), size).to(self.device)
+        flat = moved(values.reshape(math.prod(leading), size), self.device)
         return relax(name, flat, self.encoding, self._like.dtype), leading
 
     def _require_enumerable(self, what: str, alternative: str, effort: int = 1) -> None:
@@ -345,9 +347,6 @@ class Machine(nn.Module):
             raise
         finally:
             self.zero_grad()
-
-    def _settings(self) -> dict[str, Any]:
-        return {"num_visible": self.num_visible, "num_hidden": self.num_hidden, "encoding": self.encoding}
 
 
 def parameter(*shape: int, device: Device, dtype: torch.dtype | None) -> nn.Parameter:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._resources import chunks
+from .._resources import chunks, widest_float
 from .._tracing import values_hidden
 
 _AFFORDABLE = 2**27  # states times units: a few seconds on a CPU
@@ -72,10 +72,12 @@ class Path:
 
 def anneal(path: Path, steps: int) -> Estimate:
     """log Z by annealed importance sampling."""
-    states, total = path.start, torch.zeros(len(path.start), dtype=torch.float64)
+    states, device = path.start, path.start.device
+    total = torch.zeros(len(states), dtype=widest_float(device), device=device)
+    betas = states.new_tensor([[step / steps] for step in range(steps + 1)])
     for step in range(steps):
-        before, after = path.log_weight(states, states.new_tensor([[step / steps], [(step + 1) / steps]]))
-        total += (after - before).cpu()
+        before, after = path.log_weight(states, betas[step : step + 2])
+        total += after - before
         states = path.move(states, (step + 1) / steps)
     value = total.logsumexp(0) - math.log(len(total))
     error = (total - value).exp().std() / math.sqrt(len(total))

@@ -25,7 +25,7 @@ def noise(
         draws = torch.from_numpy(stream.random(tuple(shape), np.float32))
     else:
         draws = uniform(tuple(shape), generator, device)
-    return draws.logit_(eps=2**-24).mul_(min(temperature / 2, 1e30))
+    return torch.logit(draws, 2**-24, out=draws).mul_(min(temperature / 2, 1e30))
 
 
 def draw_signs(fields: Tensor, temperature: float, generator: torch.Generator | None) -> Tensor:
