@@ -8,6 +8,7 @@ import matplotlib
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from standin import suite
 
 import hoptorch as ht
 from hoptorch.dynamics import warmup
@@ -30,12 +31,18 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="where to run the models: cpu, cuda, ...")
+    parser.addoption("--device", default="cpu", help="where to run the models: cpu, cuda, standin, ...")
+
+
+def pytest_configure(config):
+    if config.getoption("--device") in suite.DEVICES:
+        config.pluginmanager.register(suite.Plugin(config.getoption("--device")))
 
 
 @pytest.fixture(scope="session")
 def device(request):
-    return torch.empty(0, device=request.config.getoption("--device")).device
+    name = request.config.getoption("--device")
+    return torch.empty(0, device=suite.DEVICES.get(name, name)).device
 
 
 @pytest.fixture(scope="session")

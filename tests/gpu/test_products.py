@@ -1,0 +1,114 @@
+"""Products stay exact on an accelerator without float64, whatever TF32 does to their operands."""
+
+import pytest
+import torch
+
+import hoptorch as ht
+from helpers import dynamics_of, outcomes, seed, symmetric
+from hoptorch.dynamics import exact
+
+
+@pytest.mark.parametrize(("bound", "terms"), [(2048, 4000), (2049, 4000), (2**21, 4), (2**23, 1)])
+def test_whole_numbers_in_float32(card, tf32, bound, terms):
+    whole, signs = (
+        torch.randint(-bound, bound + 1, (50, terms)),
+        ht.random_patterns(terms, 9, dtype=torch.int8),
+    )
+    whole[0], signs[:, 0] = bound, 1
+    product = exact.matmul(whole.float().cuda(), signs.cuda(), torch.float32, (bound, None))
+    assert torch.equal(product.long().cpu(), whole @ signs.long())
+    assert card.work.float64_flops == 0
+
+
+@pytest.mark.parametrize(
+    ("bound", "terms"), [(1, 70_000), (2**18, 200), (2**18 + 1, 255), (2**30, 4000), (2**48, 7)]
+)
+def test_whole_numbers_whose_sums_need_float64(card, tf32, bound, terms):
+    whole, signs = (
+        torch.randint(-bound, bound + 1, (20, terms)),
+        ht.random_patterns(terms, 9, dtype=torch.int8),
+    )
+    whole[0], whole[1], signs[:, 0] = bound, bound - 1, 1
+    a, b, expected = whole.double().cuda(), signs.cuda(), whole @ signs.long()
+    assert torch.equal(exact.matmul(a, b, torch.float64, (bound, None)).long().cpu(), expected)
+    assert torch.equal(exact.matmul(b.T, a.T, torch.float64, (None, bound)).long().cpu(), expected.T)
+
+
+def test_real_numbers_keep_float32s_precision_and_their_gradient(card, tf32):
+    a, b = torch.randn(30, 200), torch.randn(200, 40)
+    there = a.cuda().requires_grad_()
+    product, expected = exact.matmul(there, b.cuda(), torch.float32), a.double() @ b.double()
+    assert (product.cpu() - expected).abs().max() < 1e-4 < ((there @ b.cuda()).cpu() - expected).abs().max()
+    product.sum().backward()
+    torch.testing.assert_close(there.grad.cpu(), b.sum(1).expand(30, -1), atol=1e-4, rtol=0)
+
+
+def test_limbs_for_bfloat16(monkeypatch):
+    """Only some CPUs round to it, so this one is made to."""
+    monkeypatch.setattr(exact, "kept_bits", lambda device: 8)
+    monkeypatch.setattr(
+        torch.Tensor, "__matmul__", lambda a, b: a.bfloat16().float().mm(b.bfloat16().float())
+    )
+    whole, signs = torch.randint(-(2**20), 2**20, (50, 8)), ht.random_patterns(8, 9, dtype=torch.int8)
+    product = exact.matmul(whole.float(), signs, torch.float32, (2**20, None))
+    assert torch.equal(product.long(), whole.mm(signs.long()))
+
+
+@pytest.mark.parametrize("update", ["async", "sync", "greedy"])
+def test_wide_weights(accelerator, update):
+    weight, probes = symmetric(70, 50_000), ht.random_patterns(200, 70)
+    bias = -(probes[0] @ weight)  # so that the first probe is all ties, which any rounding would break
+    net = ht.HopfieldNetwork.from_weights(weight, bias, update=update, backend="torch", max_steps=3)
+    expected = outcomes(net.recall(probes))
+    assert outcomes(net.to(accelerator.device).recall(probes)) == expected
+
+
+@pytest.mark.parametrize("update", ["async", "sync"])
+@pytest.mark.parametrize(("count", "size"), [(2100, 4100), (15_000, 600)])
+def test_hebbian_sums_too_wide_for_float32(card, tf32, update, count, size):
+    patterns = ht.flip(ht.random_patterns(1, size, dtype=torch.int8).expand(count, size), 0.02)
+    net = ht.HopfieldNetwork(size, update=update, backend="torch", max_steps=1, check_capacity=False)
+    probes = torch.cat([patterns[:1], ht.random_patterns(2, size, dtype=torch.int8)])
+    overlaps = probes.double() @ patterns.double().T
+    net.store(patterns).bias = -(overlaps[1] @ patterns.double() - count * probes[1])
+    expected = outcomes(net.recall(probes))
+    assert outcomes(net.cuda().recall(probes)) == expected
+    assert card.work.float64_flops < card.work.product_flops / 4
+
+
+OVERLAP_MEMORIES = [
+    (ht.BayesianMemory, {}),
+    (ht.BayesianMemory, {"flip_prob": 0.45}),
+    *((ht.DenseMemory, {"degree": degree, "update": "sync"}) for degree in (3, 7, 200, "exp")),
+    (ht.DenseMemory, {"degree": 2, "rectified": False, "update": "sync"}),
+    (ht.DenseMemory, {"degree": 5, "order": "random", "max_steps": 2}),
+]
+
+
+@pytest.mark.parametrize(("kind", "options"), OVERLAP_MEMORIES)
+@pytest.mark.parametrize(("count", "tabled"), [(2, True), (1500, True), (40, False)])
+def test_dense_and_bayesian_recall(accelerator, monkeypatch, kind, options, count, tabled):
+    if not tabled:
+        monkeypatch.setattr("hoptorch.dynamics.overlap.digits._LARGEST_TABLE", 0)
+        monkeypatch.setattr("hoptorch.dynamics.overlap.digits._MOST_TERMS", 16)
+    memory = kind(40, backend="torch", **options).store(ht.random_patterns(count, 40))
+    probes, known = ht.occlude(ht.random_patterns(60, 40), "random", 0.7)
+    expected = outcomes(memory.recall(probes, known=known, generator=seed()))
+    result = memory.to(accelerator.device).recall(probes, known=known, generator=seed())
+    assert outcomes(result) == expected
+
+
+@pytest.mark.parametrize(("kind", "options"), OVERLAP_MEMORIES[:-1])
+def test_the_fields_themselves_are_the_definitions_to_the_last_digit(accelerator, kind, options):
+    """A wrong low digit would seldom change a sign."""
+    patterns = ht.flip(torch.ones(2047, 60), 0.05)
+    memory, states = (
+        kind(60, backend="torch", **options).store(patterns),
+        ht.flip(patterns[:9], 0.1).to(torch.int8),
+    )
+
+    def fields(device):
+        dynamics, there = dynamics_of(memory.to(device)), states.to(device)
+        return dynamics._fields(dynamics._places(there), dynamics.patterns, there, (0, 1)).long().tolist()
+
+    assert fields("cpu") == fields(accelerator.device)

@@ -1,0 +1,173 @@
+"""Where tensors are. One is on the stand-in if its storage carries a mark, so that views of it are too.
+
+Python sees the stand-in's device and its rules on mixing devices. Below that, torch sees only the CPU, so
+autograd, Parameters and optimisers work as they are.
+"""
+
+import contextlib
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from .operators import Operators, Work
+
+_MOVES = {Tensor.to, Tensor.cuda, Tensor.cpu, Tensor.type_as}
+_FROM_DATA = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
+_UNCHECKED = {
+    torch.device,
+    torch._C._nn._parse_to,
+    Tensor.data.__set__,
+    torch._has_compatible_shallow_copy_type,
+}
+_ACROSS = {
+    Tensor.copy_,
+    Tensor.view_as,
+    Tensor.expand_as,
+    Tensor.reshape_as,
+    Tensor.backward,
+    torch.autograd.grad,
+}
+_INDEXING = {Tensor.__getitem__, Tensor.__setitem__}
+
+
+def _storage(tensor):
+    plain = torch.func.debug_unwrap(tensor)
+    return plain.untyped_storage() if plain.layout == torch.strided else None
+
+
+def _tensors(tree):
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+
+
+class Generator(torch.Generator):
+    """A source of random numbers that belongs to a stand-in."""
+
+    device = None
+
+
+class StandIn(TorchFunctionMode):
+    """``work`` counts what has been asked of the device."""
+
+    def __init__(self, device, has_tf32=False):
+        super().__init__()
+        self.device, self.has_tf32, self.work = device, has_tf32, Work()
+        self._reports = {
+            Tensor.device.__get__: device,
+            Tensor.is_cpu.__get__: False,
+            Tensor.is_cuda.__get__: device.type == "cuda",
+            Tensor.is_mps.__get__: device.type == "mps",
+            Tensor.get_device: 0,
+        }
+
+    def count(self, call):
+        """The work that ``call`` takes."""
+        self.work = Work()
+        call()
+        return self.work
+
+    def generator(self, seed):
+        generator = Generator()
+        generator.device = self.device
+        return generator.manual_seed(seed)
+
+    def holds(self, tensor):
+        return getattr(_storage(tensor), "stand_in", None) is self
+
+    def mark(self, tree, but=()):
+        """Put the tensors of ``tree`` on the device, unless they share memory with one of ``but``."""
+        for tensor in _tensors(tree):
+            storage = _storage(tensor)
+            if storage is not None and not tensor.is_meta and not any(storage is _storage(x) for x in but):
+                if tensor.dtype == torch.float64 and self.device.type == "mps":
+                    raise TypeError("Cannot convert a MPS Tensor to float64 dtype")
+                storage.stand_in = self
+        return tree
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if func in self._reports and self.holds(args[0]):
+            return self._reports[func]
+        if func == Tensor.grad.__get__:
+            return self.mark(func(*args)) if self.holds(args[0]) else func(*args)
+        if func in _UNCHECKED or func.__name__ == "__get__":
+            return func(*args, **kwargs)
+        if func in _MOVES:
+            return self._move(args[0], *self._destination(func, *args, **kwargs))
+        if func in _FROM_DATA:
+            return self._from_data(func, args, kwargs)
+        tensors = _tensors((args, kwargs))
+        here = [tensor for tensor in tensors if not self.holds(tensor)]
+        named = kwargs.get("device")
+        if not (self._is_mine(named) if named is not None else len(here) < len(tensors)):
+            if isinstance(kwargs.get("generator"), Generator):
+                raise RuntimeError(f"Expected a 'cpu' device type for generator ({func.__name__})")
+            return func(*args, **kwargs)
+        self._check(func, args, kwargs, here)
+        with self._running():
+            result = func(*args, **(kwargs if named is None else {**kwargs, "device": "cpu"}))
+        return self.mark(result, but=here)
+
+    def _is_mine(self, device):
+        return isinstance(device, int) or torch.device(device).type == self.device.type
+
+    def _check(self, func, args, kwargs, here):
+        if func in (Tensor.numpy, Tensor.__array__) and not kwargs.get("force"):
+            raise TypeError(f"can't convert {self.device} device type tensor to numpy")
+        if kwargs.get("generator") is not None and not isinstance(kwargs["generator"], Generator):
+            raise RuntimeError(f"Expected a '{self.device.type}' device type for generator ({func.__name__})")
+        strays = [] if "device" in kwargs else [tensor for tensor in here if tensor.ndim]
+        if func in _INDEXING:  # indices may be on the CPU, and a plain slice takes a copy from anywhere
+            indices = _tensors(args[1])
+            allowed = not indices or (
+                self.holds(args[0]) and all(any(x is i for i in indices) for x in strays)
+            )
+        else:
+            allowed = func in _ACROSS
+        if strays and not allowed:
+            raise RuntimeError(f"Expected all tensors to be on the same device ({func.__name__})")
+        self.work.waits += len(strays) + (func in (Tensor.tolist, Tensor.numpy))
+
+    @contextlib.contextmanager
+    def _running(self):
+        """The device's operators, and its own autocast in place of the CPU's."""
+        kind, casting = self.device.type, contextlib.nullcontext()
+        if torch.is_autocast_enabled(kind) or torch.is_autocast_enabled("cpu"):
+            casting = torch.autocast("cpu", torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind))
+        with casting, Operators(self):
+            yield
+
+    def _destination(self, func, tensor, *args, copy=False, **kwargs):
+        """The device, and the other arguments of ``to``."""
+        if func in (Tensor.cuda, Tensor.cpu):
+            return torch.device(func.__name__), {"non_blocking": kwargs.get("non_blocking", False)}
+        device, dtype, non_blocking, layout = torch._C._nn._parse_to(*args, **kwargs)
+        like = args[0] if args and isinstance(args[0], Tensor) else tensor if device is None else None
+        if like is not None:
+            device = self.device if self.holds(like) else like.device
+        options = {"dtype": dtype, "non_blocking": non_blocking, "copy": copy}
+        return device, options if layout is None else {**options, "memory_format": layout}
+
+    def _move(self, tensor, device, options):
+        leaves, arrives = self.holds(tensor), self._is_mine(device)
+        if leaves and arrives:
+            with Operators(self):
+                return self.mark(tensor.to("cpu", **options))
+        if not (leaves or arrives):
+            return tensor.to(device, **options)
+        self.work.launches += 1
+        self.work.waits += not options.get("non_blocking")
+        moved = tensor.to("cpu" if arrives else device, **{**options, "copy": True})
+        return self.mark(moved) if arrives else moved
+
+    def _from_data(self, func, args, kwargs):
+        source = args[0] if args and isinstance(args[0], Tensor) else None
+        there = source is not None and self.holds(source)
+        device = kwargs.get("device") or (self.device if there else None)
+        if device is None or not (there or self._is_mine(device)):
+            return func(*args, **kwargs)
+        made = func(*args, **{**kwargs, "device": "cpu"})
+        if there and func is not Tensor.new_tensor:
+            self.mark(made)
+        return self._move(made, device, {})
