@@ -9,13 +9,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import Data, Device, Shape, as_index_mask, as_shape, as_tensor, flag, integer
+from .._checks import Data, Device, Shape, as_index_mask, as_mask, as_shape, as_tensor, flag, integer
 from .._settings import as_json, keywords, own_class, settings_of
-from .._tracing import for_onnx, outside_graphs, recording, values_hidden
+from .._tracing import outside_graphs, values_hidden
 from .._warnings import warn
 from ..dynamics.loop import Dynamics
 from ..rules.registry import Rule
-from . import loading, search
+from . import loading, notices, recalling, search
 from .bank import Bank, Contents
 from .batch import Batch
 from .codecs import Codec
@@ -23,12 +23,6 @@ from .part import all_or_nothing
 from .result import Nearest, Recall
 from .schedule import Order, Schedule
 from .synapses import Synapses
-
-_NO_GRADIENT = {
-    "parameter": "a Parameter given to a memory is copied, and will not train; build it with trainable=True",
-    "patterns": "store keeps a copy, which no gradient flows back through. To train the patterns, use "
-    "trainable=True; to train what made them, use hoptorch.functional; or pass them detached",
-}
 
 
 class Memory(nn.Module):
@@ -144,15 +138,17 @@ class Memory(nn.Module):
         self._next_check = 1
         return self
 
-    def forward(self, probes: Data, known: Data | None = None) -> Tensor:
-        """``recall(probes, known=known).state``."""
-        return self.recall(probes, known=known).state
+    def forward(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
+        """The ``state`` of ``recall``."""
+        options: dict[str, Any] = {"blank": blank} if blank else {}  # a subclass's `recall` may not take it
+        return self.recall(probes, known=known, **options).state
 
     def recall(
         self,
         probes: Data,
         *,
         known: Data | None = None,
+        blank: bool = False,
         max_steps: int | None = None,
         trace: bool = False,
         progress: bool = False,
@@ -167,6 +163,8 @@ class Memory(nn.Module):
             known: a bool mask that broadcasts against the probes; true clamps a unit. Any other unit
                 starts from the probe's value, or may be blank (NaN, or 0 among ±1). One synchronous step
                 from the rest fills the blanks before the dynamics start.
+            blank: make every unit that is not ``known`` blank, whatever it holds. Without it, a blacked-out
+                part of a picture counts as evidence of black.
             max_steps, update, order: in place of the constructor's, for this call.
             trace: keep the state and the energy after every step.
             progress: show a bar.
@@ -174,21 +172,14 @@ class Memory(nn.Module):
         """
         probes, schedule = as_tensor("probes", probes), Schedule(update, order, generator)
         limit = integer("max_steps", self.max_steps if max_steps is None else max_steps, 0)
-        # ONNX, and real values under torch.func, need the steps spelt out. Other graphs hold one operator.
-        spelt_out = for_onnx() or (self.codec.continuous and not recording())
-        if not self.bank.filled.is_meta and (spelt_out or not values_hidden()):
-            result = self._recall(probes, known, limit, schedule, trace, progress)
-        elif not (trace or progress or generator is not None):
-            result = self._recall_by_operator(probes, known, limit, schedule)
-        elif torch.compiler.is_dynamo_compiling():
-            result = torch.compiler.disable(self._recall)(probes, known, limit, schedule, trace, progress)
-        else:
-            raise ValueError("a recall that is exported or transformed takes no trace, progress or generator")
-        return (
-            replace(result, state=self._pass_gradient(result.state, probes))
-            if self.straight_through
-            else result
+        result = recalling.recall(
+            self, probes, recalling.Request(known, blank, limit, schedule, trace, progress)
         )
+        if not self.straight_through:
+            return result
+        if blank and known is not None:
+            probes = probes * as_mask(known, probes).to(probes.device)
+        return replace(result, state=self._pass_gradient(result.state, probes))
 
     def energy(self, states: Data) -> Tensor:
         """One value for each state, which asynchronous recall never raises. Differentiable in ``states``."""
@@ -252,37 +243,16 @@ class Memory(nn.Module):
         # Real scores stream past, and their matmul wants many probes.
         return Batch(self.codec, name, data, known, scores // 4 if self.bank.real else scores)
 
-    def _recall(
-        self,
-        probes: Tensor,
-        known: Data | None,
-        limit: int,
-        schedule: Schedule,
-        trace: bool = False,
-        progress: bool = False,
-    ) -> Recall:
+    def _probes(self, probes: Data, known: Data | None, blank: bool) -> Batch:
+        """A batch whose unknown units are read as ``blank`` says."""
         batch = self._batch("probes", probes, known)
-        if not values_hidden():
-            schedule = schedule._replace(probes=len(batch))
-        dynamics = self._dynamics(schedule, batch.codec.float_for(probes))
-        return batch.recall(dynamics, limit, self._trace_energy() if trace else None, progress)
-
-    def _recall_by_operator(
-        self, probes: Tensor, known: Data | None, limit: int, schedule: Schedule
-    ) -> Recall:
-        batch = self._batch("probes", probes, known)
-        tensors = [probes, *(getattr(part, name) for part in self._parts() for name in part.held)]
-        tensors += [] if self.synapses is None else self.synapses.lent
-        if not batch.codec.continuous:
-            tensors = [tensor.detach() for tensor in tensors]
-        order = schedule.order
-        named, listed = (
-            (order, None) if order is None or isinstance(order, str) else (None, as_tensor("order", order))
-        )
-        mask = None if known is None else as_tensor("known", known)
-        return Recall(
-            *torch.ops.hoptorch.recall(tensors, mask, listed, self._recipe, limit, schedule.update, named)
-        )
+        batch.codec.blank = flag("blank", blank)
+        if batch.known is None:
+            if blank:
+                raise ValueError("blank=True blanks the units that are not known; pass known= too")
+        elif self.bank.real and not (blank or values_hidden() or batch.values.is_meta):
+            notices.check_placeholder(batch.values.reshape(batch.known.shape), batch.known)
+        return batch
 
     def _pass_gradient(self, states: Tensor, probes: Tensor) -> Tensor:
         """``states``, whose gradient goes unchanged to the probes, and to a trainable field."""
@@ -294,7 +264,7 @@ class Memory(nn.Module):
 
     def _say_once(self, topic: str) -> None:
         if topic not in self._said:
-            warn(_NO_GRADIENT[topic], UserWarning)
+            warn(notices.ONCE[topic], UserWarning)
             self._said |= {topic}
 
     # Being a module.

@@ -63,9 +63,9 @@ class BayesianMemory(Memory):
     def codec(self) -> Levels:
         return Levels(self.shape, self.bank.filled, self.encoding, continuous=self.gain is not None)
 
-    def posterior(self, probes: Data, known: Data | None = None) -> Tensor:
+    def posterior(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """``(..., num_patterns)``: the chance that each probe came from each pattern. Blanks tell nothing."""
-        batch, (patterns, present, _) = self._batch("probes", probes, known), self._contents()
+        batch, (patterns, present, _) = self._probes(probes, known, blank), self._contents()
         dtype = batch.codec.float_for(batch.values if batch.codec.continuous else self.bank.filled)
         return batch.each(
             lambda states: (self._beta * overlaps(states.to(dtype), patterns, present)).softmax(1)

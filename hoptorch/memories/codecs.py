@@ -18,6 +18,7 @@ class Codec:
 
     def __init__(self, shape: tuple[int, ...], like: Tensor) -> None:
         self.shape, self.size, self.device, self.dtype = shape, math.prod(shape), like.device, like.dtype
+        self.blank = False  # whether free units are read as blank, whatever they hold
 
     def flatten(self, name: str, data: Data) -> tuple[Tensor, tuple[int, ...]]:
         """``data`` as ``(batch, units)`` on the memory's device, and the batch axes that it had."""
@@ -32,6 +33,8 @@ class Codec:
     def read(self, name: str, values: Tensor, free: Tensor | None = None) -> Tensor:
         """Checked ``(batch, units)`` input in the form used inside. ``free`` units may be blank."""
         states = values.to(self.float_for(values))
+        if self.blank and free is not None:
+            states = states.masked_fill(free, torch.nan)
         if values_hidden():
             return states
         valid = states.isfinite() if free is None else states.isfinite() | (free & states.isnan())
@@ -77,6 +80,12 @@ class Levels(Codec):
         self.encoding, self.continuous, self.backend = encoding, continuous, backend
 
     def read(self, name: str, values: Tensor, free: Tensor | None = None) -> Tensor:
+        if not self.blank or free is None:
+            return self._read(name, values, free)
+        allowed = torch.nan if self.continuous and values.is_floating_point() else 1
+        return self._read(name, values.masked_fill(free, allowed), free).masked_fill(free, 0)
+
+    def _read(self, name: str, values: Tensor, free: Tensor | None) -> Tensor:
         if self.continuous:
             return to_graded(name, values, self.encoding, self.float_for(values), free)
         signs = backends.quick_signs(self.backend, values, -1 if self.encoding == "bipolar" else 0)

@@ -86,15 +86,15 @@ class ModernHopfield(Memory):
         """Add patterns, each with a value of any shape (for a label, one-hot) or all with none."""
         return self._store(patterns, values)
 
-    def association(self, probes: Data, known: Data | None = None) -> Tensor:
+    def association(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """``(..., num_patterns)``: each probe's weights on the patterns, before any step. They sum to 1."""
-        batch = self._batch("probes", probes, known)
+        batch = self._probes(probes, known, blank)
         modern = self._modern(self._contents(), batch.codec.float_for(batch.values))
         return batch.each(lambda states: modern.weights(states, None if known is None else blanks(states)))
 
-    def lookup(self, probes: Data, known: Data | None = None) -> Tensor:
+    def lookup(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """The stored values, weighted by ``association``."""
-        batch, contents = self._batch("probes", probes, known), self._contents()
+        batch, contents = self._probes(probes, known, blank), self._contents()
         if not self.bank.has_values:
             raise ValueError("the patterns were stored without values; use store(patterns, values=...)")
         dtype = batch.codec.float_for(batch.values)

@@ -13,6 +13,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .._settings import rebuild
 from .base import Memory
+from .recalling import Request, directly
 from .registry import MEMORIES
 from .result import Recall
 from .schedule import Schedule
@@ -33,6 +34,7 @@ class _Call(NamedTuple):
     max_steps: int
     update: str | None
     named_order: str | None
+    blank: bool
 
     def stand_in(self, state: list[Tensor]) -> Memory:
         name, settings = self.recipe.split(" ", 1)
@@ -46,7 +48,7 @@ class _Call(NamedTuple):
 
     def run(self, memory: Memory, probes: Tensor) -> Recall:
         schedule = Schedule(self.update, self.named_order or self.listed_order)
-        return memory._recall(probes, self.known, self.max_steps, schedule)
+        return directly(memory, probes, Request(self.known, self.blank, self.max_steps, schedule))
 
 
 @torch.library.custom_op(
@@ -60,11 +62,10 @@ def recall(
     max_steps: int,
     update: str | None,
     named_order: str | None,
+    blank: bool,
 ) -> Ends:
-    call, (probes, *state) = (
-        _Call(tensors, known, listed_order, recipe, max_steps, update, named_order),
-        tensors,
-    )
+    call = _Call(tensors, known, listed_order, recipe, max_steps, update, named_order, blank)
+    probes, *state = tensors
     key = (recipe, [(x.data_ptr(), x.shape, x.stride(), x.dtype) for x in state])
     kept, memory = _STAND_INS.get(state[0], (None, None))
     if kept != key:
@@ -114,9 +115,10 @@ def recall_backward(
     max_steps: int,
     update: str | None,
     named_order: str | None,
+    blank: bool,
 ) -> list[Tensor]:
     """The gradients of the ``wanted`` tensors. It recalls again, since the graph kept no steps."""
-    call = _Call(tensors, known, listed_order, recipe, max_steps, update, named_order)
+    call = _Call(tensors, known, listed_order, recipe, max_steps, update, named_order, blank)
 
     def final_state(*variables: Tensor) -> Tensor:
         probes, *state = (
