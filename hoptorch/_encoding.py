@@ -20,7 +20,8 @@ def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = Non
         return on.to(torch.int8) - off.to(torch.int8)
     if encoding == "bipolar" and not values.dtype.is_signed and values.numel():
         raise ValueError(_complaint(name, values, values.flatten(), encoding))
-    if all(_two_level(values[part], encoding) for part in chunks(len(values), values[:1].numel(), _TILE)):
+    tiles = chunks(len(values), values[:1].numel(), _TILE)  # each of which would cost a GPU a wait
+    if values.is_cpu and all(_two_level(values[tile], encoding) for tile in tiles):
         signs = values.to(torch.int8, copy=True)
         return signs if encoding == "bipolar" else signs.mul_(2).sub_(1)
     on, off = values == 1, values == (-1 if encoding == "bipolar" else 0)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import Data, Device, Shape, as_index_mask, as_mask, as_shape, as_tensor, flag, integer
+from .._devices import moved
 from .._settings import as_json, keywords, own_class, settings_of
 from .._tracing import outside_graphs, values_hidden
 from .._warnings import warn
@@ -256,7 +257,7 @@ class Memory(nn.Module):
 
     def _pass_gradient(self, states: Tensor, probes: Tensor) -> Tensor:
         """``states``, whose gradient goes unchanged to the probes, and to a trainable field."""
-        carriers = [probes.to(states.device).nan_to_num()] if probes.requires_grad else []
+        carriers = [moved(probes, states.device).nan_to_num()] if probes.requires_grad else []
         if self.synapses is not None and self.synapses.trainable and states.is_floating_point():
             spins = self.codec.relax(states.reshape(-1, self.num_units).detach())
             carriers.append(self.synapses.field(self.bank)(spins).to(states.dtype).view(states.shape))

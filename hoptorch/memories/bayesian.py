@@ -29,8 +29,7 @@ class BayesianMemory(Memory):
         flip_prob: p, above 0 and below 0.5.
         gain: if given, z ← tanh(gain · posterior mean). Float probes may then be graded, and give graded
             states; the energy gains the term of a ``GradedNetwork``.
-        max_steps, encoding, straight_through: as for ``HopfieldNetwork``.
-        backend: ``"auto"``, ``"torch"`` or ``"numba"``.
+        max_steps, encoding, backend, straight_through: as for ``HopfieldNetwork``.
         max_patterns, when_full: as for every ``Memory``.
 
     >>> BayesianMemory(3, flip_prob=0.25).store([[1, 1, 1], [-1, -1, -1]]).posterior([1, 1, -1])

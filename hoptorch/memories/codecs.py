@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from .._checks import Data, as_tensor, finite, leading_axes
+from .._devices import moved
 from .._encoding import from_signs, relax, to_graded, to_signs
+from .._resources import widest_float
 from .._tracing import values_hidden
 from ..dynamics import backends
 
@@ -24,11 +26,11 @@ class Codec:
         """``data`` as ``(batch, units)`` on the memory's device, and the batch axes that it had."""
         values = as_tensor(name, data)
         leading = leading_axes(name, values, self.shape)
-        return values.reshape(-1, self.size).to(self.device), leading
+        return moved(values.reshape(-1, self.size), self.device), leading
 
     def float_for(self, values: Tensor) -> torch.dtype:
         """The type to compute in: never narrower than float32, the memory or the input."""
-        return torch.float64 if torch.float64 in (self.dtype, values.dtype) else torch.float32
+        return widest_float(self.device) if torch.float64 in (self.dtype, values.dtype) else torch.float32
 
     def read(self, name: str, values: Tensor, free: Tensor | None = None) -> Tensor:
         """Checked ``(batch, units)`` input in the form used inside. ``free`` units may be blank."""

@@ -33,8 +33,7 @@ class DenseMemory(Memory):
         degree: n in F(x) = xⁿ, from 2 to 1000, or ``"exp"`` for F(x) = eˣ.
         rectified: make F zero for a negative overlap. Unrectified degree 2 is Hebb's network.
         update: ``"async"`` or ``"sync"``.
-        order, max_steps, encoding, straight_through: as for ``HopfieldNetwork``.
-        backend: ``"auto"``, ``"torch"`` or ``"numba"``.
+        order, max_steps, encoding, backend, straight_through: as for ``HopfieldNetwork``.
         max_patterns, when_full: as for every ``Memory``.
 
     >>> xor = DenseMemory(3).store([[-1, -1, -1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])

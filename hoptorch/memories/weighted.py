@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Data, as_tensor
+from .._resources import widest_float
 from .base import Memory
 from .part import all_or_nothing
 
@@ -55,6 +56,8 @@ def _from_weights(kind: type[Network], weight: Data, bias: Data | None = None, *
     dtype = weight.dtype if weight.is_floating_point() else None
     if dtype is None and weight.numel() and weight.long().abs().max() > 2**24:
         dtype = torch.float64
+    if dtype == torch.float64:
+        dtype = widest_float(torch.device(options.get("device") or weight.device))
     network: Any = kind(**{"shape": len(weight), "device": weight.device, "dtype": dtype, **options})
     network.weight = weight
     if bias is not None:
