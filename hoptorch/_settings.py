@@ -10,7 +10,14 @@ import torch
 from ._checks import Device, choice
 from .rules.registry import AbsentRule, Rule, describe_rule
 
-LATER_SETTINGS = {"max_patterns": None, "when_full": "error", "trainable": False, "value_shape": None}
+LATER_SETTINGS = {
+    "max_patterns": None,
+    "when_full": "error",
+    "trainable": False,
+    "value_shape": None,
+    "readout": "mean",
+    "penalty": None,
+}
 """The settings that 0.1.0 lacks, and their defaults."""
 _DTYPES = ("float16", "bfloat16", "float32", "float64")
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._checks import choice, finite, integer
 from .._resources import chunks, require_memory, widest_float
 from .._tracing import values_hidden
-from .derived import Cache
+from .derived import Cache, Derived
 from .part import Part
 
 
@@ -69,6 +69,7 @@ class Bank(Part):
         self.names: list[str] = []
         self.notes: dict[str, Any] = {}
         self._room: dict[str, Tensor] = {}
+        self._from_values = Derived()
         rows, dtype = self.max_patterns or 0, like.dtype if real else torch.int8
         need = rows * math.prod(shape) * dtype.itemsize
         require_memory(need, like.device, f"room for {rows:,} patterns", "lower max_patterns")
@@ -129,6 +130,10 @@ class Bank(Part):
         """The value for each row of ``contents``."""
         values = self.values[: contents.patterns.shape[0]]
         return values if contents.present is None else _only(contents.present, values)
+
+    def values_cache(self) -> Cache:
+        """For what is made of the values as they stand."""
+        return self._from_values.of(self.values)
 
     def add(self, patterns: Tensor, values: Tensor | None = None) -> int:
         """Add checked rows. Returns how many of the earlier ones are still there, or 0 if any was dropped."""

@@ -211,6 +211,9 @@ class Memory(nn.Module):
     def _trace_energy(self) -> Callable[[Tensor], Tensor]:
         return self._energy()
 
+    def _admit(self, count: int, values: Tensor | None) -> None:
+        """Refuse, or warn of, ``count`` new patterns and their values, before they are stored."""
+
     def _check_capacity(self) -> None:
         """Warn if what has just been stored would not be recalled."""
 
@@ -224,6 +227,7 @@ class Memory(nn.Module):
         with all_or_nothing(self):
             flat, leading = self.codec.flatten("patterns", given[0])
             rows, attached = self.codec.read_patterns(flat), self.bank.read_values(leading, *given[1:])
+            self._admit(len(rows), None if values is None else given[1])
             if self.synapses is not None:
                 self.synapses.store(self.bank, rows)
             elif len(rows):

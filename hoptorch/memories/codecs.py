@@ -37,7 +37,7 @@ class Codec:
         states = values.to(self.float_for(values))
         if self.blank and free is not None:
             states = states.masked_fill(free, torch.nan)
-        if values_hidden():
+        if values_hidden() or values.is_meta:
             return states
         valid = states.isfinite() if free is None else states.isfinite() | (free & states.isnan())
         if not valid.all():

@@ -9,14 +9,18 @@ from torch import Tensor
 from .._checks import Data, Device, Shape, as_shape, choice, number
 from .._separations import SEPARATIONS
 from .._similarities import SIMILARITIES
-from .._tracing import values_hidden
+from .._tracing import outside_graphs, values_hidden
 from ..dynamics.continuous.index import Index
 from ..dynamics.continuous.modern import Modern, blanks, sharp_beta, spread, why_no_energy
+from . import notices, ridge
 from .bank import Contents
 from .base import Memory
 from .codecs import Codec
+from .readout import Settings, fitted
 from .schedule import Schedule
 from .search import Search
+
+_READOUTS = ("mean", "ridge")
 
 
 class ModernHopfield(Memory):
@@ -32,6 +36,11 @@ class ModernHopfield(Memory):
             enough to tell the most alike apart. Lower it for blends, or for useful gradients.
         similarity: ``"euclidean"`` (−½|z − ξ|²), ``"dot"``, ``"cosine"`` or ``"manhattan"`` (−|z − ξ|₁).
         separation: ``"softmax"``, the sparse ``"sparsemax"`` or ``"entmax15"``, or ``"max"``.
+        readout: how ``lookup`` reads the values: as their weighted ``"mean"``, or by kernel ``"ridge"``
+            regression, which is the better at probes unlike any pattern. Its fit is made when it is first
+            read after a change, in time cubic and memory quadratic in the number of patterns.
+        penalty: the ridge readout's λ. By default it has the least leave-one-out error, and so does the
+            readout's own β unless ``beta`` is given.
         tolerance: a state has converged when a step would move no entry by more than this share of the
             patterns' range.
         max_steps: the most steps for one probe.
@@ -52,6 +61,8 @@ class ModernHopfield(Memory):
         beta: float | None = None,
         similarity: str = "euclidean",
         separation: str = "softmax",
+        readout: str = "mean",
+        penalty: float | None = None,
         tolerance: float = 1e-4,
         max_steps: int = 100,
         max_patterns: int | None = None,
@@ -68,6 +79,14 @@ class ModernHopfield(Memory):
         self.similarity = choice("similarity", similarity, SIMILARITIES)
         self.separation = choice("separation", separation, SEPARATIONS)
         self.tolerance = number("tolerance", tolerance, closed=True)
+        self.readout = choice("readout", readout, _READOUTS)
+        self.penalty = None if penalty is None else number("penalty", penalty)
+        if penalty is not None and readout != "ridge":
+            raise ValueError(
+                "only the ridge readout has a penalty; pass readout='ridge', or leave penalty out"
+            )
+        if readout == "ridge":
+            ridge.require_room(self.max_patterns or 0, self.device)
 
     @property
     def values(self) -> Tensor | None:
@@ -93,15 +112,46 @@ class ModernHopfield(Memory):
         return batch.each(lambda states: modern.weights(states, None if known is None else blanks(states)))
 
     def lookup(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
-        """The stored values, weighted by ``association``."""
-        batch, contents = self._probes(probes, known, blank), self._contents()
+        """The value at each probe, by the ``readout``. Before a ridge readout, one step fills blanks."""
+        batch, contents = self._probes(probes, known, blank), self._with_values()
+        dtype, values = batch.codec.float_for(batch.values), self.bank.values_of(contents)
+        if choice("readout", self.readout, _READOUTS) == "ridge":
+            kernel, fit = self._fitted(contents)
+            modern = None if known is None else self._modern(contents, dtype)
+            found = batch.each(lambda z: kernel.read(z if modern is None else modern.fill(z, z.isnan()), fit))
+        else:
+            mix, rows = self._modern(contents, dtype).mix, values.to(dtype).reshape(values.shape[0], -1)
+            found = batch.each(lambda z: mix(z, rows, None if known is None else blanks(z)))
+        return found.view(batch.leading + tuple(values.shape[1:]))
+
+    @outside_graphs
+    def readout_settings(self) -> dict[str, float]:
+        """The ``beta`` and the ``penalty`` that the ridge readout uses. Giving them skips the search."""
+        if self.readout != "ridge":
+            raise ValueError("only the ridge readout has settings of its own; use readout='ridge'")
+        with torch.no_grad():
+            fit = self._fitted(self._with_values())[1]
+        return {"beta": float(fit.beta), "penalty": float(fit.penalty)}
+
+    def _with_values(self) -> Contents:
+        contents = self._contents()
         if not self.bank.has_values:
             raise ValueError("the patterns were stored without values; use store(patterns, values=...)")
-        dtype = batch.codec.float_for(batch.values)
-        modern, values = self._modern(contents, dtype), self.bank.values_of(contents).to(dtype)
-        rows = values.reshape(values.shape[0], -1)
-        mixed = batch.each(lambda states: modern.mix(states, rows, None if known is None else blanks(states)))
-        return mixed.view(batch.leading + tuple(values.shape[1:]))
+        return contents
+
+    def _fitted(self, contents: Contents) -> tuple[ridge.Kernel, ridge.Fit]:
+        beta = None if self.beta is None else number("beta", self.beta)
+        penalty = None if self.penalty is None else number("penalty", self.penalty)
+        return fitted(
+            self.bank, contents, Settings(choice("similarity", self.similarity, SIMILARITIES), beta, penalty)
+        )
+
+    def _admit(self, count: int, values: Tensor | None) -> None:
+        if self.readout == "ridge":
+            ridge.require_room(self.max_patterns or self.num_patterns + count, self.device)
+        averaged = self.readout == "ridge" or self.separation != "max"
+        if averaged and values is not None and notices.are_class_numbers(values, count):
+            self._say_once("class numbers")
 
     def _index(self, contents: Contents, dtype: torch.dtype) -> Index:
         return Index(*contents, choice("similarity", self.similarity, SIMILARITIES), dtype)

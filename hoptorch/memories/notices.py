@@ -10,8 +10,16 @@ ONCE = {
     "parameter": "a Parameter given to a memory is copied, and will not train; build it with trainable=True",
     "patterns": "store keeps a copy, which no gradient flows back through. To train the patterns, use "
     "trainable=True; to train what made them, use hoptorch.functional; or pass them detached",
+    "class numbers": "the values are whole numbers, which lookup averages: between classes 1 and 9 it "
+    "finds 5. For classes, pass values=torch.nn.functional.one_hot(labels, num_classes) and take "
+    "lookup(probes).argmax(-1); for quantities, pass floats",
 }
 """What a memory says only the first time, by topic."""
+
+
+def are_class_numbers(values: Tensor, count: int) -> bool:
+    """Whether ``values`` are a single integer for each of ``count`` patterns."""
+    return values.numel() == count > 0 and not values.is_floating_point() and values.dtype != torch.bool
 
 
 def check_placeholder(probes: Tensor, known: Tensor) -> None:

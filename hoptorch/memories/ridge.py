@@ -1,0 +1,175 @@
+"""Kernel ridge regression from patterns to their values: v(q) = c + k(q, X) A.
+
+The kernel is exp(β · similarity), scaled so that its largest value on the patterns is 1. A and c solve
+(k(X, X) + λI) A + c = V with Σ A = 0, so the constant c is free of the penalty and an offset in the values
+changes nothing else. All of it is float64: a small penalty magnifies the rounding of the kernel.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._resources import chunks, require_memory, spaced, widest_float
+from .._similarities import Keys
+from .._tracing import values_hidden
+
+SAMPLE = 1024  # the most patterns that β and the penalty are chosen on
+PENALTIES = tuple(10 ** (step / 2) for step in range(-12, 3))
+_CLOSE = 1.02  # errors within this ratio cannot be told apart
+_TILE = 1 << 22
+
+
+class Fit(NamedTuple):
+    """β and λ, each with no axes; ``(P, V)`` coefficients; and the ``(V,)`` constant."""
+
+    beta: Tensor
+    penalty: Tensor
+    coefficients: Tensor
+    constant: Tensor
+
+
+def in_float64(tensor: Tensor) -> Tensor:
+    """On its own device, or on the CPU if that has no float64."""
+    return (tensor if widest_float(tensor.device) == torch.float64 else tensor.cpu()).double()
+
+
+def require_room(count: int, device: torch.device) -> None:
+    """Refuse a fit whose kernel matrix and Cholesky factor would not fit in memory."""
+    require_memory(
+        16 * count**2,
+        device if widest_float(device) == torch.float64 else torch.device("cpu"),
+        f"a ridge readout of {count:,} patterns",
+        "store fewer (max_patterns with when_full='oldest' keeps the newest), or use readout='mean'",
+    )
+
+
+class Kernel:
+    """Compares float64 states with ``(P, N)`` patterns, of which only those ``present`` count."""
+
+    def __init__(self, patterns: Tensor, similarity: str, present: Tensor | None = None) -> None:
+        self.keys = Keys(in_float64(patterns), similarity, present)
+        self.top = self.keys.squares.max() if similarity in ("dot", "cosine") else 0.0
+
+    def gaps(self, states: Tensor) -> Tensor:
+        """``(B, P)``: how far each similarity is below the highest among the patterns."""
+        return self.top - self.keys.scores(states)
+
+    def __call__(self, states: Tensor, beta: Tensor | float) -> Tensor:
+        return _decay(self.gaps(states), beta)
+
+    def matrix(self, beta: Tensor | float) -> Tensor:
+        """k(X, X), with zeros for the absent."""
+        patterns, present = self.keys.patterns, self.keys.present
+        if values_hidden():
+            return self(patterns, beta) if present is None else self(patterns, beta) * present[:, None]
+        return torch.cat([self(patterns[rows], beta) for rows in chunks(len(patterns), len(patterns), _TILE)])
+
+    def read(self, states: Tensor, fit: Fit) -> Tensor:
+        """The value at each state, in the states' dtype and on their device."""
+        wide = in_float64(states)
+        tiles = [wide] if values_hidden() else wide.split(max(1, _TILE // len(fit.coefficients)))
+        values = fit.constant + torch.cat([self(tile, fit.beta) @ fit.coefficients for tile in tiles])
+        return values.to(states.dtype).to(states.device)
+
+
+def _decay(gaps: Tensor, beta: Tensor | float) -> Tensor:
+    """exp(−β · gaps), cut to zero before products of such numbers become denormal, which is very slow."""
+    return torch.nn.functional.threshold((-beta * gaps).exp(), 1e-30, 0)
+
+
+def fit(kernel: Kernel, values: Tensor, beta: float | None, penalty: float | None) -> Fit:
+    """Fit ``(P, V)`` values, choosing whichever of β and the penalty is None."""
+    patterns = kernel.keys.patterns
+    require_room(len(patterns), patterns.device)
+    if beta is None or penalty is None:
+        beta, penalty = choose(patterns.cpu(), values.cpu().double(), kernel.keys.similarity, beta, penalty)
+    return solve(kernel, values, patterns.new_tensor(beta), patterns.new_tensor(penalty))
+
+
+def solve(kernel: Kernel, values: Tensor, beta: Tensor, penalty: Tensor) -> Fit:
+    """The fit for a given β and penalty. It is differentiable in the patterns and the values."""
+    values, present = in_float64(values), kernel.keys.present
+    ones = torch.ones_like(values[:, :1]) if present is None else present[:, None].to(values)
+    system = kernel.matrix(beta)
+    system.diagonal().add_(penalty)
+    factor, failure = torch.linalg.cholesky_ex(system)
+    if not values_hidden() and failure:
+        raise ValueError(
+            f"penalty={float(penalty):g} is too small to tell these patterns apart; raise it, or leave it out"
+        )
+    mean = (ones * values).sum(0) / ones.sum()
+    halfway = torch.linalg.solve_triangular(factor, torch.cat([ones, ones * (values - mean)], 1), upper=False)
+    solved = torch.linalg.solve_triangular(factor.mT, halfway, upper=True)
+    of_ones, of_values = solved[:, :1], solved[:, 1:]
+    shift = of_values.sum(0) / of_ones.sum()
+    return Fit(beta, penalty, of_values - of_ones * shift, mean + shift)
+
+
+def choose(
+    patterns: Tensor, values: Tensor, similarity: str, beta: float | None, penalty: float | None
+) -> tuple[float, float]:
+    """The β and the penalty with the least leave-one-out error on a sample. One that is given is kept."""
+    sample, targets, copies = _distinct_sample(patterns, values)
+    gaps = Kernel(sample, similarity).gaps(sample).clamp(min=0)
+    penalties = [copies * each for each in PENALTIES] if penalty is None else [penalty]
+    betas = _betas(gaps) if beta is None else [beta]
+    if len(sample) < 2:
+        return betas[0], penalties[0]
+    errors: dict[tuple[float, float], float] = {}
+
+    def best_with(more: Iterable[float]) -> tuple[float, float]:
+        for each in more:
+            found = leave_one_out(_decay(gaps, each), targets, gaps.new_tensor(penalties) / copies)
+            errors.update({(each, weight): x for weight, x in zip(penalties, found.tolist(), strict=True)})
+        return min(errors, key=errors.__getitem__)
+
+    best = best_with(betas)
+    if len(betas) > 1:
+        best = best_with(x for x in (best[0] / 2, best[0] * 2) if betas[0] < x < betas[-1])
+    of_the_mean = float(targets.var(0).sum()) * len(sample) / (len(sample) - 1)
+    if errors[best] * _CLOSE < of_the_mean:
+        return best
+    # No value says anything about another, as with one example a class. Then keep to what was stored.
+    harmless = [pair for pair, error in errors.items() if error <= errors[best] * _CLOSE]
+    return min(harmless, key=lambda pair: (pair[1], pair[0]))
+
+
+def leave_one_out(matrix: Tensor, values: Tensor, penalties: Tensor) -> Tensor:
+    """For each penalty, the mean squared error at a pattern of the fit to all the others.
+
+    With G = (K + λI)⁻¹ less its part along the constant, that error is (G V)ᵢ / Gᵢᵢ.
+    """
+    spectrum, basis = torch.linalg.eigh(matrix)
+    turned_values, turned_ones, squares = basis.mT @ (values - values.mean(0)), basis.sum(0), basis.square()
+    errors = []
+    for penalty in penalties:
+        inverse = 1 / (spectrum.clamp(min=0) + penalty)
+        of_ones, of_values = basis @ (inverse * turned_ones), basis @ (inverse[:, None] * turned_values)
+        coefficients = of_values - torch.outer(of_ones, of_values.sum(0)) / of_ones.sum()
+        diagonal = squares @ inverse - of_ones.square() / of_ones.sum()
+        errors.append((coefficients / diagonal[:, None]).square().sum(1).mean())
+    return torch.stack(errors).nan_to_num(math.inf)
+
+
+def _distinct_sample(patterns: Tensor, values: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Distinct patterns with their mean values, and how many copies there are of each, on average.
+
+    A pattern that is left out must take its copies with it. The sample ignores the order of storing.
+    """
+    distinct, group, counts = patterns.unique(dim=0, return_inverse=True, return_counts=True)
+    means = values.new_zeros(len(distinct), values.shape[1]).index_add_(0, group, values) / counts[:, None]
+    places = spaced(len(distinct), SAMPLE)
+    return distinct[places], means[places], len(patterns) / len(distinct)
+
+
+def _betas(gaps: Tensor) -> list[float]:
+    """By factors of 4, from a kernel that is nearly flat to one that barely reaches the nearest neighbour."""
+    apart = (gaps > 1e-12 * gaps.max()).fill_diagonal_(False)
+    if not apart.any():
+        return [1.0]
+    typical, nearest = float(gaps[apart].mean()), float(gaps.where(apart, gaps.max()).amin(1).median())
+    widest = 1 / (16 * typical)
+    return [widest * 4**step for step in range(math.ceil(math.log(64 * typical / nearest, 4) - 1e-6) + 1)]
