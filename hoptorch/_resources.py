@@ -2,27 +2,23 @@
 
 from collections.abc import Iterator
 
-import psutil
 import torch
 from torch import Tensor
 
-_SURELY_FITS = 1 << 28
+from ._ram import refusal, require_ram
+
+_FITS_ANY_CARD = 1 << 28
 
 
 def require_memory(size: float, device: torch.device, what: str, alternative: str) -> None:
     """Refuse at once, and not after minutes of swapping, work that needs ``size`` bytes and cannot fit."""
-    if size < _SURELY_FITS or device.type == "meta":
-        return
-    if device.type == "cuda":
+    if device.type == "cuda" and size >= _FITS_ANY_CARD:
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         free = torch.cuda.mem_get_info(device)[0] + cached
-    else:
-        free = psutil.virtual_memory().available
-    if size > free:
-        raise MemoryError(
-            f"{what} needs about {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free on {device}; "
-            f"{alternative}"
-        )
+        if size > free:
+            raise refusal(what, size, free, f"on {device}", alternative)
+    elif device.type not in ("cuda", "meta"):
+        require_ram(size, what, alternative)
 
 
 def widest_float(device: torch.device) -> torch.dtype:

@@ -1,0 +1,70 @@
+"""Limits that psutil does not see."""
+
+import sys
+
+import psutil
+import pytest
+import torch
+
+import hoptorch as ht
+from hoptorch import _ram
+
+MB = 1_000_000
+GROUPS = {
+    "version 2": (
+        "0::/pod/box",
+        {
+            "pod/box/memory.max": "max",
+            "pod/box/memory.current": 100 * MB,
+            "pod/memory.max": 500 * MB,
+            "pod/memory.current": 400 * MB,
+            "pod/memory.stat": f"anon 1\nactive_file {20 * MB}\ninactive_file {30 * MB}",
+        },
+    ),
+    "version 1, mounted at the group itself": (
+        "5:cpu,cpuacct:/docker/box\n4:memory:/docker/box\n0::/",
+        {
+            "memory/memory.limit_in_bytes": 500 * MB,
+            "memory/memory.usage_in_bytes": 400 * MB,
+            "memory/memory.stat": f"inactive_file 1\ntotal_inactive_file {50 * MB}",
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize("name", GROUPS)
+def test_a_containers_limit(name, tmp_path, monkeypatch):
+    membership, files = GROUPS[name]
+    for file, text in {"self": membership, **files}.items():
+        (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / file).write_text(f"{text}\n")
+    monkeypatch.setattr(_ram, "_MEMBERSHIP", tmp_path / "self")
+    monkeypatch.setattr(_ram, "_GROUPS", tmp_path)
+    ht.DenseMemory(1000, max_patterns=40_000)
+    with pytest.raises(MemoryError, match="about 160 MB, and 150 MB is free under the container's limit"):
+        ht.DenseMemory(1000, max_patterns=160_000)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
+def test_ulimit():
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 300 * MB, limits[1]))
+    try:
+        with pytest.raises(MemoryError, match="is free under ulimit -v"):
+            ht.DenseMemory(1000, max_patterns=400_000)
+        with pytest.raises(RuntimeError) as caught:
+            torch.empty(400 * MB, dtype=torch.int8)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, limits)
+    assert _ram.ran_out(caught.value)
+
+
+def test_other_errors_are_not_taken_for_it():
+    for error in (
+        RuntimeError("shapes differ"),
+        ValueError("out of memory.csv is empty"),
+        OSError(2, "no file"),
+    ):
+        assert not _ram.ran_out(error)
