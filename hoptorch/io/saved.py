@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .._checks import Device, choice
+from .._checks import Device
+from .._ram import require_ram
 from .._settings import LATER_SETTINGS, as_json, rebuild
 from ..machines.base import Machine
 from ..machines.boltzmann import BoltzmannMachine
@@ -20,8 +22,8 @@ from ..memories.loading import flat_form
 from ..memories.registry import MEMORIES
 from ..rules.registry import AbsentRule, Rule
 from .atomic import replacing
+from .header import opened, read_header
 
-VERSION = 2  # the newest that can be read
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls for cls in (*MEMORIES.values(), BoltzmannMachine, RestrictedBoltzmannMachine)
 }
@@ -29,13 +31,15 @@ _AbsentRule = AbsentRule  # where the pickles of 0.1.0 look for it
 
 
 def save(memory: Memory | Machine, path: str | os.PathLike) -> None:
-    """Write a memory or a machine, with its settings, to one safetensors file. The write is atomic."""
+    """Write a memory or a machine, with its settings, to one safetensors file.
+
+    The file takes the place of an old one only once it is whole, and has been seen to load.
+    """
     if type(memory) not in _CLASSES.values():
         raise TypeError(
             f"save takes one of {', '.join(_CLASSES)} and then a path, got {type(memory).__name__}; "
             "for any other module, save its state_dict()"
         )
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in _tensors(memory).items()}
     settings = describe(memory)
     rebuild(type(memory), settings, "meta")  # a setting changed to nonsense must not reach the disk
     metadata = {
@@ -45,11 +49,15 @@ def save(memory: Memory | Machine, path: str | os.PathLike) -> None:
         "settings": json.dumps(settings),
         "names": json.dumps(memory.bank.names if isinstance(memory, Memory) else []),
     }
+    if isinstance(memory, Memory) and memory.bank.notes:
+        metadata["notes"] = json.dumps(memory.bank.notes)
     with replacing(Path(path)) as partial:
+        _write(memory, partial, metadata)
         try:
-            safetensors.torch.save_file(tensors, partial, metadata)
-        except safetensors.SafetensorError as error:
-            raise OSError(str(error)) from error
+            load(partial)
+        except ValueError as error:
+            reason = str(error).removeprefix(f"{partial} ").removeprefix("cannot be loaded: ")
+            raise ValueError(f"{path} is not saved, since it could not be loaded again: {reason}") from None
 
 
 def load(path: str | os.PathLike, device: Device = None, *, rule: Rule | None = None) -> Any:
@@ -57,15 +65,8 @@ def load(path: str | os.PathLike, device: Device = None, *, rule: Rule | None = 
 
     One that was saved with a rule of your own recalls as it did, and needs that ``rule`` to go on storing.
     """
-    path = Path(path)
-    path.open("rb").close()  # for the operating system's own word on a missing or unreadable file
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            model = _read(file, rule)
-    except safetensors.SafetensorError as error:
-        raise ValueError(f"{path} is cut short, or is not a safetensors file ({error})") from None
-    except (ValueError, TypeError, RuntimeError, OverflowError) as error:
-        raise ValueError(f"{path} cannot be loaded: {' '.join(str(error).split())}") from None
+    with opened(Path(path), "pt") as file:
+        model = _read(file, rule)
     return model if device is None else model.to(device)
 
 
@@ -81,32 +82,27 @@ def _tensors(model: Memory | Machine) -> dict[str, Tensor]:
     return flat_form(model.bank, model.synapses) if isinstance(model, Memory) else model.state_dict()
 
 
+def _write(model: Memory | Machine, path: Path, metadata: dict[str, str]) -> None:
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in _tensors(model).items()}
+    try:
+        safetensors.torch.save_file(tensors, path, metadata)
+    except safetensors.SafetensorError as error:
+        if found := re.search(r"(?:os error |Os \{ code: )(\d+)", str(error)):
+            raise OSError(int(found[1]), os.strerror(int(found[1]))) from error
+        raise OSError(None, f"not saved: {error}") from error
+
+
 def _read(file: Any, rule: Rule | None) -> Any:
-    metadata = file.metadata() or {}
-    if metadata.get("format") != "hoptorch":
-        raise ValueError("it is a safetensors file, but hoptorch.save did not write it")
-    if missing := {"version", "class", "settings", "names"} - set(metadata):
-        raise ValueError(f"its metadata lack {sorted(missing)}")
-    if metadata["version"] not in map(str, range(1, VERSION + 1)):
-        raise ValueError(
-            f"it has format version {metadata['version']}, and this hoptorch reads up to {VERSION}; "
-            "upgrade hoptorch"
-        )
-    cls = _CLASSES[choice("class", metadata["class"], _CLASSES)]
-    settings, names = json.loads(metadata["settings"]), json.loads(metadata["names"])
-    if not (
-        isinstance(settings, dict) and isinstance(names, list) and all(isinstance(n, str) for n in names)
-    ):
-        raise ValueError("its settings or names are malformed")
-    shapes = {name: tuple(file.get_slice(name).get_shape()) for name in file.keys()}  # noqa: SIM118
-    _check_shapes(rebuild(cls, settings, "meta", rule), shapes)
+    header = read_header(file)
+    cls = _CLASSES[header.kind]
+    _check_shapes(rebuild(cls, header.settings, "meta", rule), header.shapes)
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-        model = rebuild(cls, settings, "cpu", rule)
-        model.load_state_dict({name: file.get_tensor(name) for name in shapes})
+        model = rebuild(cls, header.settings, "cpu", rule)
+        tensors = {name: file.get_tensor(name) for name in header.shapes}
+        require_ram(sum(tensor.nbytes for tensor in tensors.values()), "loading the file", "free some memory")
+        model.load_state_dict(tensors)
     if isinstance(model, Memory):
-        if len(names) > model.num_patterns:
-            raise ValueError(f"it has {len(names)} names for {model.num_patterns} patterns")
-        model.bank.names = names
+        model.bank.names, model.bank.notes = header.names, header.notes
     return model
 
 

@@ -1,0 +1,80 @@
+"""What a saved file says of itself. This needs no torch, so that ``hoptorch info`` answers at once."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors
+
+from .._ram import ran_out
+
+VERSION = 2  # the newest that can be read
+MEMORIES = ("HopfieldNetwork", "DenseMemory", "BayesianMemory", "ModernHopfield", "GradedNetwork")
+MACHINES = ("BoltzmannMachine", "RestrictedBoltzmannMachine")
+
+
+class Header(NamedTuple):
+    """The metadata that docs/files.md describes, and the tensors' ``shapes``."""
+
+    kind: str
+    settings: dict[str, Any]
+    names: list[str]
+    notes: dict[str, Any]
+    shapes: dict[str, tuple[int, ...]]
+
+    @property
+    def num_patterns(self) -> int:
+        return (self.shapes.get("patterns") or (0,))[0]
+
+
+@contextmanager
+def opened(path: Path, framework: str) -> Iterator[Any]:
+    """The safetensors file. A fault found in it, here or in the block, is a ValueError that names it."""
+    path.open("rb").close()  # for the operating system's own word on a missing or unreadable file
+    try:
+        with safetensors.safe_open(path, framework) as file:
+            yield file
+    except (safetensors.SafetensorError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        if ran_out(error):
+            raise
+        if isinstance(error, safetensors.SafetensorError):
+            raise ValueError(f"{path} is cut short, or is not a safetensors file ({error})") from None
+        raise ValueError(f"{path} cannot be loaded: {' '.join(str(error).split())}") from None
+
+
+def read_header(file: Any) -> Header:
+    """That of an ``opened`` file."""
+    metadata = file.metadata() or {}
+    if metadata.get("format") != "hoptorch":
+        raise ValueError("it is a safetensors file, but hoptorch.save did not write it")
+    if missing := {"version", "class", "settings", "names"} - set(metadata):
+        raise ValueError(f"its metadata lack {sorted(missing)}")
+    if metadata["version"] not in map(str, range(1, VERSION + 1)):
+        raise ValueError(
+            f"it has format version {metadata['version']}, and this hoptorch reads up to {VERSION}; "
+            "upgrade hoptorch"
+        )
+    if metadata["class"] not in (*MEMORIES, *MACHINES):
+        raise ValueError(f"unknown class {metadata['class']!r}")
+    settings, names, notes = (json.loads(metadata.get(key, "{}")) for key in ("settings", "names", "notes"))
+    named = isinstance(names, list) and all(isinstance(name, str) for name in names)
+    if not (named and isinstance(settings, dict) and isinstance(notes, dict)):
+        raise ValueError("its settings, names or notes are malformed")
+    shapes = {name: tuple(file.get_slice(name).get_shape()) for name in file.keys()}  # noqa: SIM118
+    header = Header(metadata["class"], settings, names, notes, shapes)
+    if header.kind in MEMORIES:
+        if list(shapes.get("patterns", ())[1:]) != settings.get("shape"):
+            raise ValueError(
+                f"its settings call for patterns of shape {settings.get('shape')}, "
+                f"but it has {shapes.get('patterns')}"
+            )
+        if len(names) > header.num_patterns:
+            raise ValueError(f"it has {len(names)} names for {header.num_patterns} patterns")
+    return header
+
+
+def all_names(names: list[str], count: int) -> list[str]:
+    """The file behind each pattern, or its number if it was stored from Python."""
+    return [*names, *(f"#{i}" for i in range(len(names), count))]
