@@ -1,4 +1,7 @@
 import gzip
+import hashlib
+import http.server
+import threading
 import urllib.error
 
 import pytest
@@ -48,3 +51,59 @@ def test_a_truncated_file_is_called_damaged(length, idx_folder):
     file.write_bytes(file.read_bytes()[:length])
     with pytest.raises(ValueError, match="damaged"):
         ht.datasets.mnist(root, download=False)
+
+
+@pytest.fixture
+def mirror(idx_folder, monkeypatch):
+    """MNIST's only mirror is a local server, which is "well", "cut" off halfway, or "forbidden"."""
+    packed = {f"{f.name}.gz": gzip.compress(f.read_bytes()) for f in idx_folder().rglob("*ubyte")}
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            if server.state == "forbidden":
+                return self.send_error(403)
+            data = packed[self.path[1:]]
+            self.send_response(200)
+            self.send_header("Content-Length", len(data))
+            self.end_headers()
+            self.wfile.write(data[: len(data) // 2] if server.state == "cut" else data)
+
+        def log_message(self, *args):
+            pass
+
+    server = http.server.HTTPServer(("127.0.0.1", 0), Handler)
+    threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+    sums = [(name, hashlib.md5(data).hexdigest()) for name, data in sorted(packed.items())]
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(torchvision.datasets.MNIST, "mirrors", [f"http://127.0.0.1:{server.server_port}/"])
+    monkeypatch.setattr(torchvision.datasets.MNIST, "resources", sums)
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+def test_an_interrupted_download_is_fetched_again_and_a_refusal_keeps_its_cause(
+    mirror, tmp_path, grey_digits
+):
+    mirror.state = "cut"
+    with pytest.raises(FileNotFoundError, match="could not be downloaded"):
+        ht.datasets.mnist(tmp_path)
+    assert [file.suffix for file in (tmp_path / "MNIST" / "raw").iterdir()] == [".gz"]
+    mirror.state = "forbidden"
+    with pytest.raises(FileNotFoundError, match="could not be downloaded.*HTTP Error 403"):
+        ht.datasets.mnist(tmp_path)
+    mirror.state = "well"
+    assert torch.equal(ht.datasets.mnist(tmp_path).images, grey_digits[:60])
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+def test_a_file_cut_short_while_it_was_unpacked_is_mended(zipped, mirror, tmp_path, grey_digits):
+    mirror.state = "well"
+    ht.datasets.mnist(tmp_path)
+    file = tmp_path / "MNIST" / "raw" / "train-images-idx3-ubyte"
+    file.write_bytes(file.read_bytes()[:500])
+    if zipped:
+        mirror.state = "forbidden"
+    else:
+        file.with_suffix(".gz").unlink()
+    assert torch.equal(ht.datasets.mnist(tmp_path).images, grey_digits[:60])

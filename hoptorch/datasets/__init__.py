@@ -1,8 +1,10 @@
 """Real images to store: a sample of MNIST that comes with the package, and the whole of it by download."""
 
+import errno
 import gzip
+import http.client
+import math
 import os
-import shutil
 import zlib
 from dataclasses import dataclass
 from importlib import resources
@@ -12,9 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..io.atomic import replacing
+
 __all__ = ["Digits", "fashion_mnist", "mnist", "sample_digits"]
 
 _FILES = [f"{part}-{kind}-ubyte" for part in ("train", "t10k") for kind in ("images-idx3", "labels-idx1")]
+_FAILURES = (
+    *(RuntimeError, OSError, ValueError, AssertionError, TypeError, KeyError),  # of torchvision's reader
+    *(EOFError, zlib.error, http.client.HTTPException),  # of a file or a download that is cut short
+)
+_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES)
 
 
 @dataclass(frozen=True)
@@ -63,20 +72,13 @@ def _load(name: str, root: str | os.PathLike | None, train: bool, download: bool
     raw = root / name / "raw"
     advice = f"Put these four files, gzipped or not, in {raw}: {', '.join(_FILES)}"
     try:
-        _unzip(raw)
+        _prepare(raw, download)
         data = getattr(torchvision.datasets, name)(str(root), train=train, download=download)
-    except (
-        RuntimeError,
-        OSError,
-        ValueError,
-        AssertionError,
-        TypeError,
-        KeyError,
-        EOFError,
-        zlib.error,
-    ) as error:
-        reason = (str(error).splitlines() or [type(error).__name__])[0]
-        if all((raw / file).exists() or (raw / f"{file}.gz").exists() for file in _FILES):
+    except _FAILURES as error:
+        reason = " ".join(str(error).split()) or type(error).__name__
+        if isinstance(error, OSError) and error.errno in _DISK_ERRORS:
+            raise OSError(error.errno, error.strerror, str(raw)) from error
+        if all(_is_whole(raw / file) for file in _FILES) or (not download and _all_present(raw)):
             raise ValueError(f"the {name} files are damaged ({reason}). {advice}") from error
         problem = f"could not be downloaded ({reason})" if download else "was not found"
         raise FileNotFoundError(f"{name} {problem}. {advice}") from error
@@ -84,11 +86,35 @@ def _load(name: str, root: str | os.PathLike | None, train: bool, download: bool
     return Digits(data.data, data.targets.long(), f"{name}, {len(data.data):,} {part} images, from {root}")
 
 
-def _unzip(raw: Path) -> None:
-    """torchvision unpacks only what it has downloaded itself."""
-    for file in _FILES:
-        if (raw / f"{file}.gz").exists() and not (raw / file).exists():
-            partial = raw / f"{file}.partial"
-            with gzip.open(raw / f"{file}.gz") as source, partial.open("wb") as target:
-                shutil.copyfileobj(source, target)
-            partial.replace(raw / file)
+def _prepare(raw: Path, download: bool) -> None:
+    """Unpack what torchvision did not download itself, and make it fetch again what was cut short.
+
+    It takes any unpacked file for whole, and replaces a ``.gz`` only once it has decided to download.
+    """
+    for path in (raw / file for file in _FILES):
+        zipped = path.with_suffix(".gz")
+        if _is_whole(path):
+            continue
+        try:
+            if zipped.exists():
+                with gzip.open(zipped) as source, replacing(path) as partial:
+                    partial.write_bytes(source.read())
+        except (EOFError, zlib.error, OSError) as error:
+            if not download or getattr(error, "errno", None):
+                raise
+        if download and path.exists() and not _is_whole(path):
+            path.unlink()
+
+
+def _is_whole(path: Path) -> bool:
+    """Whether an IDX file of bytes has all that its header promises."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        axes = file.read(4)[3:]
+        sizes = [int.from_bytes(file.read(4)) for _ in range(axes[0] if axes else 0)]
+    return bool(sizes) and path.stat().st_size == 4 + 4 * len(sizes) + math.prod(sizes)
+
+
+def _all_present(raw: Path) -> bool:
+    return all((raw / file).exists() or (raw / f"{file}.gz").exists() for file in _FILES)
