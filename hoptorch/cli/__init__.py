@@ -2,11 +2,14 @@
 
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
 
+from .._ram import ran_out
+from .messages import say
 from .parser import build_parser
 
 
@@ -22,22 +25,33 @@ def guarded(work: Callable[[], None]) -> int:
     """The exit status of ``work``. A warning, or a user's mistake, is one line on standard error."""
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
             work()
     except KeyboardInterrupt:
-        _say("stopped", "interrupted")
+        say("stopped", "interrupted")
         return 130
     except BrokenPipeError:  # the reader has had enough, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except OSError as error:
-        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
-        return 1
-    except (ValueError, TypeError, MemoryError, ImportError) as error:
-        _say("error", error)
+    except Exception as error:
+        if ran_out(error):
+            say("error", _out_of_memory(error))
+        elif isinstance(error, OSError) and error.filename:
+            say("error", f"{error.filename}: {error.strerror}")
+        elif isinstance(error, OSError | ValueError | TypeError | ImportError):
+            say("error", error)
+        else:
+            raise
         return 1
     return 0
 
 
-def _say(kind: str, message: object) -> None:
-    print(f"hoptorch: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+def _out_of_memory(error: Exception) -> str:
+    text = str(error)
+    if " needs about " in text:  # refused ahead of time, with its own cure
+        return f"out of memory: {text}"
+    wanted = re.search(r"allocate (\d[\d.]* ?\w+)", text)
+    amount = f" ({wanted[1]} more were wanted)" if wanted else ""
+    if device := re.search("CUDA|MPS|HIP", text.replace("CUBLAS", "CUDA")):
+        return f"{device[0]} out of memory{amount}; use smaller or fewer inputs, or --device cpu"
+    return f"out of memory{amount}; use fewer patterns or a smaller --size, or allow the program more"

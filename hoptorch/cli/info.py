@@ -1,28 +1,28 @@
-"""``hoptorch info``."""
+"""``hoptorch info``. It reads only the file's header, and imports no torch."""
 
 import json
 from argparse import Namespace
 
-from ..io import saved, sources
-from ..memories.base import Memory
-from . import shared
+from ..io.header import MEMORIES, all_names, opened, read_header
+from ..io.source import counted, describe, listed
 
 _LISTED = 30
 
 
 def run(arguments: Namespace) -> None:
-    model = saved.load(arguments.memory)
-    settings, names = saved.describe(model), shared.names(model) if isinstance(model, Memory) else []
+    with opened(arguments.memory, "numpy") as file:
+        header = read_header(file)
+    names = all_names(header.names, header.num_patterns)
     if arguments.json:
-        print(json.dumps({"class": type(model).__name__, "settings": settings, "names": names}, indent=2))
+        about = {"class": header.kind, "settings": header.settings, "names": names}
+        print(json.dumps(about | ({"notes": header.notes} if header.notes else {}), indent=2))
         return
-    print(f"{arguments.memory}: {type(model).__name__}")
-    for name, value in settings.items():
+    print(f"{arguments.memory}: {header.kind}")
+    for name, value in (header.settings | header.notes).items():
         if name == "shape":
-            name, value = "size", sources.describe(value)
-        elif name == "rule":
-            value = ", ".join([value.pop("name"), *(f"{key} = {option}" for key, option in value.items())])
+            name, value = "size", describe(value)
+        elif name == "rule" and isinstance(value, dict):
+            value = ", ".join(str(x) if key == "name" else f"{key} = {x}" for key, x in value.items())
         print(f"  {name}: {value}")
-    if isinstance(model, Memory):
-        listed = ", ".join(names[:_LISTED]) + (", ..." if len(names) > _LISTED else "")
-        print(f"{len(names):,} patterns{': ' if names else ''}{listed}")
+    if header.kind in MEMORIES:
+        print(f"{counted(len(names), 'pattern')}{': ' if names else ''}{listed(names, _LISTED)}")

@@ -1,6 +1,7 @@
 """The arguments of every command. This imports nothing heavy, so that ``--help`` answers at once."""
 
 import argparse
+import math
 import re
 from pathlib import Path
 from typing import Any, NoReturn
@@ -28,7 +29,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"hoptorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add_command in (_capacity, _store, _recall, _info):
+    for add_command in (_capacity, _store, _recall, _info, _check):
         add_command(commands)
     return parser
 
@@ -64,23 +65,40 @@ def _store(commands: Any) -> None:
     examples = (
         "letters/ -o letters.safetensors",
         "more.png -o letters.safetensors --append",
-        "photos/ -o photos.safetensors --memory modern --size 128x96",
+        "photos/ -o photos.safetensors --color --size 128x96",
         "digits.csv -o digits.safetensors --rule ridge",
+        "stacked.txt -o letters.safetensors --size 5x7",
+        "iris.csv -o iris.safetensors --memory modern --label species",
     )
-    add = _command(
-        commands, "store", "store pictures, arrays or tables in a memory file", *examples
-    ).add_argument
-    add("inputs", nargs="+", type=Path, metavar="FILE_OR_FOLDER", help="pictures, .npy, .npz, or CSV rows")
+    command = _command(commands, "store", "store pictures, arrays or tables in a memory file", *examples)
+    add = command.add_argument
+    add(
+        "inputs",
+        nargs="+",
+        type=Path,
+        metavar="FILE_OR_FOLDER",
+        help="pictures, arrays, tables or grids of text",
+    )
     add("-o", "--out", required=True, type=Path, metavar="MEMORY", help="the .safetensors file to write")
-    add("--memory", help="bayesian (the default), hopfield, dense, graded, or modern, which keeps grey")
+    add(
+        "--memory",
+        help="bayesian (the default), hopfield, dense, graded, or modern, for grey levels and measurements",
+    )
     add(
         "--rule",
         help="a Hopfield network with this rule: ridge, denoising, projection, hebbian, centered, storkey, "
         "pseudolikelihood, probability_flow or perceptron",
     )
-    add("--size", type=_size, metavar="WxH", help="resize to this (default: the commonest size)")
+    add("--color", "--colour", action="store_true", help="keep colour, in a modern memory")
+    add(
+        "--size",
+        type=_size,
+        metavar="WxH",
+        help="of one pattern, or N for a flat one (default: the commonest)",
+    )
     add("--append", action="store_true", help="add to an existing memory")
     add("--force", action="store_true", help="replace an existing file")
+    _reading(command)
 
 
 def _recall(commands: Any) -> None:
@@ -89,7 +107,8 @@ def _recall(commands: Any) -> None:
         "letters.safetensors letters/ --flip 0.2 -o recalled/ --json",
         "letters.safetensors torn.png --mask intact.png -o recalled/",
     )
-    add = _command(commands, "recall", "recall stored patterns from probes", *examples).add_argument
+    command = _command(commands, "recall", "recall stored patterns from probes", *examples)
+    add = command.add_argument
     add("memory", type=Path, metavar="MEMORY", help="a file from 'hoptorch store'")
     add("probes", nargs="+", type=Path, metavar="PROBE", help="files or folders, as for 'store'")
     add("-o", "--out", required=True, type=Path, metavar="DIR", help="for the results and sheet.png")
@@ -97,6 +116,33 @@ def _recall(commands: Any) -> None:
     add("--mask", type=Path, metavar="FILE", help="white where pixels are known, black where to fill in")
     add("--seed", type=int, default=0, help="for --flip (default: 0)")
     add("--json", action="store_true", help="print JSON, for scripts")
+    _reading(command)
+
+
+def _reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("how files are read").add_argument
+    add(
+        "--threshold",
+        type=_finite,
+        metavar="T",
+        help="where to cut into black and white: for pictures a grey level, as 200 or 0.8; "
+        "for numbers, in their own units (default: the memory's, or else the middle)",
+    )
+    add(
+        "--label",
+        action="extend",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="COLUMN",
+        help="a table's label columns, by name or by number from 1, as 'id,species' or 'last'; or 'none'",
+    )
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether a table's first row names its columns",
+    )
+    add("--decimal", choices=("point", "comma"), help="whether 1,250 is 1250 or 1.25")
+    add("--encoding", type=_encoding, metavar="NAME", help="of text that is not Unicode, as cp1251")
+    add("--no-rescale", action="store_true", help="never convert grey levels to a modern memory's range")
 
 
 def _info(commands: Any) -> None:
@@ -105,9 +151,35 @@ def _info(commands: Any) -> None:
     add("--json", action="store_true", help="print JSON, for scripts")
 
 
-def _size(text: str) -> tuple[int, int]:
-    """(height, width)."""
-    match = re.fullmatch(r"([1-9]\d*)\s*[xX×]\s*([1-9]\d*)", text.strip())
+def _check(commands: Any) -> None:
+    summary = "test this machine's kernels against the definition, and time them"
+    add = _command(commands, "check", summary, "", "--device cuda:1 --json").add_argument
+    add("--device", help="cpu, cuda, cuda:1, mps... (default: CUDA where there is one)")
+    add("--json", action="store_true", help="print JSON, for scripts and bug reports")
+
+
+def _size(text: str) -> tuple[int, ...]:
+    """(height, width), or (length,)."""
+    match = re.fullmatch(r"([1-9]\d*)(?:\s*[xX×]\s*([1-9]\d*))?", text.strip())
     if match is None:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a width and a height, such as 64x48")
-    return int(match[2]), int(match[1])
+        raise argparse.ArgumentTypeError(f"{text!r} is not a width and a height, such as 64x48, or a length")
+    return (int(match[2]), int(match[1])) if match[2] else (int(match[1]),)
+
+
+def _finite(text: str) -> float:
+    try:
+        if math.isfinite(float(text)):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number")
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except LookupError:
+        raise argparse.ArgumentTypeError(
+            f"{name!r} is not an encoding, such as cp1251 or shift_jis"
+        ) from None
+    return name

@@ -1,170 +1,160 @@
 """``hoptorch recall``."""
 
 import json
-import math
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
-from .. import plot
 from .._checks import number
-from .._metrics import identify, overlap
-from .._resources import uniform
-from ..io.sources import Source, find_files, read_sources
+from .._progress import progress_bar
+from .._resources import chunks, uniform
+from ..io.atomic import filling
+from ..io.source import Reading, color_axis
+from ..io.sources import find_files, give_titles
 from ..io.text import write_csv
 from ..memories.base import Memory
-from ..memories.codecs import Levels
-from . import shared
+from . import scales, shared
+from .gauge import Gauge
+from .matches import judge
+from .messages import in_flags, say
+from .outputs import output_names, write_all
+from .sheet import Sheet
 
-_ACROSS, _DOWN = 10, 4  # probes on the sheet
-_THUMBNAIL = 128
+Row = dict[str, Any]
+_FIRST = ("probe", "match", "kind", "nearest", "overlap", "changed", "steps", "converged", "output")
+_CHUNK, _MOST_PROBES = 1 << 23, 4096
 
 
 def run(arguments: Namespace) -> None:
     prob = number("--flip", arguments.flip, 0, 1, closed=True)
     memory, out = shared.load_memory(arguments.memory), arguments.out
+    if not memory.num_patterns and memory.synapses is None:
+        raise ValueError(f"{arguments.memory} is empty; add to it with 'hoptorch store --append'")
     files = find_files(arguments.probes)
-    sources = read_sources(files, memory.shape)
-    outputs = _output_paths(sources, out)
-    inputs = [arguments.memory, *files, *filter(None, [arguments.mask])]
-    shared.protect([*outputs, out / "sheet.png", out / "results.csv"], inputs)
+    sources = shared.read(files, shared.reading_for(arguments, memory.shape, memory.bank.real))
+    known = _mask(arguments.mask, memory) if arguments.mask else None
+    give_titles(sources)
+    outputs = output_names(sources)
+    written = [*outputs, "results.csv", "sheet.png"]
+    shared.protect(
+        [out / name for name in written], [arguments.memory, *files, *filter(None, [arguments.mask])]
+    )
+    found = scales.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
+    double = memory.bank.real and (memory.dtype == torch.float64 or any(map(scales.needs_double, sources)))
+    dtype = torch.float64 if double else torch.float32 if memory.bank.real else torch.bool
+    states, gauge = scales.as_states(sources, found, dtype), Gauge(memory)
+    sheet = Sheet(gauge)
 
-    generator = torch.Generator().manual_seed(arguments.seed)
-    low, high = shared.common_range(memory, sources)
-    probes, known = shared.seen_by(memory, shared.stacked(sources)), None
-    probes = torch.where(uniform(probes.shape, generator, probes.device) < prob, 1 - probes, probes)
-    if arguments.mask:
-        known = _mask(arguments.mask, memory)
-        probes = probes.masked_fill(~known, torch.nan)
-    result = memory.recall(low + (high - low) * probes, known=known, generator=generator)
-    recalled, stored = shared.to_levels(memory, result.state), shared.to_levels(memory, memory.patterns)
-
-    rows, closest = _matches(memory, recalled, stored, known)
-    changed = ((recalled - probes).abs() > shared.SAME).flatten(1).float().mean(1).tolist()
-    names = [name for source in sources for name in source.names]
-    written = [str(path) for source, path in zip(sources, outputs, strict=True) for _ in source.names]
-    rows = [
-        {
-            "probe": name,
-            **row,
-            "changed": round(share, 6),
-            "steps": int(steps),
-            "converged": bool(converged),
-            "output": path,
-        }
-        for name, row, share, steps, converged, path in zip(
-            names, rows, changed, result.steps, result.converged, written, strict=True
-        )
-    ]
-    out.mkdir(parents=True, exist_ok=True)
-    for source, path, part in zip(
-        sources, outputs, recalled.split([len(s.names) for s in sources]), strict=True
-    ):
-        source.write_like(path, part.numpy())
-    write_csv(out / "results.csv", rows)
-    _sheet(closest, probes, recalled, names).savefig(out / "sheet.png", dpi=110)
-    print(json.dumps(rows, indent=2) if arguments.json else "\n".join(map(_line, rows)))
-
-
-def _output_paths(sources: list[Source], out: Path) -> list[Path]:
-    """Names that differ even where case is ignored."""
-    paths, taken = [], set()
-    for source in sources:
-        stem, copy = source.path.stem, 1
-        while (stem.casefold(), source.suffix) in taken:
-            copy += 1
-            stem = f"{source.path.stem}-{copy}"
-        taken.add((stem.casefold(), source.suffix))
-        paths.append(out / f"{stem}.recalled{source.suffix}")
-    return paths
+    with filling(out, written) as folder:
+        with in_flags():
+            rows = _recall(gauge, states.flatten(1), known, prob, arguments.seed, sheet)
+        origins = [
+            (name, str(out / path)) for s, path in zip(sources, outputs, strict=True) for name in s.names
+        ]
+        rows = [
+            dict.fromkeys(_FIRST) | row | {"probe": name, "output": path}
+            for row, (name, path) in zip(rows, origins, strict=True)
+        ]
+        kept = None if known is None or prob else known.view(memory.shape).numpy()
+        write_all([folder / name for name in outputs], sources, found, states.numpy(), kept)
+        write_csv(folder / "results.csv", rows)
+        sheet.figure(rows).savefig(folder / "sheet.png", dpi=110)
+    if arguments.json:
+        print(json.dumps(rows, indent=2))
+    else:
+        print("\n".join(_line(row, gauge, known is not None) for row in rows))
+    _mention_doubts(rows, known is not None)
 
 
 def _mask(path: Path, memory: Memory) -> Tensor:
-    masks = shared.stacked(read_sources(find_files([path]), memory.shape)) > 0.5
-    if len(masks) != 1:
-        raise ValueError(f"{path} holds {len(masks):,} patterns, but a mask is one")
-    if masks.all() or not masks.any():
+    """Flat, and true where a unit is known."""
+    reading = Reading(memory.shape, color=color_axis(memory.shape) is not None)
+    sources = shared.read(find_files([path]), reading)
+    if (count := sum(len(source.values) for source in sources)) != 1:
+        raise ValueError(f"{path} holds {count:,} patterns, but a mask is one")
+    (source,) = sources
+    ends = (0, source.white) if source.kind == "picture" else scales.extent(source.original).span
+    known = torch.from_numpy(source.values[0] > sum(ends) / 2)
+    if (axis := color_axis(memory.shape)) is not None:
+        known = (known.sum(axis, keepdim=True) > 1).expand_as(known)
+    if known.all() or not known.any():
         raise ValueError(
             f"{path} is all one colour; make it white where pixels are known, and black elsewhere"
         )
-    return masks[0]
+    return known.flatten()
 
 
-def _matches(
-    memory: Memory, recalled: Tensor, stored: Tensor, known: Tensor | None
-) -> tuple[list[dict[str, Any]], Tensor]:
-    """What each recall is, and the stored pattern nearest to it."""
-    if not len(stored):  # a network of given weights
-        nothing = {"match": None, "kind": "other", "nearest": None, "overlap": None}
-        return [nothing] * len(recalled), recalled * torch.nan
-    if isinstance(memory.codec, Levels):
-        found = identify(recalled > 0.5, stored > 0.5)
-        index, kinds, overlaps = found.index, found.kind.tolist(), found.overlap
-    else:
-        index, kinds = shared.nearest(recalled, stored), ["other"] * len(recalled)
-        overlaps = overlap(recalled > 0.5, stored[index] > 0.5)
-    right = (recalled - stored[index]).abs() <= shared.SAME
-    if known is not None:
-        right |= known  # clamped pixels keep their noise, which is no fault of the recall
-    kinds = ["stored" if same else kind for same, kind in zip(right.flatten(1).all(1), kinds, strict=True)]
-    names = shared.names(memory)
-    rows = [
-        {
-            "match": names[i] if kind in ("stored", "inverse") else None,
-            "kind": kind,
-            "nearest": names[i],
-            "overlap": round(m, 6),
-        }
-        for i, kind, m in zip(index.tolist(), kinds, overlaps.tolist(), strict=True)
+def _recall(
+    gauge: Gauge, states: Tensor, known: Tensor | None, prob: float, seed: int, sheet: Sheet
+) -> list[Row]:
+    """Replace the flat ``states`` by their recalls, a chunk at a time, and report on each."""
+    memory, generator, rows = gauge.memory, torch.Generator().manual_seed(seed), []
+    names, mask = shared.names(memory), None if known is None else known.view(memory.shape)
+    with progress_bar("recall", len(states), True, delay=2, unit="probe") as bar:
+        for part in chunks(len(states), max(memory.num_units, _CHUNK // _MOST_PROBES), _CHUNK):
+            probes = states[part] if gauge.real else states[part].float()
+            if prob:
+                hit = uniform(probes.shape, generator, probes.device) < prob
+                probes = torch.where(hit, sum(gauge.span) - probes, probes)
+            blanked = probes if known is None else probes.masked_fill(~known, torch.nan)
+            result = memory.recall(gauge.to_memory(blanked), known=mask, generator=generator)
+            recalled = gauge.from_memory(result.state)
+            verdicts, nearest = judge(gauge, names, probes, recalled, known)
+            moved = gauge.moved(probes, recalled) if known is None else (~known).expand_as(recalled)
+            for verdict, count, steps, converged in zip(
+                verdicts, *(x.tolist() for x in (moved.sum(1), result.steps, result.converged)), strict=True
+            ):
+                changed = float(f"{count / memory.num_units:.6g}")
+                rows.append(verdict | {"changed": changed, "steps": steps, "converged": converged})
+            sheet.add(nearest, blanked, recalled)
+            states[part] = recalled
+            bar.update(len(recalled))
+    return rows
+
+
+def _line(row: Row, gauge: Gauge, masked: bool) -> str:
+    forms = {"stored": "{}", "inverse": "the inverse of {}", "mixture": "none (a mixture; nearest is {})"}
+    parts = [
+        "none"
+        if row["nearest"] is None
+        else forms.get(row["kind"], "none (nearest is {})").format(row["nearest"])
     ]
-    return rows, stored[index]
+    if row["doubtful"]:
+        parts.append("doubtful")
+    if row["nearest"] is not None and not gauge.real:
+        parts.append(f"overlap {row['overlap']:.3f}")
+    parts.append(f"{row['steps']} step{'' if row['steps'] == 1 else 's'}")
+    parts.append("converged" if row["converged"] else "not converged")
+    units = "pixels" if gauge.pictures else "values"
+    parts.append(f"{_percent(row['changed'])} of {units} {'filled in' if masked else 'changed'}")
+    line = f"{row['probe']} -> {', '.join(parts)}"
+    if row["distance"] is None:
+        return line
+    spell = "{:.3g}".format if gauge.real else _percent
+    line += f"; the probe was {spell(row['distance'])} from it"
+    return line + (
+        f" and {spell(row['runner_up_distance'])} from {row['runner_up']}" if row["runner_up"] else ""
+    )
 
 
-def _line(row: dict[str, Any]) -> str:
-    if row["nearest"] is None:
-        what = "none"
-    else:
-        forms = {"stored": "{}", "inverse": "the inverse of {}", "mixture": "none (a mixture; nearest is {})"}
-        what = (
-            forms.get(row["kind"], "none (nearest is {})").format(row["nearest"])
-            + f", overlap {row['overlap']:.3f}"
+def _percent(share: float) -> str:
+    """Only nothing is 0%, and only all is 100%."""
+    if share in (0, 1) or 0.095 <= share < 0.995:
+        return f"{share:.0%}"
+    return ">99%" if share > 0.5 else f"{share:.1%}" if share >= 0.001 else "<0.1%"
+
+
+def _mention_doubts(rows: list[Row], masked: bool) -> None:
+    if doubtful := [row["probe"] for row in rows if row["doubtful"]]:
+        cure = "It may not be stored" + (
+            ", or too little of it is known"
+            if masked
+            else "; if part of it is missing or covered, pass --mask"
         )
-    steps = f"{row['steps']} step{'' if row['steps'] == 1 else 's'}"
-    ending = f"{'converged' if row['converged'] else 'not converged'}, {row['changed']:.0%} of pixels changed"
-    return f"{row['probe']} -> {what}, {steps}, {ending}"
-
-
-def _sheet(stored: Tensor, probes: Tensor, recalled: Tensor, names: list[str]) -> Figure:
-    """The first probes, each under its nearest stored pattern and over what was recalled."""
-    count = min(len(names), _ACROSS * _DOWN)
-    across, down = min(count, _ACROSS), -(-count // _ACROSS)
-    figure = Figure(figsize=(1.2 + across, 3.4 * down), layout="constrained")
-    for block in range(down):
-        part = slice(block * _ACROSS, (block + 1) * _ACROSS)
-        rows = [_thumbnails(levels[part]) for levels in (stored, probes, recalled)]
-        ax = plot.comparison(*rows, ax=figure.add_subplot(down, 1, block + 1, anchor="W"))
-        (left, right), labels = ax.get_xlim(), [name[-14:] for name in names[part]]
-        places = [left + (right - left) * (i + 0.5) / len(labels) for i in range(len(labels))]
-        ax.set_xticks(
-            places,
-            [label.encode("ascii", "replace").decode() for label in labels],
-            fontsize=7,
-            parse_math=False,
+        say(
+            "warning",
+            f"{shared.some_of(doubtful)}: the match is doubtful, since the probe is not plainly it. {cure}",
         )
-    return figure
-
-
-def _thumbnails(levels: Tensor) -> Tensor:
-    """Small images with ink high, as ``plot`` draws them. Flat patterns are folded into squares."""
-    if levels.ndim != 3:
-        flat = levels.flatten(1)
-        side = math.ceil(flat.shape[1] ** 0.5)
-        levels = torch.nn.functional.pad(flat, (0, side**2 - flat.shape[1]), value=torch.nan).view(
-            -1, side, side
-        )
-    stride = -(-max(levels.shape[1:]) // _THUMBNAIL)
-    return 1 - levels[:, ::stride, ::stride]

@@ -1,18 +1,31 @@
 """``hoptorch store``."""
 
+import dataclasses
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import choice
+from .._ram import require_ram
 from .._warnings import warn
+from ..io.atomic import locked, making
 from ..io.saved import describe as settings_of
 from ..io.saved import save
-from ..io.sources import SUFFIXES, describe, find_files, read_sources
+from ..io.source import Reading, Source, color_axis, counted, describe, plane
+from ..io.sources import SUFFIXES, find_files, give_titles
 from ..memories.base import Memory
-from ..memories.hopfield import HopfieldNetwork
 from ..memories.registry import MEMORIES, build
-from . import shared
+from . import scales, shared
+from .messages import in_flags, say
+from .stability import stability
 
 _BLURRING_RULES = ("hebbian", "centered", "storkey")
+_WITH_WEIGHTS = ("hopfield", "graded")
+_SIDE_FOR_WEIGHTS = 64  # they grow as the fourth power of it
 
 
 def run(arguments: Namespace) -> None:
@@ -20,57 +33,156 @@ def run(arguments: Namespace) -> None:
     shared.protect([out], files)
     if out.is_dir() or out.suffix.lower() in SUFFIXES:
         raise ValueError(f"{out} names a folder or a data file; give -o a name like memory.safetensors")
-    if out.exists() and not (arguments.append or arguments.force):
-        raise ValueError(f"{out} exists; add to it with --append, or replace it with --force")
-    memory = _existing(arguments) if arguments.append else None
-    sources = read_sources(files, arguments.size if memory is None else memory.shape)
+    with (
+        making(out.parent),
+        locked(out, lambda: say("note", f"waiting for another run to finish with {out}")),
+    ):
+        if out.exists() and not (arguments.append or arguments.force):
+            raise ValueError(f"{out} exists; add to it with --append, or replace it with --force")
+        memory, count = _filled(arguments, files)
+        save(memory, out)
+    print(
+        f"Stored {counted(count, 'pattern')} of {describe(memory.shape)} in {out} ({type(memory).__name__})."
+    )
+    with in_flags():
+        print(stability(memory))
+
+
+def _filled(arguments: Namespace, files: list[Path]) -> tuple[Memory, int]:
+    """The memory with the files' patterns in it, and how many those are."""
+    if arguments.append:
+        memory = _existing(arguments)
+        sources = shared.read(files, shared.reading_for(arguments, memory.shape, memory.bank.real))
+    else:
+        kind, options = _recipe(arguments)
+        sources = shared.read(files, _new_reading(arguments, kind))
+        with in_flags():
+            memory = build(kind, sources[0].values.shape[1:], options)
+    earlier = shared.names(memory)
+    give_titles(sources, earlier)
     names = [name for source in sources for name in source.names]
-    if memory is None:
-        memory = _new(arguments, sources[0].levels.shape[1:])
-    low, high = shared.common_range(memory, sources)
-    levels = shared.seen_by(memory, shared.stacked(sources))
-    flat = (levels.flatten(1).amax(1) == levels.flatten(1).amin(1)).nonzero()[:, 0].tolist()
-    if flat:
-        which = names[flat[0]] + (f" and {len(flat) - 1:,} more" if len(flat) > 1 else "")
-        warn(f"{which}: all one colour once cut to black and white; --memory modern keeps grey", UserWarning)
-
-    earlier, checking = shared.names(memory), getattr(memory, "check_capacity", None)
-    if isinstance(memory, HopfieldNetwork):
-        memory.check_capacity = False  # the report below says it better
-    memory.store(low + (high - low) * levels)
-    if isinstance(memory, HopfieldNetwork):
-        memory.check_capacity = bool(checking)
-    memory.bank.names = earlier + names
-    out.parent.mkdir(parents=True, exist_ok=True)
-    save(memory, out)
-    count = f"{len(names):,} pattern{'' if len(names) == 1 else 's'}"
-    print(f"Stored {count} of {describe(memory.shape)} in {out} ({type(memory).__name__}).")
-    print(shared.stability(memory))
+    found = scales.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
+    scales.remember(memory, sources, arguments.threshold)
+    if memory.bank.real and any([scales.needs_double(source) for source in sources]):  # noqa: C419
+        memory.double()
+    _mention_photos(memory, sources, arguments)
+    faint = [source.title for source, scale in zip(sources, found, strict=True) if _is_faint(source, scale)]
+    real = torch.promote_types(memory.dtype, torch.float32)
+    states = scales.as_states(sources, found, real if memory.bank.real else torch.bool)
+    if not memory.bank.real:
+        _mention_lost_ink(states, names, faint)
+    _store(memory, states, arguments.out)
+    memory.bank.names = (earlier + names)[-memory.num_patterns :]
+    return memory, len(names)
 
 
-def _new(arguments: Namespace, shape: tuple[int, ...]) -> Memory:
-    kind = arguments.memory or ("hopfield" if arguments.rule else "bayesian")
-    options: dict[str, Any] = {"degree": "exp"} if kind == "dense" else {}
-    if kind in ("hopfield", "graded"):
+def _recipe(arguments: Namespace) -> tuple[str, dict[str, Any]]:
+    kind = arguments.memory or ("hopfield" if arguments.rule else "modern" if arguments.color else "bayesian")
+    options: dict[str, Any] = {"degree": "exp"} if choice("memory", kind, MEMORIES) == "dense" else {}
+    if arguments.color and kind != "modern":
+        raise ValueError(f"--color needs a modern memory, and a {kind} one is black and white; leave one out")
+    if kind in _WITH_WEIGHTS:
         options["rule"] = arguments.rule or "ridge"
     elif arguments.rule:
         raise ValueError(f"--rule is for --memory hopfield or graded; a {kind} memory has none")
     if kind == "hopfield" and options["rule"] not in _BLURRING_RULES:
         options["update"] = "greedy"
-    return build(kind, shape, options)
+    return kind, options
+
+
+def _new_reading(arguments: Namespace, kind: str) -> Reading:
+    reading = dataclasses.replace(
+        shared.reading_for(arguments, arguments.size, kind == "modern"), color=arguments.color
+    )
+    if arguments.color and arguments.size:
+        if len(arguments.size) != 2:
+            raise ValueError("with --color, give --size a width and a height, such as 64x48")
+        reading = dataclasses.replace(reading, shape=(3, *arguments.size))
+    return dataclasses.replace(reading, longest_side=_SIDE_FOR_WEIGHTS) if kind in _WITH_WEIGHTS else reading
 
 
 def _existing(arguments: Namespace) -> Memory:
-    memory = shared.load_memory(arguments.out)
+    out, memory = arguments.out, shared.load_memory(arguments.out)
     kind = next(name for name, cls in MEMORIES.items() if type(memory) is cls)
     rule = settings_of(memory).get("rule", {}).get("name")
     size = arguments.size and describe(arguments.size)
     flags = (
         ("memory", arguments.memory, kind),
         ("rule", arguments.rule, rule),
-        ("size", size, describe(memory.shape)),
+        ("size", size, describe(plane(memory.shape))),
     )
     for flag, given, saved in flags:
         if given not in (None, saved):
-            raise ValueError(f"--{flag} {given} differs from the {saved} of {arguments.out}; leave it out")
+            raise ValueError(f"--{flag} {given} differs from the {saved} of {out}; leave it out")
+    if arguments.color and color_axis(memory.shape) is None:
+        raise ValueError(f"{out} holds no colour; leave out --color, or store all the pictures anew")
+    if memory.bank.has_values:
+        raise ValueError(
+            f"{out} has a value for each pattern, which files cannot give; add to it from Python"
+        )
     return memory
+
+
+def _store(memory: Memory, states: Tensor, out: Path) -> None:
+    total, most = memory.num_patterns + len(states), memory.max_patterns
+    if most is not None and total > most:
+        if memory.when_full == "error":
+            raise ValueError(
+                f"{out} was made with room for {most:,} patterns, not {total:,}; choose another -o"
+            )
+        warn(f"{out} has room for {most:,} patterns, so the oldest {total - most:,} are dropped", UserWarning)
+    what = f"storing {counted(total, 'pattern')} of {describe(memory.shape)}"
+    require_ram(2 * total * states[0].nbytes, what, "use fewer, or a smaller --size")
+    checking = {"check_capacity": memory.check_capacity} if hasattr(memory, "check_capacity") else {}
+    for name in checking:
+        setattr(memory, name, False)  # the report on stability says it better
+    with in_flags():
+        memory.store(states)
+    for name, value in checking.items():
+        setattr(memory, name, value)
+
+
+def _thumbnail(source: Source) -> np.ndarray:
+    """A few thousand of a picture's levels, from 0 to 1."""
+    values = source.values.ravel()
+    return values[:: (values.size // 4000) | 1] / source.white
+
+
+def _is_photo(source: Source) -> bool:
+    """Whether many shades are common, as they are not in a drawing or a scan."""
+    if source.kind != "picture":
+        return False
+    shares = np.bincount((_thumbnail(source).clip(0, 1) * 31).astype(int)) / len(_thumbnail(source))
+    return bool(np.sort(shares)[:-4].sum() > 0.25)
+
+
+def _mention_photos(memory: Memory, sources: list[Source], arguments: Namespace) -> None:
+    if color_axis(memory.shape) is not None or arguments.threshold is not None:
+        return
+    if memory.bank.real and (greyed := [source.title for source in sources if source.colorful]):
+        say("note", f"{shared.some_of(greyed)}: stored in grey; --color keeps colour")
+    elif not memory.bank.real and (photos := [source.title for source in sources if _is_photo(source)]):
+        cure = "--color keeps colour, and --memory modern grey"
+        warn(f"{shared.some_of(photos)}: photos are cut to black and white; {cure}", UserWarning)
+
+
+def _is_faint(source: Source, scale: scales.Scale) -> bool:
+    """Whether most of the ink on a drawing's light paper is lighter than the cut."""
+    if source.kind != "picture" or scale.cut is None or _is_photo(source):
+        return False
+    levels = _thumbnail(source)
+    ink = levels[levels < np.median(levels) - 0.1]
+    return len(ink) > 0 and np.median(levels) > 0.7 and (ink > scale.cut / source.white).mean() > 0.75
+
+
+def _mention_lost_ink(states: Tensor, names: list[str], faint: list[str]) -> None:
+    bits = states.flatten(1).numpy()
+    flat = [names[i] for i in np.flatnonzero(bits.all(1) | ~bits.any(1))]
+    cure = "move the cut with --threshold (0.9 keeps light ink), or keep grey with --memory modern"
+    if flat:
+        warn(f"{shared.some_of(flat)}: all one colour once cut to black and white; {cure}", UserWarning)
+    elif faint:
+        warn(
+            f"{shared.some_of(faint)}: most of the ink is lost once cut to black and white; {cure}",
+            UserWarning,
+        )

@@ -1,45 +1,202 @@
-"""NumPy files. Nothing is unpickled."""
+"""NumPy, MATLAB and JSON files. Nothing is unpickled."""
 
+import json
+import math
 import re
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from .._ram import ran_out, require_ram
 from .._warnings import warn
+from .source import Reading, Source, color_axis, describe, folded, listed, plane
+from .text import read_text
 
 SUFFIXES = (".npy", ".npz")
+OTHER_SUFFIXES = (".mat", ".json")  # read when named, but in a folder they are more often settings
 MAX_VALUES = 1_000_000_000
+_MAX_JSON = 200_000_000
 _LABELS = re.compile(r"(.*_)?(labels?|targets?|y|names?)(_.*)?", re.I)
 
 
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    """The arrays of patterns in a file by their names, which is ``""`` for the one of a ``.npy``."""
+def read_arrays(path: Path, reading: Reading) -> list[Source]:
+    """A source for each array of patterns in the file."""
     path.open("rb").close()
-    try:
-        arrays = _read_archive(path) if zipfile.is_zipfile(path) else {"": np.load(path, mmap_mode="r")}
-    except (ValueError, EOFError, OSError, SyntaxError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        reason = "it is not a NumPy file, or holds pickled objects" if "pickle" in str(error) else error
-        raise ValueError(f"{path} cannot be read: {reason}") from None
+    suffix = path.suffix.lower()
+    arrays = {".mat": _read_matlab, ".json": _read_json}.get(suffix, _read_numpy)(path)
+    sources = []
     for name, array in arrays.items():
-        what = f"{path}[{name}]" if name else path
+        what = f"{path}[{name}]" if name else str(path)
         if array.dtype.kind not in "biuf" or not array.ndim or not array.size:
             raise ValueError(f"{what} holds {array.dtype} of shape {array.shape}, not patterns of numbers")
         if array.size > MAX_VALUES:
             raise ValueError(f"{what} has {array.size:,} values, over the limit of {MAX_VALUES:,}")
-    return arrays
+        if not np.isfinite([array.min(), array.max()]).all():
+            place = tuple(map(int, np.unravel_index(np.isfinite(array).argmin(), array.shape)))
+            raise ValueError(
+                f"{what} holds {array[place]} at {place}; give it a value, and hide it with --mask"
+            )
+        source = Source(path, "array", array, [])
+        if suffix == ".mat":
+            _count_first(what, source, reading)
+        if suffix in OTHER_SUFFIXES and _are_single(arrays, reading):
+            source.values, source.places = array[None], [f":{name}"]
+        else:
+            _as_batch(what, source, reading)
+            source.places = [f":{name}[{i}]" for i in range(len(source.values))]
+        sources.append(source)
+    return sources
 
 
-def _read_archive(path: Path) -> dict[str, np.ndarray]:
-    with np.load(path) as archive:
-        if sum(member.file_size for member in archive.zip.infolist()) > 4 * MAX_VALUES:
-            raise ValueError(f"it unpacks to more than the limit of {4 * MAX_VALUES / 1e9:g} GB")
-        names = [name for name in archive.files if not _LABELS.fullmatch(name)] or archive.files
-        arrays = {name: np.asarray(archive[name]) for name in names}
-        batches = {name: array for name, array in arrays.items() if array.ndim > 1} or arrays
-        if not batches:
-            raise ValueError("it holds no arrays")
-        if left := [name for name in archive.files if name not in batches]:
-            warn(f"{path}: leaving out {', '.join(left)}", UserWarning)
+def _as_batch(what: str, source: Source, reading: Reading) -> None:
+    """The first axis counts the patterns, unless the whole array is one."""
+    values, shape = source.values, reading.shape
+    one_photo = values.ndim == 3 and values.shape[2] in (3, 4) and min(values.shape[:2]) > 8
+    one_photo |= reading.color and values.ndim == 3 and len(values) == 3 and min(values.shape[1:]) > 8
+    if values.ndim == 1 or (shape and values.shape in (shape, plane(shape))) or one_photo:
+        values = values[None]
+    if values.shape[1:] != shape:
+        values = values.reshape(len(values), *([n for n in values.shape[1:] if n > 1] or [1]))
+        if values.ndim > 3 and color_axis(values.shape[1:]) is None:
+            raise ValueError(
+                f"{what} has shape {source.values.shape}; save (count, height, width), "
+                "or for colour (count, height, width, 3)"
+            )
+        if values.ndim > 3 and not reading.color:
+            raise ValueError(
+                f"{what} seems to hold colour, with shape {source.values.shape}; "
+                "store it with --color, or save (count, height, width)"
+            )
+    if values.ndim == 2 and shape is None:
+        if len(values) == values.shape[1] > 4:
+            source.notes.append(
+                f"each row is a pattern (if it is one picture, pass --size {describe(values.shape)})"
+            )
+        values = folded(values, reading.real)
+    elif values.ndim == 2 and shape and values.shape[1:] == shape[1:] and len(values) % shape[0] == 0:
+        values = values.reshape(-1, *shape)
+    source.values = values
+
+
+def _are_single(arrays: dict[str, np.ndarray], reading: Reading) -> bool:
+    """Whether each name holds one pattern, as in ``{"A": grid, "B": grid}``."""
+    (shape, *others) = {array.shape for array in arrays.values()}
+    if others or len(arrays) < 2 or len(shape) != 2:
+        return False
+    if reading.shape is not None:
+        return math.prod(shape) == math.prod(plane(reading.shape))
+    return max(shape) <= 2 * min(shape) and all(len(np.unique(array)) <= 2 for array in arrays.values())
+
+
+def _patterns_among(path: Path, arrays: dict[str, np.ndarray], names: list[str]) -> dict[str, np.ndarray]:
+    """The arrays that are neither labels nor lists beside a matrix. ``names`` are all the file's."""
+    alike = len({array.shape for array in arrays.values()}) == 1 and len(arrays) > 2  # Y among the letters
+    kept = {name: array for name, array in arrays.items() if alike or not _LABELS.fullmatch(name)} or arrays
+    batches = {name: array for name, array in kept.items() if array.ndim > 1} or kept
+    if not batches:
+        raise ValueError(f"{path} holds no arrays of numbers")
+    if left := [name for name in names if name not in batches]:
+        warn(f"{path}: leaving out {listed(left, 10)}", UserWarning)
     return batches
+
+
+def _read_numpy(path: Path) -> dict[str, np.ndarray]:
+    try:
+        if not zipfile.is_zipfile(path):
+            return {"": np.load(path, mmap_mode="r")}
+        with np.load(path) as archive:
+            size = sum(member.file_size for member in archive.zip.infolist())
+            if size > 4 * MAX_VALUES:
+                raise ValueError(f"it unpacks to more than the limit of {4 * MAX_VALUES / 1e9:g} GB")
+            require_ram(size, f"reading {path}", "split the file")
+            names, arrays = archive.files, {}
+            for name in names:
+                try:
+                    arrays[name] = np.asarray(archive[name])
+                except ValueError:
+                    if not _LABELS.fullmatch(name):  # labels are often pickled strings
+                        raise
+    except (ValueError, EOFError, OSError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
+        if ran_out(error):
+            raise
+        reason = "it is not a NumPy file, or holds pickled objects" if "pickle" in str(error) else error
+        raise ValueError(f"{path} cannot be read: {reason}") from None
+    return _patterns_among(path, arrays, names)
+
+
+def _read_matlab(path: Path) -> dict[str, np.ndarray]:
+    from scipy import io, sparse
+
+    try:
+        held = {name: value for name, value in io.loadmat(path).items() if not name.startswith("__")}
+    except NotImplementedError:
+        raise ValueError(
+            f"{path} is a MATLAB 7.3 file, which is not read; save it with the option -v7"
+        ) from None
+    except Exception as error:  # the parser raises many kinds
+        if ran_out(error):
+            raise
+        raise ValueError(
+            f"{path} cannot be read as a MATLAB file ({error}); save it with the option -v7, or as CSV"
+        ) from None
+    arrays = {}
+    for name, value in held.items():
+        if value.dtype.kind in "biuf" and math.prod(value.shape) > 1:
+            require_ram(8 * math.prod(value.shape), f"reading {path}", "split the file")
+            arrays[name] = (value.toarray() if sparse.issparse(value) else value).squeeze()
+    return _patterns_among(path, arrays, list(held))
+
+
+def _count_first(what: str, source: Source, reading: Reading) -> None:
+    """MATLAB's habit is to count along the last axis, but it is only a habit."""
+    sizes = source.values.shape
+    if len(sizes) < 2 or sizes == reading.shape:
+        return
+    if reading.shape is not None:
+        units = math.prod(reading.shape)
+        last = math.prod(sizes[:-1]) == units != math.prod(sizes[1:])
+    elif len(sizes) == 2:
+        rows, columns = (math.isqrt(size) ** 2 == size >= 16 for size in sizes)
+        if rows and not columns and sizes[0] > sizes[1] and len(np.unique(source.values)) <= 256:
+            side = math.isqrt(sizes[0])
+            raise ValueError(
+                f"{what} may have a pattern in each row or in each column; "
+                f"pass --size {sizes[1]} for rows, or --size {side}x{side} for columns"
+            )
+        last = False
+    elif len(sizes) == 3 and len(set(sizes)) != 2 and not reading.color:
+        raise ValueError(
+            f"{what} has shape {sizes}; pass --size {sizes[2]}x{sizes[1]} if the first axis counts "
+            f"the patterns, or --size {sizes[1]}x{sizes[0]} if the last does"
+        )
+    else:
+        last = sizes[0] == sizes[1] and not (reading.color and sizes[-1] == 3)
+    if last:
+        source.values = np.moveaxis(source.values, -1, 0)
+    source.notes.append(f"the {'last' if last else 'first'} axis counts the patterns")
+
+
+def _read_json(path: Path) -> dict[str, np.ndarray]:
+    try:
+        held = json.loads(read_text(path, _MAX_JSON))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid JSON: {error}") from None
+    named = held if isinstance(held, dict) else {"": held}
+    arrays = {name: array for name, value in named.items() if (array := _as_array(value)) is not None}
+    if not arrays:
+        raise ValueError(
+            f"{path} is JSON, but holds no patterns: evenly nested lists of numbers, alone or by name "
+            'as in {"A": [[0, 1], [1, 0]]}'
+        )
+    return _patterns_among(path, arrays, list(named))
+
+
+def _as_array(value: Any) -> np.ndarray | None:
+    try:
+        array = np.array(value)
+    except ValueError:
+        return None
+    return array if array.dtype.kind in "biuf" and array.ndim and array.size else None

@@ -1,13 +1,15 @@
-"""Pictures as grey levels from 0 (black) to 1 (white), as a viewer would show them."""
+"""Pictures as a viewer would show them: uint8, or floats from 0 (black) to 1 (white)."""
 
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from .._patterns import value_range
-from .._warnings import warn
+from .._ram import ran_out
+from .source import Shape, Source
 
 SUFFIXES = (
     ".png",
@@ -26,32 +28,78 @@ SUFFIXES = (
 )
 MAX_PIXELS = 80_000_000
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "TIFF", "WEBP")
+_QUARTER_TURNS = (5, 6, 7, 8)  # EXIF orientations that swap the height and the width
 
 
-def read_picture(path: Path) -> np.ndarray:
-    """float32, (height, width)."""
-    too_large = ValueError(f"{path} has more than {MAX_PIXELS:,} pixels, which is the limit; shrink it")
+def is_picture(path: Path) -> bool:
+    try:
+        picture_size(path)
+    except ValueError:
+        return False
+    return True
+
+
+def picture_size(path: Path) -> Shape:
+    """The height and the width, from the file's header."""
+    with _opened(path) as image:
+        tagged = image.format in ("JPEG", "MPO", "WEBP") or (image.format == "PNG" and "exif" in image.info)
+        if image.format == "TIFF":  # Pillow's releases differ on whether its size is before the turn
+            return ImageOps.exif_transpose(image).size[::-1]
+        turned = tagged and image.getexif().get(ExifTags.Base.Orientation) in _QUARTER_TURNS
+        return image.size if turned else image.size[::-1]
+
+
+def read_picture(path: Path, color: bool) -> Source:
+    """One pattern: ``(height, width)``, or with ``color`` ``(3, height, width)``."""
+    with _opened(path) as image:
+        frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)  # a camera's preview
+        upright = ImageOps.exif_transpose(image)
+        values, colorful = _levels(upright, "RGB" if color else "L"), _is_colorful(upright)
+    if color:
+        values = np.broadcast_to(np.atleast_3d(values), (*values.shape[:2], 3)).transpose(2, 0, 1)
+    notes = [f"the first of its {frames} frames is used"] if frames > 1 else []
+    return Source(path, "picture", values[None], [""], notes, size=values.shape[-2:], colorful=colorful)
+
+
+def resize(images: np.ndarray, size: Shape, white: int = 1) -> np.ndarray:
+    """``(..., height, width)`` over ``white``, in float32. A new pixel is the mean of its area."""
+    return _resampled(images, size, white, Image.Resampling.BOX)
+
+
+def enlarge(images: np.ndarray, size: Shape) -> np.ndarray:
+    """As ``resize``, but smoothly, for the eye."""
+    return _resampled(images, size, 1, Image.Resampling.BICUBIC)
+
+
+def write_picture(path: Path, levels: np.ndarray) -> None:
+    """``(height, width)`` or ``(3, height, width)``, from 0 to 1."""
+    pixels = np.rint(np.atleast_2d(levels).clip(0, 1) * 255).astype(np.uint8)
+    Image.fromarray(np.dstack(list(pixels)) if pixels.ndim == 3 else pixels).save(
+        path, "PNG", compress_level=1
+    )
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
     with path.open("rb") as file:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # of bombs, which we refuse, and of odd metadata
-                image = Image.open(file, formats=_FORMATS)
-                if image.width * image.height > MAX_PIXELS:
-                    raise Image.DecompressionBombError
-                frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)  # a camera's preview
-                grey = _grey(ImageOps.exif_transpose(image))
+            image = Image.open(file, formats=_FORMATS)
+            if image.width * image.height > MAX_PIXELS:
+                raise Image.DecompressionBombError
+            yield image
         except Image.DecompressionBombError:
-            raise too_large from None
+            raise ValueError(
+                f"{path} has more than {MAX_PIXELS:,} pixels, which is the limit; shrink it"
+            ) from None
         except UnidentifiedImageError:
             raise ValueError(f"{path} is not a picture in any of {', '.join(_FORMATS)}") from None
         except Exception as error:  # Pillow's decoders raise many kinds
+            if ran_out(error):
+                raise
             raise ValueError(f"{path} cannot be read as a picture: {error}") from None
-    if frames > 1:
-        warn(f"{path} has {frames} frames; using the first", UserWarning)
-    return grey
 
 
-def _grey(image: Image.Image) -> np.ndarray:
+def _levels(image: Image.Image, mode: str) -> np.ndarray:
     if image.mode.startswith(("I", "F")):  # converting these to "L" would clip them, not scale them
         values = np.asarray(image).astype(np.float32)
         ends = float(values.min()), float(values.max())
@@ -60,19 +108,28 @@ def _grey(image: Image.Image) -> np.ndarray:
         )
         return (values - low) / (high - low)
     if not image.has_transparency_data:
-        return np.asarray(image.convert("L"), np.float32) / 255
-    grey, alpha = (np.asarray(band, np.float32) / 255 for band in image.convert("RGBA").convert("LA").split())
-    drawn = grey[alpha > 0.5]
-    paper = 0 if drawn.size and drawn.min() > 0.5 else 1  # white, unless the whole drawing is light
-    return alpha * grey + (1 - alpha) * np.float32(paper)
+        return np.asarray(image.convert(mode))
+    layered = image.convert("RGBA")
+    grey, alpha = (np.asarray(band) for band in layered.convert("LA").split())
+    shown = grey if mode == "L" else np.asarray(layered)[..., :3]
+    if alpha.min() == 255:
+        return shown
+    drawn = grey[alpha > 127]
+    paper = 0 if drawn.size and drawn.min() > 127 else 1  # white, unless the whole drawing is light
+    cover = (alpha if mode == "L" else alpha[..., None]) / np.float32(255)
+    return cover * (shown / np.float32(255)) + (1 - cover) * np.float32(paper)
 
 
-def resize(grey: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Each new pixel is the mean of the area that it covers."""
-    if grey.shape == shape:
-        return grey
-    return np.asarray(Image.fromarray(grey).resize((shape[1], shape[0]), Image.Resampling.BOX))
+def _is_colorful(image: Image.Image) -> bool:
+    if image.mode.startswith(("1", "L", "I", "F")) and image.mode != "LAB":
+        return False
+    sample = np.asarray(image.resize((32, 32), Image.Resampling.NEAREST).convert("RGBA"))
+    return bool(((np.ptp(sample[..., :3], axis=2) > 24) & (sample[..., 3] > 127)).mean() > 0.05)
 
 
-def write_picture(path: Path, grey: np.ndarray) -> None:
-    Image.fromarray(np.rint(np.atleast_2d(grey).clip(0, 1) * 255).astype(np.uint8)).save(path, "PNG")
+def _resampled(images: np.ndarray, size: Shape, white: int, method: Image.Resampling) -> np.ndarray:
+    result = np.empty((*images.shape[:-2], *size), np.float32)
+    for place in np.ndindex(images.shape[:-2]):
+        image = Image.fromarray(np.ascontiguousarray(images[place], np.float32) / np.float32(white))
+        result[place] = np.asarray(image.resize((size[1], size[0]), method))
+    return result

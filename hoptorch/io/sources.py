@@ -1,53 +1,33 @@
-"""Users' files and folders as named patterns of one shape, with levels from 0 to 1."""
+"""Users' files and folders as named patterns of one shape."""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+import os
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
-from .._patterns import value_range
+from .._progress import progress_bar
+from .._ram import require_ram
 from .._warnings import warn
 from . import arrays, pictures, tables
-from .text import write_rows
+from .source import Reading, Shape, Source, color_axis, counted, describe, listed, plane
+from .text import seems_text
 
 MAX_UNITS = 2048 * 2048
-Shape = tuple[int, ...]
 SUFFIXES = (*pictures.SUFFIXES, *arrays.SUFFIXES, *tables.SUFFIXES)
+_BUDGET = 100_000_000  # values in all, where the size is ours to choose
 _CLUTTER = ("thumbs.db", "desktop.ini", "icon\r")
-
-
-@dataclass
-class Source:
-    """The patterns of one file (or one array in it), and the ``low`` and ``high`` level that it used."""
-
-    path: Path
-    names: list[str]
-    levels: np.ndarray
-    low: float = 0
-    high: float = 1
-
-    @property
-    def suffix(self) -> str:
-        """That of a file of the same kind."""
-        suffix = self.path.suffix.lower()
-        return ".npy" if suffix in arrays.SUFFIXES else ".csv" if suffix in tables.SUFFIXES else ".png"
-
-    def values(self, levels: np.ndarray) -> np.ndarray:
-        """``levels`` in the file's own range."""
-        return self.low + levels * np.float32(self.high - self.low)
-
-    def write_like(self, path: Path, levels: np.ndarray) -> None:
-        """Write other ``levels`` as a file of the same kind and range."""
-        values = self.values(levels)
-        if self.suffix == ".png":
-            pictures.write_picture(path, levels[0])
-        elif self.suffix == ".npy":
-            np.save(path, values)
-        else:
-            write_rows(path, values.reshape(len(values), -1))
+_UNREAD = {
+    (".xls", ".xlsx", ".ods", ".numbers"): "a spreadsheet; export it as CSV",
+    (".heic", ".heif", ".avif", ".svg", ".pdf", ".psd"): "not read; export it as PNG or JPEG",
+    (".zip", ".tar", ".tgz", ".7z", ".bz2", ".xz"): "an archive; unpack it first",
+    (".pt", ".pth", ".pkl", ".h5", ".hdf5", ".parquet"): "not read; save its numbers as .npy or CSV",
+    (".safetensors",): "a memory file, not patterns",
+}
 
 
 def find_files(paths: Sequence[Path]) -> list[Path]:
@@ -64,102 +44,184 @@ def find_files(paths: Sequence[Path]) -> list[Path]:
         entries = [
             e for e in entries if not e.name.startswith((".", "__MACOSX")) and e.name.lower() not in _CLUTTER
         ]
-        usable = [entry for entry in entries if entry.suffix.lower() in SUFFIXES and entry.is_file()]
-        usable = [entry for entry in usable if entry.suffix.lower() in pictures.SUFFIXES] or usable
-        if not usable:
+        for suffixes in (pictures.SUFFIXES, SUFFIXES, arrays.OTHER_SUFFIXES):
+            if usable := [entry for entry in entries if _suffix(entry) in suffixes and entry.is_file()]:
+                break
+        else:
             raise ValueError(f"{path} has no pictures, arrays or tables in it (subfolders are not searched)")
         if left := sorted({entry.name for entry in entries} - {entry.name for entry in usable}):
-            warn(f"{path}: leaving out {', '.join(left[:5])}{', ...' if len(left) > 5 else ''}", UserWarning)
+            warn(f"{path}: leaving out {listed(left)}", UserWarning)
         files += usable
     return files
 
 
-def read_sources(files: Sequence[Path], shape: Shape | None) -> list[Source]:
-    """The files' patterns in ``shape``, or else in their commonest one. Pictures are resized to fit."""
-    if shape is not None:
-        _check_units(shape, "that size")
-    sources = []
-    for path in files:
-        for source in _read(path, shape):
-            if shape is None:
-                _check_units(source.levels.shape[1:], str(path))
-            sources.append(source if shape is None else _fit(source, shape))
-    shapes = Counter(source.levels.shape[1:] for source in sources)
-    commonest = shapes.most_common(1)[0][0]
-    sources = [_fit(source, commonest) for source in sources]
-    if len(shapes) > 1:
-        warn(f"the sizes differ, so all are made {describe(commonest)}; choose with --size", UserWarning)
-    return sources
+def read_sources(files: Sequence[Path], reading: Reading) -> list[Source]:
+    """The files' patterns in the shape of ``reading``, or else in their commonest. Pictures are resized."""
+    if reading.shape is not None:
+        _check_units(reading.shape, "that size")
+    with warnings.catch_warnings(), progress_bar("reading", len(files), True, delay=1, unit=None) as bar:
+        warnings.filterwarnings("ignore", module="PIL")  # of bombs, which we refuse, and of odd metadata
+        paths = defaultdict(list)
+        for path in dict.fromkeys(files):
+            paths[_kind(path)].append(path)
+        read = {source.path: [source] for source in tables.read_tables(paths["text"], reading, bar.update)}
+        for path in paths["array"]:
+            read[path] = arrays.read_arrays(path, reading)
+            bar.update()
+        numbers = [source for sources in read.values() for source in sources]
+        sizes = {path: [pictures.picture_size(path)] for path in paths["picture"]}
+        sizes |= {path: [source.values.shape[1:] for source in sources] for path, sources in read.items()}
+        shape = reading.shape or _choose_shape(
+            [size for path in files for size in sizes[path]], numbers, reading
+        )
+        shape = (3, *shape) if reading.color and len(shape) == 2 else shape
+        for source in numbers:
+            _fit(source, shape, reading.real)
+        read |= _read_pictures(paths["picture"], shape, reading.real, bar.update)
+    return [Source(**vars(source)) for path in files for source in read[path]]
 
 
-def describe(shape: Shape) -> str:
-    """Width first, as people give the size of a picture."""
-    return f"{shape[1]}x{shape[0]}" if len(shape) == 2 else "x".join(map(str, shape))
+def give_titles(sources: list[Source], taken: Sequence[str] = ()) -> None:
+    """Tell files of one name apart, also from the names already ``taken``: by folders, or else by number."""
+    namesakes = defaultdict(set)
+    parts = {source.path: Path(os.path.abspath(source.path)).parts for source in sources}
+    for each in parts.values():
+        namesakes[each[-1]].add(each)
+    used = set(taken)
+    for source in sources:
+        own = parts[source.path]
+        others = namesakes[own[-1]] - {own}
+        depth = next(n for n in range(1, len(own) + 1) if all(other[-n:] != own[-n:] for other in others))
+        source.title, copy = "/".join(own[-depth:]), 1
+        if depth == 1 and len(source.path.parts) > 1 and not used.isdisjoint(source.names):
+            source.title = "/".join(own[-2:])
+        title = source.title
+        while not used.isdisjoint(source.names):
+            copy += 1
+            source.title = f"{title} ({copy})"
+        used.update(source.names)
+
+
+def _suffix(path: Path) -> str:
+    """That of ``a.csv.gz`` is ``.csv``."""
+    suffix, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
+    return inner if suffix == ".gz" and inner in tables.SUFFIXES else suffix
+
+
+def _kind(path: Path) -> str:
+    suffix = _suffix(path)
+    if suffix in tables.SUFFIXES:
+        return "text"
+    if suffix in (*arrays.SUFFIXES, *arrays.OTHER_SUFFIXES):
+        return "array"
+    if suffix in pictures.SUFFIXES or pictures.is_picture(path):
+        return "picture"
+    for suffixes, verdict in _UNREAD.items():
+        if suffix in suffixes:
+            raise ValueError(f"{path} is {verdict}")
+    if not seems_text(path):
+        raise ValueError(f"{path} is not a picture, an array (.npy, .npz, .mat, .json) or a table of text")
+    return "text"
+
+
+def _choose_shape(shapes: list[Shape], numbers: list[Source], reading: Reading) -> Shape:
+    """The commonest, less any axis of colours; for pictures, shrunk if it is too large to store."""
+    counts = Counter(map(plane, shapes))
+    commonest = shape = counts.most_common(1)[0][0]
+    too_large = math.prod(shape) > MAX_UNITS
+    if len(numbers) < len(shapes) and len(shape) == 2 and (too_large or reading.color):
+        side = reading.longest_side if too_large else max(shape)
+        budget = _BUDGET // (len(shapes) * (3 if reading.color else 1))
+        while math.prod(shape := _scaled(commonest, side)) > budget and side > 32:
+            side //= 2
+    _check_units(shape, "the commonest size")
+    if shape != commonest:
+        warn(
+            f"{counted(len(shapes), 'picture')} of {describe(commonest)} would take much room, "
+            f"so {'it is' if len(shapes) == 1 else 'they are'} shrunk to {describe(shape)}; "
+            "choose with --size",
+            UserWarning,
+        )
+    elif len(counts) > 1 and all(_can_fit(source, shape) for source in numbers):
+        warn(f"the sizes differ, so all are made {describe(shape)}; choose with --size", UserWarning)
+    return shape
+
+
+def _scaled(size: Shape, longest_side: int) -> Shape:
+    return tuple(max(1, round(side * longest_side / max(size))) for side in size)
 
 
 def _check_units(shape: Shape, what: str) -> None:
-    if math.prod(shape) > MAX_UNITS:
-        raise ValueError(f"{what} is {describe(shape)}, over the limit of {MAX_UNITS:,} pixels; lower --size")
-
-
-def _read(path: Path, shape: Shape | None) -> list[Source]:
-    suffix = path.suffix.lower()
-    if suffix in tables.SUFFIXES:
-        values, lines = tables.read_table(path, None if shape is None else math.prod(shape))
-        values = _as_batch(path, values, shape)
-        names = [f"{path.name}:{line}" for line in lines] if len(values) == len(lines) else [path.name]
-        return [_scaled(path, names, values)]
-    if suffix in arrays.SUFFIXES:
-        batches = {name: _as_batch(path, array, shape) for name, array in arrays.read_arrays(path).items()}
-        return [
-            _scaled(path, [f"{path.name}:{name}[{i}]" for i in range(len(batch))], batch)
-            for name, batch in batches.items()
-        ]
-    if suffix in (".xls", ".xlsx", ".ods"):
-        raise ValueError(f"{path} is a spreadsheet; export it as CSV")
-    return [Source(path, [path.name], pictures.read_picture(path)[None])]
-
-
-def _as_batch(path: Path, values: np.ndarray, shape: Shape | None) -> np.ndarray:
-    """The first axis counts the patterns, unless the whole array is one."""
-    if values.ndim == 1 or values.shape == shape:
-        values = values[None]
-    if values.shape[1:] == shape:
-        return values
-    values = values.reshape(len(values), *([n for n in values.shape[1:] if n > 1] or [1]))
-    if values.ndim > 3 or (values.ndim == 3 and values.shape[2] in (3, 4) and min(values.shape[:2]) > 8):
+    if math.prod(plane(shape)) > MAX_UNITS:
         raise ValueError(
-            f"{path} seems to hold colour, with shape {values.shape}; save (count, height, width)"
+            f"{what} is {describe(shape)}, over the limit of {MAX_UNITS:,} pixels; pass a smaller --size"
         )
-    side = math.isqrt(values.shape[1])
-    if values.ndim == 2 and shape is None and len(values) == values.shape[1] > 4:
-        size = describe(values.shape)
-        warn(f"{path}: taking each row for a pattern; if it is one picture, pass --size {size}", UserWarning)
-    if values.ndim == 2 and shape is None and side**2 == values.shape[1]:
-        return values.reshape(-1, side, side)
-    return values
 
 
-def _scaled(path: Path, names: list[str], values: np.ndarray) -> Source:
-    ends = float(values.min()), float(values.max())
+def _read_pictures(
+    paths: list[Path], shape: Shape, real: bool, advance: Callable[[], None]
+) -> dict[Path, list[Source]]:
+    """Each is fitted as soon as it is decoded, so that only a few are ever held at their own size."""
+
+    def read(path: Path) -> Source:
+        source = pictures.read_picture(path, color_axis(shape) is not None)
+        _fit(source, shape, real)
+        return source
+
+    what = f"reading {counted(len(paths), 'picture')} of {describe(shape)}"
+    require_ram(len(paths) * math.prod(shape) * (4 if real else 1), what, "use fewer, or a smaller --size")
+    found, pool = {}, ThreadPoolExecutor(min(4, os.cpu_count() or 1))
     try:
-        low, high = (0, 65535) if values.dtype.name == "uint16" and ends[1] > 255 else value_range(*ends)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}; rescale them") from None
-    if low < 0 and (values == 0).any() and (values == values.round()).all():
-        raise ValueError(f"{path} has 0 among ±1; give every unit a value, and mark unknown ones with --mask")
-    return Source(path, names, (np.asarray(values, np.float32) - low) / (high - low), low, high)
+        for source in pool.map(read, paths):
+            found[source.path] = [source]
+            advance()
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return found
 
 
-def _fit(source: Source, shape: Shape) -> Source:
-    have = source.levels.shape[1:]
-    if math.prod(have) == math.prod(shape) and (len(have) == 1 or len(shape) != 2 or have == shape):
-        source.levels = source.levels.reshape(-1, *shape)
-    elif len(have) == len(shape) == 2:
-        source.levels = np.stack([pictures.resize(image, shape) for image in source.levels])
-    else:
+def _reshapes(have: Shape, shape: Shape) -> bool:
+    colors = color_axis(have) is not None and color_axis(shape) is not None
+    return have == shape or (
+        math.prod(have) == math.prod(shape) and not colors and (len(have) == 1 or len(plane(shape)) != 2)
+    )
+
+
+def _can_fit(source: Source, shape: Shape) -> bool:
+    """Pictures are resized, in whatever file they come; a few numbers, or a drawing, would be ruined."""
+    have = source.values.shape[1:]
+    resizable = source.kind in ("picture", "array") or (source.kind == "table" and math.prod(have) >= 256)
+    planes = len(plane(have)) == len(plane(shape)) == 2
+    return _reshapes(have, shape) or (planes and (resizable or plane(have) == plane(shape)))
+
+
+def _fit(source: Source, shape: Shape, real: bool) -> None:
+    values, have = source.values, source.values.shape[1:]
+    if not _can_fit(source, shape):
+        size = f"{math.prod(have):,} values" if len(have) == 1 else describe(have)
+        cure = "; --label COLUMN leaves a column out" if source.kind == "table" and len(have) == 1 else ""
         raise ValueError(
-            f"{source.path} has patterns of {math.prod(have):,} values, but {describe(shape)} "
-            f"({math.prod(shape):,}) are needed"
+            f"{source.path} has patterns of {size}, but {describe(shape)} ({math.prod(shape):,} values) "
+            f"are needed{cure if math.prod(have) > math.prod(shape) else ''}"
         )
-    return source
+    if not _reshapes(have, shape):
+        values = (
+            np.moveaxis(values, -1, 1)
+            if color_axis(have) == 2
+            else values.reshape(len(values), -1, *plane(have))
+        )
+        if plane(have) != plane(shape):
+            values = _resized(source, values, plane(shape), real)
+        if color_axis(shape) is not None:
+            values = np.broadcast_to(values, (len(values), 3, *plane(shape)))
+            values = np.moveaxis(values, 1, -1) if color_axis(shape) == 2 else values
+    source.values = values.reshape(len(values), *shape)
+
+
+def _resized(source: Source, values: np.ndarray, size: Shape, real: bool) -> np.ndarray:
+    if source.kind != "picture":
+        source.unresized = source.values
+        source.notes.append(f"resized from {describe(values.shape[-2:])} to {describe(size)}")
+        return pictures.resize(values, size)
+    levels = pictures.resize(values, size, source.white)
+    return levels if real else np.ceil(levels * 255 - 0.5).astype(np.uint8)  # a half stays below the cut

@@ -5,36 +5,11 @@ import string
 import numpy as np
 import pytest
 import torch
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image
 
 import hoptorch as ht
-from hoptorch.cli import main
 from hoptorch.memories.registry import MEMORIES
 from hoptorch.rules.registry import RULES
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run a command in a folder that has 26 letters in letters/, and give what it printed."""
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "letters").mkdir()
-    for letter in string.ascii_uppercase:
-        image = Image.new("L", (24, 28), 255)
-        ImageDraw.Draw(image).text(
-            (12, 14), letter, 0, ImageFont.load_default(24), anchor="mm", stroke_width=1
-        )
-        image.save(f"letters/{letter}.png")
-
-    def run(line, status=0):
-        try:
-            code = main(line.split())
-        except SystemExit as stop:
-            code = stop.code
-        printed = capsys.readouterr()
-        assert code == status, printed.err
-        return printed.out if status == 0 else printed.err
-
-    return run
 
 
 def pixels(path):
@@ -70,7 +45,8 @@ def test_appending_an_inverse_and_info(run):
     Image.fromarray(255 - pixels("letters/I.png")).save("=negative.png")
     assert (
         run("recall m.safetensors =negative.png -o out")
-        == "=negative.png -> the inverse of I.png, overlap -1.000, 0 steps, converged, 0% of pixels changed\n"
+        == "=negative.png -> the inverse of I.png, overlap -1.000, 0 steps, converged, 0% of pixels changed; "
+        "the probe was 0% from it and 81% from A.png\n"
     )
     with open("out/results.csv") as file:
         assert next(csv.DictReader(file))["probe"] == "'=negative.png"

@@ -1,23 +1,30 @@
 """Files as people save them give what a clean one gives, or a message."""
 
-import codecs
+import json
 
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
 from PIL import Image
 
-from hoptorch.io import pictures, tables
+from hoptorch.io import pictures
 from hoptorch.io.config import read_config
-from hoptorch.io.sources import find_files, read_sources
+from hoptorch.io.source import Reading
+from hoptorch.io.sources import find_files, give_titles, read_sources
 
 INK = np.kron([[1, 1, 1], [1, 0, 0], [1, 1, 0], [1, 0, 0]], np.ones((8, 8))).astype(bool)  # an F, 32 × 24
 CLEAN = Image.fromarray(np.where(INK, 0, 255).astype(np.uint8))
 ROWS = [[1, 0, 0, 1, 1, 0], [0, 1, 1, 0, 1, 0], [0, 0, 1, 1, 0, 1]]
 
 
-def read(path, shape=None):
-    (source,) = read_sources([path], shape)
+def read(path, shape=None, **options):
+    (source,) = read_sources([path], Reading(shape, **options))
     return source
+
+
+def levels(source):
+    return source.values[0] / source.white
 
 
 def on_nothing(colour):
@@ -52,12 +59,13 @@ PICTURES = {
 def test_pictures(name, tmp_path):
     image, options = PICTURES[name]
     image.save(tmp_path / name, **options)
-    assert np.array_equal(read(tmp_path / name).levels[0] > 0.5, ~INK)
+    assert np.array_equal(levels(read(tmp_path / name)) > 0.5, ~INK)
+    assert np.array_equal(levels(read(tmp_path / name, color=True)) > 0.5, [~INK] * 3)
 
 
 def test_a_white_drawing_on_nothing_is_not_lost(tmp_path):
     on_nothing(255).save(tmp_path / "a.png")
-    assert np.array_equal(read(tmp_path / "a.png").levels[0], INK)
+    assert np.array_equal(levels(read(tmp_path / "a.png")), INK)
 
 
 def test_a_folder_with_clutter_and_mixed_sizes(tmp_path):
@@ -66,13 +74,13 @@ def test_a_folder_with_clutter_and_mixed_sizes(tmp_path):
     for name, zoom in (("a.png", 3), ("B.PNG", 1), ("c.bmp", 1)):
         CLEAN.resize((24 * zoom, 32 * zoom), Image.Resampling.NEAREST).save(tmp_path / name)
     with pytest.warns(UserWarning) as caught:
-        sources = read_sources(find_files([tmp_path]), None)
+        sources = read_sources(find_files([tmp_path]), Reading())
     assert [str(warning.message)[-21:] for warning in caught] == [
         "leaving out notes.txt",
         "2; choose with --size",
     ]
     assert [source.names for source in sources] == [["a.png"], ["B.PNG"], ["c.bmp"]]
-    assert all(np.array_equal(source.levels[0], ~INK) for source in sources)
+    assert all(np.array_equal(levels(source), ~INK) for source in sources)
 
 
 def test_broken_and_huge_pictures(tmp_path, monkeypatch):
@@ -95,84 +103,6 @@ def test_broken_and_huge_pictures(tmp_path, monkeypatch):
         read(path)
 
 
-def table(delimiter=",", levels=("0", "1"), before="", after="", end="\n"):
-    return "".join(before + delimiter.join(levels[bit] for bit in row) + after + end for row in ROWS)
-
-
-TABLES = {
-    "plain": table(),
-    "signs": table(levels=("-1", "+1")),
-    "typeset minus": table(levels=("\u22121", "1")),
-    "grey": table(levels=("0", "255")),
-    "words": table(levels=("FALSE", "TRUE")),
-    "quoted": table(levels=('"0"', '"1"')),
-    "semicolons": table(";", ("0,0", "1,0")),
-    "hint": "sep=;\n" + table(";"),
-    "tabs": table("\t"),
-    "spaces": table("  ", before=" "),
-    "savetxt": "# made by numpy\n" + table(" ", ("0.0e+00", "1.0e+00")),
-    "bits": table(""),
-    "windows": table(end="\r\n"),
-    "old mac": table(end="\r"),
-    "blank rows": "\n" + table(end="\n\n,,,,,\n"),
-    "trailing": table(after=","),
-    "title": "My patterns, 2024; final\n\na,b,c,d,e,f\n" + table(),
-    "kaggle": "label,p0,p1,p2,p3,p4,p5\n" + table(levels=("0", "255"), before="1,"),
-    "label last": "p0,p1,p2,p3,p4,p5,Class\n" + table(after=",0"),
-    "pandas": ",0,1,2,3,4,5\n" + table(before="0,"),
-    "numbered": "0,1,2,3,4,5\n" + table(),
-    "names": table(before='"a, b",'),
-    "bom": codecs.BOM_UTF8 + table().encode(),
-    "utf-16": table("\t", end="\r\n").encode("utf-16"),
-    "utf-16 unmarked": table().encode("utf-16-be"),
-}
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", TABLES)
-def test_tables(name, tmp_path):
-    data = TABLES[name]
-    (tmp_path / "a.CSV").write_bytes(data if isinstance(data, bytes) else data.encode())
-    assert read(tmp_path / "a.CSV").levels.tolist() == ROWS
-
-
-@pytest.mark.parametrize("first", [True, False])
-def test_digits_with_labels_and_no_header(first, tmp_path, grey_digits):
-    pixels, labels = grey_digits[:3].flatten(1).numpy(), np.array([[7], [0], [3]])
-    np.savetxt(tmp_path / "a.csv", np.hstack([labels, pixels] if first else [pixels, labels]), "%d", ",")
-    with pytest.warns(UserWarning, match="for labels"):
-        source = read(tmp_path / "a.csv")
-    np.testing.assert_allclose(source.levels * 255, grey_digits[:3], atol=1e-4)
-    assert source.names[2] == "a.csv:3 (3)"
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("", "no rows of numbers"),
-        (table() + "1,0\n", "line 4: 2 values, but line 1 has 6"),
-        ("1,0,O,1,1,0\n" + table(), "line 1: column 3"),
-        (table() + "1,,0,1,1,0\n", "line 4: column 2"),
-        ("inf,0,0,1,1,0\n" + table(), "line 1: column 1"),
-        ("label,a,b,c,d,e,f,g,h\n7,0,9,0,9,0,9,0,\n", "9 columns in its header, but 8 values"),
-        (table() + "1,nan,0,1,1,0\n", "line 4: column 2"),
-        ("1,0,-1,1\n", "0 among ±1"),
-        ("0,700,20\n", "0 to 700"),
-    ],
-)
-def test_bad_tables(text, message, tmp_path):
-    (tmp_path / "a.csv").write_text(text)
-    with pytest.raises(ValueError, match=message):
-        read(tmp_path / "a.csv")
-
-
-def test_a_table_past_the_limit_is_not_read(tmp_path):
-    with (tmp_path / "a.csv").open("wb") as file:
-        file.truncate(tables.MAX_BYTES + 1)
-    with pytest.raises(ValueError, match="over the limit of 500 MB"):
-        read(tmp_path / "a.csv")
-
-
 @pytest.mark.parametrize(
     "array",
     [
@@ -186,9 +116,9 @@ def test_a_table_past_the_limit_is_not_read(tmp_path):
 def test_arrays(array, tmp_path):
     np.save(tmp_path / "a.npy", array)
     np.savez_compressed(tmp_path / "a.npz", images=array, labels=[1, 2, 3])
-    assert read(tmp_path / "a.npy").levels.tolist() == ROWS
+    assert read(tmp_path / "a.npy").values.tolist() == array.reshape(3, 6).tolist()
     with pytest.warns(UserWarning, match="leaving out labels"):
-        assert read(tmp_path / "a.npz", (2, 3)).levels.reshape(3, 6).tolist() == ROWS
+        assert read(tmp_path / "a.npz", (2, 3)).values.tolist() == array.reshape(3, 2, 3).tolist()
 
 
 @pytest.mark.parametrize(
@@ -212,3 +142,87 @@ def test_a_config_saved_on_windows(encoding, tmp_path):
 
     (tmp_path / "a.toml").write_bytes("probes = 7\r\ndata_dir = 'C:\\Données'\r\n".encode(encoding))
     assert read_config(tmp_path / "a.toml", Config) == Config(probes=7, data_dir="C:\\Données")
+
+
+@pytest.mark.parametrize("array", [np.zeros((20, 30, 3)), np.zeros((2, 20, 30, 3)), np.zeros((2, 3, 20, 30))])
+def test_colour_arrays_become_channels_first(array, tmp_path):
+    np.moveaxis(array, array.shape.index(3), 0)[1] = 1
+    np.save(tmp_path / "a.npy", array)
+    values = read(tmp_path / "a.npy", color=True).values
+    assert values.shape[1:] == (3, 20, 30)
+    assert values.mean((0, 2, 3)).tolist() == [0, 1, 0]
+
+
+def test_matlab_files(tmp_path):
+    path, grids = tmp_path / "a.mat", np.random.default_rng(0).integers(2, size=(3, 5, 5))
+    columns = grids.reshape(3, 25).T
+    for held, shape in [
+        ({"X": columns.T, "y": [1, 2, 3], "about": "letters"}, None),
+        ({"X": scipy.sparse.csc_matrix(columns.T), "ids": [1, 2, 3]}, None),
+        ({"X": np.moveaxis(grids, 0, -1), "n": 3}, None),
+        ({"X": columns, "n": 3}, (5, 5)),
+    ]:
+        scipy.io.savemat(path, held)
+        with pytest.warns(UserWarning, match="leaving out"):
+            assert read(path, shape).values.tolist() == grids.tolist()
+    scipy.io.savemat(path, {"X": columns})
+    with pytest.raises(ValueError, match="--size 3 for rows, or --size 5x5 for columns"):
+        read(path)
+    for data, message in [
+        (b"MATLAB 7.3".ljust(124) + b"\0\2IM" + bytes(400), "-v7"),
+        (b"1 2 3", "a MATLAB file"),
+    ]:
+        path.write_bytes(data)
+        with pytest.raises(ValueError, match=message):
+            read(path)
+
+
+def test_json_files(tmp_path):
+    path, grids = tmp_path / "a.json", np.random.default_rng(0).integers(2, size=(3, 5, 5)).tolist()
+    path.write_text(json.dumps(grids))
+    assert read(path).values.tolist() == grids
+    path.write_text(json.dumps(dict(zip("XYZ", grids, strict=True))))
+    sources = read_sources([path], Reading())
+    assert [(*s.names, *s.values.tolist()) for s in sources] == [
+        (f"a.json:{name}", grid) for name, grid in zip("XYZ", grids, strict=True)
+    ]
+    for text, message in [
+        ('{"epochs": 3}', "holds no patterns"),
+        ("[[1, 0], [1]]", "evenly"),
+        ("[1,", "not valid"),
+    ]:
+        path.write_text(text)
+        with pytest.raises(ValueError, match=message):
+            read(path)
+
+
+def test_a_file_of_another_name_is_told_by_its_contents(tmp_path):
+    CLEAN.save(tmp_path / "scan", "PNG")
+    (tmp_path / "a.data").write_text("1,0,1\n0,0,1\n")
+    assert read(tmp_path / "scan").kind == "picture"
+    assert read(tmp_path / "a.data").values.tolist() == [[1, 0, 1], [0, 0, 1]]
+    for name, message in [
+        ("a.xlsx", "export it as CSV"),
+        ("a.heic", "as PNG or JPEG"),
+        ("a.bin", "not a picture, an"),
+    ]:
+        (tmp_path / name).write_bytes(b"PK\3\4\0\0")
+        with pytest.raises(ValueError, match=message):
+            read(tmp_path / name)
+
+
+def test_files_of_one_name_are_told_apart(tmp_path):
+    paths = [tmp_path / name for name in ("a/x/1.png", "b/x/1.png", "b/y/1.png", "b/y/2.png", "b/y/3.png")]
+    for path in paths:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        CLEAN.save(path)
+    sources = read_sources([*paths, paths[0]], Reading())
+    give_titles(sources, ["3.png"])
+    assert [s.title for s in sources] == [
+        "a/x/1.png",
+        "b/x/1.png",
+        "y/1.png",
+        "2.png",
+        "y/3.png",
+        "a/x/1.png (2)",
+    ]

@@ -1,0 +1,227 @@
+"""Between the numbers in a file and the states of a memory.
+
+A two-level memory cuts them at a threshold. A modern one takes them as they are, but for pictures, and for
+plain grey levels that meet grey levels of another range.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._ram import require_ram
+from .._resources import chunks
+from .._warnings import warn
+from ..io.source import Shape, Source, counted, describe, plane
+from ..memories.base import Memory
+
+Range = tuple[float, float]
+_UNIT, _SIGNED, _BYTE, _WORD = (0, 1), (-1, 1), (0, 255), (0, 65535)
+_SLACK = 0.1  # of a range, by which noise may leave it
+_SAMPLE = 1 << 17
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A file's values in ``own`` stand for states in ``span``; or with a ``cut``, for two levels."""
+
+    own: Range = _UNIT
+    span: Range = _UNIT
+    cut: float | None = None
+
+    def states(self, values: np.ndarray) -> np.ndarray:
+        return _mapped(values, self.own, self.span) if self.cut is None else values > self.cut
+
+    def values(self, states: np.ndarray) -> np.ndarray:
+        if self.cut is None:
+            return _mapped(states, self.span, self.own)
+        return np.where(states, np.float32(self.own[1]), np.float32(self.own[0]))
+
+
+class Extent(NamedTuple):
+    """The least and the greatest of some patterns' values, and the usual range of grey that they fit."""
+
+    low: float
+    high: float
+    usual: Range | None
+
+    @property
+    def span(self) -> Range:
+        return self.usual or (self.low, self.high if self.high > self.low else self.low + 1)
+
+
+def extent(values: np.ndarray) -> Extent:
+    low, high = float(values.min()), float(values.max())
+    unsigned, usual = low >= -_SLACK * high, None
+    if max(-low, high) <= 1 + _SLACK:
+        usual = _UNIT if unsigned else _SIGNED if -low >= high / 2 else None
+    elif values.dtype.name == "uint16" and high > 255:
+        usual = _WORD
+    elif (unsigned and 127.5 < high <= 255 * (1 + _SLACK)) or (
+        values.dtype == np.uint8 and is_pictorial(values.shape[1:])
+    ):
+        usual = _BYTE
+    return Extent(low, high, usual)
+
+
+def is_pictorial(shape: Shape) -> bool:
+    return len(plane(shape)) == 2 and math.prod(plane(shape)) >= 64
+
+
+def held(memory: Memory) -> np.ndarray:
+    """A modern memory's patterns, with no copy if NumPy has their type."""
+    patterns = memory.bank.contents().patterns.detach().view(-1, *memory.shape)
+    return (patterns if patterns.dtype == torch.float64 else patterns.float()).numpy()
+
+
+def scales_for(memory: Memory, sources: list[Source], threshold: float | None, rescale: bool) -> list[Scale]:
+    if memory.bank.real:
+        return _real_scales(memory, sources, rescale)
+    extents = [None if source.kind == "picture" else extent(source.original) for source in sources]
+    bytes_about = any(each is not None and each.usual == _BYTE for each in extents)
+    return [
+        _picture_cut(source, threshold, memory)
+        if each is None
+        else _cut(source, each, threshold, memory, bytes_about)
+        for source, each in zip(sources, extents, strict=True)
+    ]
+
+
+def remember(memory: Memory, sources: list[Source], threshold: float | None) -> None:
+    """Probes must be cut where the patterns were."""
+    if threshold is not None:
+        memory.bank.notes = memory.bank.notes | {_threshold_key(source): threshold for source in sources}
+
+
+def as_states(sources: list[Source], scales: list[Scale], dtype: torch.dtype) -> Tensor:
+    """All the patterns in one tensor. The sources give up their values, so that none is held twice."""
+    count, shape = sum(len(source.values) for source in sources), sources[0].values.shape[1:]
+    what = f"holding {counted(count, 'pattern')} of {describe(shape)}"
+    require_ram(count * math.prod(shape) * dtype.itemsize, what, "use fewer, or a smaller --size")
+    states, start = torch.empty((count, *shape), dtype=dtype), 0
+    for source, scale in zip(sources, scales, strict=True):
+        mine = states[start : start + len(source.values)].numpy()
+        for part in chunks(len(mine), math.prod(shape), 1 << 22):
+            mine[part] = scale.states(source.values[part])
+        source.values, source.unresized, start = (
+            np.empty((0, *shape), source.values.dtype),
+            None,
+            start + len(mine),
+        )
+    return states
+
+
+def needs_double(source: Source) -> bool:
+    """Whether float32 would change measurements, overflow on their squares, or drown the least of them."""
+    if source.kind == "picture":
+        return False
+    values, (low, high, usual) = source.values, extent(source.values)
+    size = max(-low, high)
+    if size > 1e150 or 0 < size < 1e-150:
+        raise ValueError(
+            f"{source.path} has values of about {size:.0e}, whose squares no float holds; rescale them"
+        )
+    if size > 2**24 or 0 < size < 1e-12:
+        return True
+    if (usual and is_pictorial(values.shape[1:])) or values.size > 32 * _SAMPLE or values.dtype.kind == "b":
+        return False
+    spreads = np.ptp(values.astype(np.float64), axis=0)
+    sample = values.ravel()[:: 1 + values.size // _SAMPLE]
+    rounded = (
+        sample.dtype == np.float64 and (sample.astype(np.float32).astype(str).astype(float) != sample).any()
+    )
+    return bool(rounded or size > 1000 * spreads[spreads > 0].min(initial=np.inf))
+
+
+def _mapped(values: np.ndarray, start: Range, end: Range) -> np.ndarray:
+    if start == end:
+        return values
+    values = values if values.dtype == np.float64 else values.astype(np.float32)
+    return (values - start[0]) / (start[1] - start[0]) * (end[1] - end[0]) + end[0]
+
+
+def _threshold_key(source: Source) -> str:
+    return "picture_threshold" if source.kind == "picture" else "number_threshold"
+
+
+def _picture_cut(source: Source, threshold: float | None, memory: Memory) -> Scale:
+    level = memory.bank.notes.get(_threshold_key(source), 0.5) if threshold is None else threshold
+    if not 0 <= level < 255:
+        raise ValueError(
+            f"--threshold {level:g} is no grey level; give one from 0 to 254, or a share such as 0.8"
+        )
+    cut = level * source.white if level < 1 else level * (source.white / 255)
+    return Scale((0, source.white), cut=cut)
+
+
+def _cut(source: Source, ends: Extent, threshold: float | None, memory: Memory, bytes_about: bool) -> Scale:
+    values, (low, high, usual) = source.original, ends
+    earlier = memory.bank.notes.get(_threshold_key(source))
+    if threshold is None and earlier is not None and low <= earlier < high:
+        threshold = earlier
+    if threshold is not None:
+        fits = ends.span[0] <= threshold < ends.span[1]
+        return Scale(ends.span if fits else (min(low, threshold), max(high, threshold + 1)), cut=threshold)
+    if usual == _SIGNED and (values == 0).any() and (values == values.round()).all():
+        raise ValueError(
+            f"{source.path} has 0 among ±1; give every unit a value, and mark unknown ones with --mask"
+        )
+    if usual is None and bytes_about and 0 <= low <= high <= 255:
+        usual = _BYTE
+    elif usual is None and low < high and high % 1 == low % 1 == 0 and np.isin(values, (low, high)).all():
+        usual = low, high
+    elif usual is None:
+        keep = "" if memory.num_patterns else ", or keep them as they are with --memory modern"
+        raise ValueError(
+            f"{source.path}: values run from {low:g} to {high:g}, which is none of [0, 1], [-1, 1] and "
+            f"[0, 255]; say where to cut them in two, as with --threshold {(low + high) / 2:.3g}{keep}"
+        )
+    return Scale(usual, cut=sum(usual) / 2)
+
+
+def _real_scales(memory: Memory, sources: list[Source], rescale: bool) -> list[Scale]:
+    numbers = [source.original for source in sources if source.kind != "picture"]
+    if memory.num_patterns:
+        model = held(memory)
+    else:
+        model = max(numbers, key=lambda values: np.ptp(extent(values).span), default=np.array([_UNIT]))
+    theirs, scales = extent(model), []
+    for source in sources:
+        if source.kind == "picture":
+            scales.append(Scale((0, source.white), theirs.span))
+            continue
+        own = extent(source.original)
+        if rescale and own.usual != theirs.usual and _both_grey(source.original, own, model, theirs):
+            ranges = f"from {list(own.span)} to the memory's {list(theirs.span)}"
+            warn(f"{source.path}: rescaling grey levels {ranges}; --no-rescale keeps them", UserWarning)
+            scales.append(Scale(own.span, theirs.span))
+        else:
+            scales.append(Scale())
+    return scales
+
+
+def _both_grey(values: np.ndarray, own: Extent, model: np.ndarray, theirs: Extent) -> bool:
+    """Whether both are plainly grey levels, which as they stand could not be alike."""
+    if own.usual is None or theirs.usual is None:
+        return False
+    if (own.usual, theirs.usual) == (_SIGNED, _UNIT):
+        two_levels = np.isin(values, _SIGNED).all() and np.isin(model, _UNIT).all()
+        return bool(
+            two_levels or (is_pictorial(values.shape[1:]) and own.low == -1 and (values < 0).mean() > 0.1)
+        )
+    if own.span[1] > theirs.span[1]:
+        return own.usual == _WORD or _plainly_bytes(values, own)
+    peaks = np.abs(model.reshape(len(model), -1).max(1))
+    as_small = ((peaks > 0) & (peaks <= 1 + _SLACK)).any()
+    return theirs.usual == _BYTE and own.usual != _WORD and not as_small and _plainly_bytes(model, theirs)
+
+
+def _plainly_bytes(values: np.ndarray, ends: Extent) -> bool:
+    sample = values[:: 1 + values.size // _SAMPLE].astype(np.float32)
+    whole = bool(np.abs(sample - sample.round()).max() < 1e-3)
+    if is_pictorial(values.shape[1:]):
+        return whole or ends.high > 250
+    return whole and (round(ends.low), round(ends.high)) == _BYTE

@@ -1,0 +1,72 @@
+"""The picture of a recall: each probe under its nearest stored pattern, and over what was recalled."""
+
+import math
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+from torch.nn import functional
+
+from .. import plot
+from ..io.source import color_axis, plane
+from .gauge import Gauge
+
+_ACROSS, _DOWN = 10, 4
+_THUMBNAIL = 128
+_LETTERS = 16
+
+
+class Sheet:
+    """Keeps thumbnails of the first probes."""
+
+    def __init__(self, gauge: Gauge) -> None:
+        self._gauge = gauge
+        self._columns: list[Tensor] = []
+
+    def add(self, stored: Tensor, probes: Tensor, recalled: Tensor) -> None:
+        if room := _ACROSS * _DOWN - len(self._columns):
+            self._columns += torch.stack([self._thumbnails(x[:room]) for x in (stored, probes, recalled)], 1)
+
+    def figure(self, rows: list[dict[str, Any]]) -> Figure:
+        across, down = min(len(self._columns), _ACROSS), -(-len(self._columns) // _ACROSS)
+        shape = self._columns[0].shape[1:]
+        side, tall = (1.1 if across > 4 else 1.8), min(max(shape[-2] / shape[-1], 0.3), 1.5)
+        figure = Figure(figsize=(0.9 + side * across, (0.55 + 3 * side * tall) * down), layout="constrained")
+        for block in range(down):
+            part = slice(block * _ACROSS, min((block + 1) * _ACROSS, len(self._columns)))
+            ax = plot.comparison(
+                *torch.stack(self._columns[part], 1),
+                shape=tuple(shape),
+                channels="first" if len(shape) == 3 else None,
+                ax=figure.add_subplot(down, 1, block + 1, anchor="W"),
+            )
+            (left, right), shown = ax.get_xlim(), rows[part]
+            places = [left + (right - left) * (i + 0.5) / len(shown) for i in range(len(shown))]
+            ax.set_xticks(places, [_caption(row) for row in shown], fontsize=7, parse_math=False)
+            for label, row in zip(ax.get_xticklabels(), shown, strict=True):
+                label.set_color("firebrick" if row["doubtful"] or row["match"] is None else "black")
+        return figure
+
+    def _thumbnails(self, levels: Tensor) -> Tensor:
+        """Grey ones have ink high, as ``plot`` draws them. Flat patterns are folded into squares."""
+        shape, shades = self._gauge.memory.shape, self._gauge.shades(levels)
+        if color_axis(shape) is not None:
+            images = shades.view(-1, *shape).movedim(1 + (color_axis(shape) or 0), 1)
+        elif len(plane(shape)) == 2:
+            images = 1 - shades.view(-1, *plane(shape))
+        else:
+            across = math.ceil(shades.shape[1] ** 0.5) if shades.shape[1] > 8 else shades.shape[1]
+            spare = -shades.shape[1] % across
+            images = 1 - functional.pad(shades, (0, spare), value=torch.nan).view(len(shades), -1, across)
+        stride = -(-max(images.shape[-2:]) // _THUMBNAIL)
+        if self._gauge.real and stride > 1:
+            return functional.avg_pool2d(images, stride, ceil_mode=True)
+        return images[..., ::stride, ::stride]
+
+
+def _caption(row: dict[str, Any]) -> str:
+    """The probe's name over the match's. The font has few letters beyond Latin, Greek and Cyrillic."""
+    match = "no match" if row["match"] is None else row["match"] + ("?" if row["doubtful"] else "")
+    lines = [name if len(name) <= _LETTERS else f"…{name[1 - _LETTERS :]}" for name in (row["probe"], match)]
+    return "".join(c if " " <= c < "\u0500" or c in "…\n→" else "?" for c in "\n→ ".join(lines))

@@ -1,0 +1,61 @@
+"""Which stored patterns do not come back as themselves, and why."""
+
+import torch
+from torch import Tensor
+
+from .._progress import progress_bar
+from .._resources import chunks, spaced
+from ..memories.base import Memory
+from ..memories.hopfield import HopfieldNetwork
+from . import shared
+from .gauge import Gauge
+from .messages import as_flags
+
+_LISTED = 20
+_BUDGET = 4e10  # products of a probe's unit and a pattern's, past which a sample is checked
+_LEAST_SAMPLE = 100
+
+
+def stability(memory: Memory) -> str:
+    gauge, names = Gauge(memory), shared.names(memory)
+    if isinstance(memory, HopfieldNetwork):
+        report = memory.diagnose()
+        checked, unstable = len(names), (~report.stable).nonzero()[:, 0]
+        advice = report.advice if report.recalled < 0.8 or len(unstable) else ""
+    else:
+        sample = spaced(len(names), max(_LEAST_SAMPLE, int(_BUDGET / gauge.patterns.numel())))
+        checked, unstable = len(sample), sample[_moved(gauge, sample) > 0]
+        advice = "Cause: a pattern is drawn into others that are much like it." if len(unstable) else ""
+    which = "patterns" if checked == len(names) else f"patterns, sampled from the {len(names):,},"
+    lines = [f"{checked - len(unstable):,} of {checked:,} {which} are stable."]
+    lines += _details(gauge, names, unstable[:_LISTED]) if len(unstable) else []
+    if len(unstable) > _LISTED:
+        lines.append(f"  and {len(unstable) - _LISTED:,} more")
+    return "\n".join([*lines, as_flags(advice)]).strip()
+
+
+def _moved(gauge: Gauge, index: Tensor) -> Tensor:
+    """How many units of each of these patterns its recall changes."""
+    counts = []
+    with progress_bar("checking", len(index), True, delay=2, unit=None) as bar:
+        for part in chunks(len(index), gauge.memory.num_units, 1 << 22):
+            stored = gauge.stored(index[part])
+            counts.append(
+                gauge.differ(gauge.from_memory(gauge.memory(gauge.to_memory(stored))), stored).sum(1)
+            )
+            bar.update(len(stored))
+    return torch.cat(counts)
+
+
+def _details(gauge: Gauge, names: list[str], index: Tensor) -> list[str]:
+    stored, units = gauge.stored(index), "pixels" if gauge.pictures else "values"
+    near = gauge.memory.nearest(gauge.to_memory(stored), min(2, len(names))).index
+    others = torch.where(near[:, 0] == index, near[:, -1], near[:, 0])
+    apart = gauge.differ(stored, gauge.stored(others)).sum(1)
+    return [
+        f"  not stable: {names[i]} ({moved:,} {units} change"
+        + (f"; {count:,} differ from {names[j]})" if j != i else ")")
+        for i, j, moved, count in zip(
+            *(x.tolist() for x in (index, others, _moved(gauge, index), apart)), strict=True
+        )
+    ]

@@ -1,0 +1,107 @@
+"""What every reader is told, and what it gives back."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the flags, or an existing memory, say about the files. None leaves it to the reader.
+
+    Attributes:
+        shape: of one pattern.
+        color: keep the colour of pictures.
+        real: the memory holds real values, so that any number may be a measurement.
+        header, labels, decimal, encoding: as ``--header``, ``--label``, ``--decimal`` and ``--encoding``.
+        longest_side: what a picture that is too large to store is shrunk to.
+    """
+
+    shape: Shape | None = None
+    color: bool = False
+    real: bool = False
+    header: bool | None = None
+    labels: tuple[str, ...] | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    longest_side: int = 1024
+
+
+@dataclass
+class Source:
+    """The patterns of one file, or of one array in it.
+
+    Attributes:
+        values: ``(count, *shape)``, as the file has them. A picture's run from 0 to ``white``.
+        places: what follows the file's name in each pattern's name, such as ``":12 (cat)"``.
+        notes: what was decided about the file, for the user to check.
+        symbols: the paper and the ink of a drawing.
+        size: a picture's own height and width.
+        colorful: whether a picture had colour, kept or not.
+        unresized: an array's values, if ``values`` had to be resized.
+        title: the file's name, with as many of its folders as tell it from others.
+    """
+
+    path: Path
+    kind: Literal["picture", "array", "table", "drawing"]
+    values: np.ndarray
+    places: list[str]
+    notes: list[str] = field(default_factory=list)
+    symbols: str = ""
+    size: Shape = ()
+    colorful: bool = False
+    unresized: np.ndarray | None = None
+    title: str = ""
+
+    @property
+    def names(self) -> list[str]:
+        return [(self.title or self.path.name) + place for place in self.places]
+
+    @property
+    def original(self) -> np.ndarray:
+        return self.values if self.unresized is None else self.unresized
+
+    @property
+    def white(self) -> int:
+        return 255 if self.values.dtype == np.uint8 else 1
+
+
+def describe(shape: Shape) -> str:
+    """Width first, as people give the size of a picture."""
+    if color_axis(shape) is not None:
+        return f"{describe(plane(shape))} in colour"
+    return f"{shape[1]}x{shape[0]}" if len(shape) == 2 else "x".join(map(str, shape))
+
+
+def color_axis(shape: Shape) -> int | None:
+    """The axis that holds red, green and blue, if patterns of this shape are colour pictures."""
+    if len(shape) != 3 or 3 not in (shape[0], shape[2]):
+        return None
+    return 0 if shape[0] == 3 else 2
+
+
+def plane(shape: Shape) -> Shape:
+    """``shape`` without its axis of colours, or of one channel."""
+    if len(shape) == 3 and (shape[0] == 3 or (shape[0] == 1 and shape[2] != 3)):
+        return shape[1:]
+    return shape[:2] if len(shape) == 3 and shape[2] in (1, 3) else shape
+
+
+def folded(rows: np.ndarray, real: bool) -> np.ndarray:
+    """Rows of a square length as square pictures, unless they are a few measurements."""
+    side = math.isqrt(rows.shape[1])
+    measurements = real and side < 4 and not np.isin(rows, (-1, 0, 1)).all()
+    return rows.reshape(-1, side, side) if side**2 == rows.shape[1] and not measurements else rows
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: list, most: int = 5) -> str:
+    return ", ".join(map(str, items[:most])) + (", ..." if len(items) > most else "")

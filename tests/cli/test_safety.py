@@ -1,0 +1,124 @@
+"""Nothing is lost, and a failure is one line."""
+
+import errno
+import json
+import shutil
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+import torch
+from matplotlib.figure import Figure
+
+import hoptorch as ht
+from hoptorch.cli import guarded, main, store
+from hoptorch.io import header, saved
+
+VERSION_1 = sorted(Path(__file__).parents[1].glob("io/version1/*.safetensors"))
+
+
+def test_two_appends_at_once_both_count(run, monkeypatch):
+    run("store letters/A.png -o m")
+    second = threading.Thread(target=main, args=(["store", "letters/C.png", "-o", "m", "--append"],))
+    waiting, say, save = threading.Event(), store.say, store.save
+
+    def slow_save(memory, path):
+        if threading.current_thread() is not second:  # it has read the file, and is about to replace it
+            second.start()
+            assert waiting.wait(30)
+        save(memory, path)
+
+    monkeypatch.setattr(store, "say", lambda *words: (say(*words), waiting.set()))
+    monkeypatch.setattr(store, "save", slow_save)
+    monkeypatch.setattr(store, "stability", lambda memory: "")
+    run("store letters/B.png -o m --append")
+    second.join()
+    assert ht.load("m").bank.names == ["A.png", "B.png", "C.png"]
+    assert sorted(path.name for path in Path().iterdir()) == ["letters", "m"]
+
+
+@pytest.mark.parametrize("flag", ["--append", "--force"])
+def test_a_read_only_memory_is_refused(flag, run):
+    run("store letters/A.png -o m")
+    Path("m").chmod(0o444)
+    assert "m: this file is read-only" in run(f"store letters/B.png -o m {flag}", 1)
+    assert ht.load("m").bank.names == ["A.png"]
+
+
+def test_a_full_disk_names_the_users_path_and_leaves_no_output(run, monkeypatch):
+    def full(*args, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    run("store letters -o m")
+    run("recall m letters/A.png -o old")
+    before = {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+    monkeypatch.setattr(Figure, "savefig", full)
+    monkeypatch.setattr(saved, "_write", full)
+    for line in ("recall m letters -o new/out", "recall m letters -o old", "store letters -o new/m"):
+        assert run(line, 1) == f"hoptorch: error: {Path(line.split()[-1])}: No space left on device\n"
+    assert {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")} == before
+
+
+@pytest.mark.parametrize(
+    ("error", "line"),
+    [
+        (MemoryError(), "out of memory; use fewer"),
+        (RuntimeError("std::bad_alloc"), "out of memory; use fewer"),
+        (OSError(errno.ENOMEM, "Cannot allocate memory"), "out of memory; use fewer"),
+        (
+            ImportError("libtorch_cpu.so: failed to map segment from shared object"),
+            "out of memory; use fewer",
+        ),
+        (
+            torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB. GPU 0 has\na total of"),
+            "CUDA out of memory (2.00 GiB more were wanted); use smaller or fewer inputs, or --device cpu",
+        ),
+        (RuntimeError("MPS backend out of memory"), "MPS out of memory"),
+    ],
+)
+def test_running_out_of_memory_is_one_line(error, line, capsys):
+    def work():
+        raise error
+
+    assert guarded(work) == 1
+    (printed,) = capsys.readouterr().err.splitlines()
+    assert printed.startswith(f"hoptorch: error: {line}")
+
+
+def test_a_fault_of_ours_is_not_hidden():
+    with pytest.raises(RuntimeError, match="shape"):
+        guarded(lambda: torch.zeros(2).view(3))
+
+
+@pytest.mark.parametrize("path", VERSION_1, ids=lambda path: path.stem)
+def test_files_of_version_1_open_whole(path, run):
+    shutil.copy(path, "m")
+    model, about = ht.load("m"), json.loads(run("info m --json"))
+    assert (about["class"], about["settings"]) == (type(model).__name__, saved.describe(model))
+    if not isinstance(model, ht.Memory):
+        return
+    Path("a.csv").write_text("-1,1,1,1,-1,-1,-1,-1\n")
+    assert json.loads(run("recall m a.csv -o out --json"))[0]["match"] == about["names"][0]
+    if model.bank.has_values:
+        assert "a value for each pattern" in run("store a.csv -o m --append", 1)
+    else:
+        run("store a.csv -o m --append")
+        assert json.loads(run("info m --json"))["names"] == [*about["names"], "a.csv:1"]
+        assert torch.equal(ht.load("m").patterns[:2], model.patterns)
+
+
+def test_a_memory_of_fixed_size_keeps_the_right_names(run):
+    ht.save(ht.DenseMemory((28, 24), degree="exp", max_patterns=2, when_full="oldest"), "m")
+    run("store letters/A.png letters/B.png letters/C.png -o m --append")
+    assert "the oldest 1 are dropped" in run.said
+    assert run("recall m letters/C.png -o out").startswith("C.png -> C.png")
+
+
+def test_info_imports_no_torch():
+    code = "import sys, hoptorch.cli as cli; cli.main(sys.argv[1:]); print('torch' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code, "info", VERSION_1[0]], capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1] == "False"
+    assert "2 patterns" in done.stdout
+    assert {*header.MEMORIES, *header.MACHINES} == set(saved._CLASSES)
