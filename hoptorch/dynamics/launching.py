@@ -36,6 +36,12 @@ def padded(length: int) -> int:
     return max(32, triton.next_power_of_2(length))
 
 
+def flags(free: torch.Tensor | None, states: torch.Tensor) -> torch.Tensor:
+    """A byte for each unit of ``states``, which is 1 if it may move."""
+    free = torch.ones_like(states, dtype=torch.bool) if free is None else free
+    return free.contiguous().view(torch.int8)
+
+
 def launch(function: Any, programs: int, *arguments: Any, **constants: Any) -> None:
     """Run ``programs`` copies of a kernel, on the device of its first argument."""
     device = arguments[0].device

@@ -11,6 +11,7 @@ from helpers import seed
 triton = pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
 PATTERNS = ht.random_patterns(3, 40, generator=seed())
 PROBES = ht.flip(PATTERNS, 0.1, generator=seed())
+LARGE, SPOTS = ht.random_patterns(1, 4100, generator=seed()), torch.arange(4100).clamp(max=1) * 2 - 1
 
 
 def network(size=40, **options):
@@ -24,6 +25,7 @@ CALLS = {
     "gibbs": lambda **options: (
         network(**options).store(PATTERNS).sample(PROBES, temperature=30, generator=seed())
     ),
+    "large": lambda **options: network(4100, update="greedy", **options).store(LARGE)(LARGE * SPOTS),
     "dense": lambda **options: ht.DenseMemory(40, device="cuda", **options).store(PATTERNS)(PROBES),
 }
 
@@ -48,7 +50,7 @@ def crash(tensors):
 
 def corrupt(tensors):
     signs = [tensor for tensor in tensors if tensor.dtype == torch.int8 and tensor.ndim == 2]
-    written = signs[0] if len(tensors) == 11 else signs[-1]  # the dense kernel works in place
+    written = signs[0] if len(tensors) in (5, 11) else signs[-1]  # two of the kernels work in place
     written.view(-1)[0] *= -1
 
 

@@ -10,11 +10,12 @@ from hoptorch.dynamics.orders import Orders
 from hoptorch.dynamics.pairwise.definition import Pairwise
 
 triton = pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
+KERNELS = {"recall", "settle", "descend", "sweep"}
 ORDERS = ["sequential", "permutation", "random", [8, 0, 8, 3, 5, 1, 3, 7, 2, 6, 4] * 4]
 
 
 def launched(work):
-    return {name for name, _ in work.calls} & {"recall", "settle", "sweep"}
+    return {name for name, _ in work.calls} & KERNELS
 
 
 def assert_same_recall(card, kernel, memory, probes, **options):
@@ -41,12 +42,20 @@ def test_asynchronous_recall(card, tf32, monkeypatch, kernel, order, size, sprea
 
 @pytest.mark.parametrize(("spread", "tie"), [(1, "positive"), (1, "keep"), (None, "keep")])
 @pytest.mark.parametrize("trace", [False, True])
-def test_greedy_recall(card, spread, tie, trace):
+@pytest.mark.parametrize("kernel", ["recall", "descend"])
+def test_greedy_recall(card, monkeypatch, kernel, spread, tie, trace):
+    if kernel == "descend":
+        monkeypatch.setattr("hoptorch.dynamics.pairwise.triton_backend._LARGEST", 0)
+        monkeypatch.setattr("hoptorch.dynamics.pairwise.triton_backend._DESCENT", {"SPAN": 16})
     weight = symmetric(35, spread)
     net = ht.HopfieldNetwork.from_weights(weight, weight[0], tie=tie, update="greedy")
-    assert_same_recall(
-        card, "recall", net, ht.random_patterns(2, 35), known=torch.rand(35) < 0.2, trace=trace
-    )
+    assert_same_recall(card, kernel, net, ht.random_patterns(2, 35), known=torch.rand(35) < 0.2, trace=trace)
+
+
+def test_greedy_recall_under_hebbs_rule_without_its_matrix(card, monkeypatch):
+    monkeypatch.setattr("hoptorch.dynamics.pairwise.couplings.LARGEST_MATRIX", 0)
+    net = ht.HopfieldNetwork(40, update="greedy", check_capacity=False).store(ht.random_patterns(11, 40))
+    assert_same_recall(card, "descend", net, ht.random_patterns(3, 40))
 
 
 @pytest.mark.parametrize("order", ["sequential", "random"])
@@ -130,9 +139,14 @@ def test_every_kernel_compiles_as_launched_and_its_trial_runs_the_same_binary(ca
                 digits
             ),
             lambda: network(digits, rule="ridge").sample(digits, temperature=0.01),
-            lambda: network(large, dtype=torch.float64, tie="positive")(ht.flip(large, 0.001)),
+            lambda: network(large.repeat(900, 1), tie="positive")(ht.flip(large, 0.001)),
+            lambda: network(large, update="greedy")(ht.flip(large[:1], 0.001)),
             lambda: ht.DenseMemory(784, degree=30, device="cuda").store(digits)(ht.flip(digits[:1], 0.003)),
         ]
+        greedy = network(digits, rule="ridge", update="greedy", dtype=torch.float64, tie="positive")
+        calls.append(
+            lambda: dynamics_of(greedy).greedy_sweep(ht.flip(digits, 0.002).to("cuda", torch.int8), None)
+        )
         names = set()
         for call in calls:
             card.binaries.clear()
@@ -141,4 +155,4 @@ def test_every_kernel_compiles_as_launched_and_its_trial_runs_the_same_binary(ca
             assert real and all(binary is trial for binary in real)
             assert f".target sm_{capability}" in trial.asm["ptx"] and trial.asm["cubin"]
             names.add(trial.name)
-    assert names == {"recall", "settle", "sweep"}
+    assert names == KERNELS

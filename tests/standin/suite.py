@@ -1,6 +1,7 @@
 """The whole suite on a stand-in: ``pytest --device standin``, or ``--device standin-mps``."""
 
 import contextlib
+import threading
 import time
 from unittest import mock
 
@@ -26,6 +27,7 @@ class Plugin:
     def pytest_runtestloop(self):
         with contextlib.ExitStack() as stack:
             self.card = stack.enter_context(cuda() if self.name == "standin" else mps())
+            self.card.watchful = self.name != "standin"  # for speed: MPS must see every operator
             for owner, name in (
                 (torch, "compile"),
                 (torch.export, "export"),
@@ -33,6 +35,9 @@ class Plugin:
                 (torch.onnx, "export"),
             ):
                 stack.enter_context(mock.patch.object(owner, name, _no_graphs))
+            stack.enter_context(
+                mock.patch.object(threading.Thread, "run", self._in_thread(threading.Thread.run))
+            )
             if HAS_TRITON and self.name == "standin":
                 for owner, name, on_cpu in _launchers():
                     stack.enter_context(
@@ -44,19 +49,28 @@ class Plugin:
         self.spent = 0.0
         self.card.work.calls = _Forgetful()
 
+    def _in_thread(self, run):
+        def call(thread):
+            with self.card:
+                run(thread)
+
+        return call
+
     def _sampled(self, launcher, on_cpu):
         """The interpreter takes a millisecond for each flip, and tests make millions.
 
         So the CPU answers for a batch, and the kernel must agree on the first probe, while time allows.
         """
 
-        def call(dynamics, states, free, order, *more):
+        def call(dynamics, states, free, *more):
+            if hasattr(dynamics, "couplings") and not dynamics.couplings.matrix_free:
+                assert self.card.holds(dynamics.couplings.counts)  # formed there, before the CPU asks
             with torch._C.DisableTorchFunction():
-                result = on_cpu(dynamics, states, free, order, *more)
+                result = on_cpu(dynamics, states, free, *more)
             parts = self.card.mark(_parts(result))
             if self.spent < _INTERPRETED:
                 start, one = time.perf_counter(), lambda x: x[:1] if isinstance(x, torch.Tensor) else x
-                sample = _parts(launcher(dynamics, states[:1], one(free), order, *map(one, more)))
+                sample = _parts(launcher(dynamics, states[:1], one(free), *more[:1], *map(one, more[1:])))
                 assert all(torch.equal(ours, theirs[:1]) for ours, theirs in zip(sample, parts, strict=True))
                 self.spent += time.perf_counter() - start
             return result
@@ -99,5 +113,6 @@ def _launchers():
     return [
         (TritonPairwise, "kernel", lambda d, *args: pairwise(d).kernel(*args)),
         (TritonPairwise, "sweep", lambda d, *args: pairwise(d).sweep(*args)),
+        (TritonPairwise, "greedy_sweep", lambda d, *args: pairwise(d).greedy_sweep(*args)),
         (TritonOverlaps, "sweep", lambda d, *args: overlaps(d).sweep(*args)),
     ]

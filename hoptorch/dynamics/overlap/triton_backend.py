@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._devices import sent
-from ..launching import launch
+from ..launching import flags, launch
 from ..trials import guarded, trial_probes
 from . import triton_kernels as kernels
 from .digits import DigitOverlaps
@@ -21,14 +21,13 @@ class TritonOverlaps(DigitOverlaps):
         if "triton" not in self.prepared:
             self.prepared["triton"] = self.patterns.T.contiguous()
         weigher, new = self.weigher, states.clone(memory_format=torch.contiguous_format)
-        free = torch.ones_like(new, dtype=torch.bool) if free is None else free
         places = self._places(states).int().contiguous()
         mantissas, scales = weigher.factors
         launch(
             kernels.sweep,
             len(new),
             new,
-            free.contiguous().view(torch.int8),
+            flags(free, new),
             places,
             torch.empty_like(places),
             torch.empty_like(places, dtype=torch.long),

@@ -44,7 +44,7 @@ class Pairwise(Dynamics):
     def advance(self, states: Tensor, free: Tensor | None, target: Tensor, step: int) -> Tensor:
         if self.update == "async":
             return self.sweep(states, free, self.orders[step])
-        return self._greedy_sweep(states, free) if self.update == "greedy" else target
+        return self.greedy_sweep(states, free) if self.update == "greedy" else target
 
     def sweep(
         self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None = None
@@ -82,7 +82,7 @@ class Pairwise(Dynamics):
         whole = offset.floor()
         return whole + (0.5 if self.tie == "positive" else 0.5 * torch.where(whole == offset, old, 1))
 
-    def _greedy_sweep(self, states: Tensor, free: Tensor | None) -> Tensor:
+    def greedy_sweep(self, states: Tensor, free: Tensor | None) -> Tensor:
         """As many flips as the order is long. The host looks in between bursts, to drop finished probes."""
         result = states.clone()
         active = torch.arange(len(states), device=states.device)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._devices import sent
-from ..launching import launch, padded
+from ..launching import flags, launch, padded
 from ..loop import Outcome
 from ..orders import Orders
 from ..trials import guarded, trial_probes
@@ -15,15 +15,16 @@ from .definition import Compiled, Pairwise
 
 _LARGEST = 8192  # units, or places in an order, that one program's registers are asked to hold
 _BLOCK = 1024  # places in an order, for one launch of a sweep
+_DESCENT = {"SPAN": 2048, "num_warps": 8}
 
 
 class TritonPairwise(Compiled):
-    """A network with a small enough matrix takes one launch for a whole run. Any other goes by ``sweep``."""
+    """A network with a small enough matrix takes one launch for a whole run. Others go sweep by sweep."""
 
     @staticmethod
     def serves(couplings: Couplings, update: str, orders: Orders) -> bool:
         """Synchronous updates are matrix products, which torch already does best."""
-        return update == "async" or (update == "greedy" and _fits(couplings, orders))
+        return update != "sync"
 
     def run(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool = False) -> Outcome:
         kind = Compiled if _fits(self.couplings, self.orders) else Pairwise
@@ -35,12 +36,11 @@ class TritonPairwise(Compiled):
 
     def kernel(self, states: Tensor, free: Tensor | None, orders: Tensor, max_steps: int) -> Outcome:
         out = Outcome.at_start(torch.empty_like(states, memory_format=torch.contiguous_format))
-        free = torch.ones_like(states, dtype=torch.bool) if free is None else free
         launch(
             kernels.recall,
             len(states),
             states.contiguous(),
-            free.contiguous().view(torch.int8),
+            flags(free, states),
             self.couplings.sums(states).contiguous(),
             self.narrow_counts(),
             self.offset,
@@ -74,6 +74,21 @@ class TritonPairwise(Compiled):
             source.moved(change)
             spins.index_copy_(0, units, new)
         return spins.T.contiguous()
+
+    def greedy_sweep(self, states: Tensor, free: Tensor | None) -> Tensor:
+        new, rows = states.clone(memory_format=torch.contiguous_format), self.greedy_rows()
+        tensors = (new, flags(free, new), self.couplings.sums(states).contiguous(), rows, self.offset)
+        constants = {"HEBBIAN": self.couplings.matrix_free, "TIE_UP": self.tie == "positive"}
+        launch(kernels.descend, len(new), *tensors, *rows.shape, self.orders.length, **constants, **_DESCENT)
+        return new
+
+    def greedy_rows(self) -> Tensor:
+        patterns = self.couplings.patterns
+        return (
+            patterns.contiguous()
+            if patterns is not None and self.couplings.matrix_free
+            else self.narrow_counts()
+        )
 
     def recall_constants(self) -> dict[str, object]:
         mode = "greedy" if self.update == "greedy" else "sequential" if self.orders.sequential else "ordered"
@@ -140,6 +155,15 @@ class GuardedPairwise(Pairwise):
         return guarded(
             states.device, binary, self.runners, trial, lambda r: r.sweep(states, free, order, noise)
         )
+
+    def greedy_sweep(self, states: Tensor, free: Tensor | None) -> Tensor:
+        def trial(runner: Pairwise) -> list[Tensor]:
+            return [
+                runner.greedy_sweep(*trial_probes(self.couplings.size, self.couplings.size, states.device))
+            ]
+
+        binary = (self.couplings.dtype, self.fast.greedy_rows().dtype, self.couplings.matrix_free, self.tie)
+        return guarded(states.device, binary, self.runners, trial, lambda r: r.greedy_sweep(states, free))
 
 
 def _fits(couplings: Couplings, orders: Orders) -> bool:

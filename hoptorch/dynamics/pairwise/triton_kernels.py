@@ -1,4 +1,4 @@
-"""One program for each probe, which holds its signs and sums in registers.
+"""One program for each probe, which holds its signs and sums in registers where they fit.
 
 A program does not step through stable units. It finds the next unit to flip by one reduction, and adds
 that unit's row of the counts.
@@ -134,3 +134,74 @@ def settle(
         place = first(_restless(s, h + offset, inside & (places > place), TIE_UP), PLACES)
     tl.store(final + mine, s.to(tl.int8), mask=inside)
     tl.store(changes + mine, change.to(tl.float32), mask=inside)
+
+
+@triton.jit
+def _hebbian_row(
+    patterns: tl.tensor,
+    unit: tl.tensor,
+    units: tl.tensor,
+    size: tl.tensor,
+    count: tl.tensor,
+    SPAN: tl.constexpr,
+) -> tl.tensor:
+    """The counts from ``unit`` to ``units``."""
+    row = tl.full([SPAN], 0, tl.int32)
+    start = count * 0
+    while start < count:
+        picks = start + tl.arange(0, 8)
+        starts = patterns + picks.to(tl.int64) * size
+        own = tl.load(starts + unit, mask=picks < count, other=0).to(tl.int32)
+        inside = (picks < count)[:, None] & (units < size)[None, :]
+        row += tl.sum(own[:, None] * tl.load(starts[:, None] + units[None, :], mask=inside, other=0), 0)
+        start += 8
+    return tl.where(units == unit, 0, row)
+
+
+@kernel
+def descend(
+    all_states: tl.tensor,
+    all_free: tl.tensor,
+    all_sums: tl.tensor,
+    rows: tl.tensor,
+    offsets: tl.tensor,
+    count: tl.int32,
+    size: tl.int32,
+    most: tl.int32,
+    HEBBIAN: tl.constexpr,
+    TIE_UP: tl.constexpr,
+    SPAN: tl.constexpr,
+) -> None:
+    """Up to ``most`` greedy flips in place, for states too large for registers.
+
+    ``rows`` is the counts, or the patterns if ``HEBBIAN``. Each pass takes in a flip and finds the next.
+    """
+    mine = tl.program_id(0).to(tl.int64) * size
+    states, free, sums = all_states + mine, all_free + mine, all_sums + mine
+    unit, step, flips = size * 0, size * 0, size * 0
+    while (unit < size) & (flips < most):
+        costs, choices = tl.full([SPAN], 1, all_sums.dtype.element_ty), tl.full([SPAN], 0, tl.int32) + size
+        start = size * 0
+        while start < size:
+            units = start + tl.arange(0, SPAN)
+            inside = units < size
+            if HEBBIAN:
+                row = _hebbian_row(rows, unit, units, size, count, SPAN)
+            else:
+                row = tl.load(rows + unit.to(tl.int64) * size + units, mask=inside, other=0)
+            h = tl.load(sums + units, mask=inside, other=0) + step * row.to(costs.dtype)
+            tl.debug_barrier()
+            tl.store(sums + units, h, mask=inside)
+            s = tl.load(states + units, mask=inside, other=1).to(h.dtype)
+            field = h + tl.load(offsets + units, mask=inside, other=0)
+            movable = tl.load(free + units, mask=inside, other=0) != 0
+            better = _restless(s, field, movable, TIE_UP) & (s * field < costs)
+            costs, choices = tl.where(better, s * field, costs), tl.where(better, units, choices)
+            start += SPAN
+        unit = tl.min(tl.where(costs == tl.min(costs, 0), choices, size), 0)
+        sign = -tl.load(states + unit, mask=unit < size, other=0).to(tl.int32)
+        tl.debug_barrier()
+        tl.store(states + unit, sign.to(tl.int8), mask=unit < size)
+        tl.debug_barrier()
+        step = 2 * sign
+        flips += 1
