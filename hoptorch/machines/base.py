@@ -1,8 +1,7 @@
 """What the two Boltzmann machines share."""
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, Self
 
@@ -191,7 +190,7 @@ class Machine(nn.Module):
         """
         self._check_method(method)
         loss = partial(self._loss, method=method, sweeps=sweeps, generator=generator)
-        with self._all_or_nothing(), torch.inference_mode(False), torch.enable_grad():
+        with training.all_or_nothing(self), torch.inference_mode(False), torch.enable_grad():
             signs = training.gather(data, self.num_visible, lambda batch: self._signs("data", batch)[0])
             means = signs.sum(0).to(self._like) / (len(signs) + 2)  # as if both values had been seen
             if not self.trained:
@@ -318,7 +317,7 @@ class Machine(nn.Module):
             return self._pseudolikelihood(v)
         with torch.no_grad():
             if self._chains is None:
-                chains, hidden = v[torch.arange(max(len(v), 100)) % len(v)], None
+                chains, hidden = v[torch.arange(max(len(v), 100), device=v.device) % len(v)], None
             else:
                 chains, hidden = self._chains.to(v).split([self.num_visible, self.num_hidden], 1)
             chains, hidden = self._gibbs(chains, hidden, None, [1.0] * sweeps, generator)
@@ -335,18 +334,6 @@ class Machine(nn.Module):
         self._shift_biases(means, 1)
         optimizer.step()
         self._shift_biases(means, -1)
-
-    @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
-        before, chains = {name: tensor.clone() for name, tensor in self.state_dict().items()}, self._chains
-        try:
-            yield
-        except BaseException:
-            self.load_state_dict(before)
-            self._chains = chains
-            raise
-        finally:
-            self.zero_grad()
 
 
 def parameter(*shape: int, device: Device, dtype: torch.dtype | None) -> nn.Parameter:

@@ -1,6 +1,7 @@
-"""The loops that fit a Boltzmann machine. They see only parameters, data and the functions they are given."""
+"""The loops that fit a Boltzmann machine. They know nothing of its energy."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,20 @@ def converge(
     minimize(
         list(model.parameters()), objective, label="fit", max_steps=steps, tolerance=1e-3, progress=progress
     )
+
+
+@contextmanager
+def all_or_nothing(machine: Any) -> Iterator[None]:
+    """Put back the parameters and the chains if the block fails, and leave no gradients."""
+    before, chains = {name: tensor.clone() for name, tensor in machine.state_dict().items()}, machine._chains
+    try:
+        yield
+    except BaseException:
+        machine.load_state_dict(before)
+        machine._chains = chains
+        raise
+    finally:
+        machine.zero_grad()
 
 
 def gradient(parameter: Tensor) -> Tensor:
