@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test test-standin
 
 demo: .venv/installed
 	$(BIN)/hoptorch capacity
@@ -11,6 +11,10 @@ test: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-standin: .venv/installed
+	$(BIN)/pytest -n 2 --dist worksteal --device standin
+	$(BIN)/pytest -n 2 --dist worksteal --device standin-mps
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

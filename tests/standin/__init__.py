@@ -23,7 +23,7 @@ HAS_TRITON = importlib.util.find_spec("triton") is not None
 @contextlib.contextmanager
 def cuda(capability=80, cards=1, compiled=False):
     """A card, with Triton's interpreter behind it. If ``compiled``, each launch is also compiled for it."""
-    card = StandIn(torch.device("cuda", 0), has_tf32=capability >= 80)
+    card = StandIn(torch.device("cuda", 0), has_tf32=capability >= 80, cards=cards)
     answers = {
         "is_available": True,
         "device_count": cards,
@@ -41,6 +41,8 @@ def cuda(capability=80, cards=1, compiled=False):
     }
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.multiple(torch.cuda, **{k: _always(x) for k, x in answers.items()}))
+        # Optimisers would ask the driver whether a graph is being captured.
+        stack.enter_context(mock.patch.object(torch.accelerator, "is_available", _always(False)))
         stack.enter_context(mock.patch.multiple(trials, _passed=set(), _failed=set()))
         stack.enter_context(mock.patch.object(exact, "_can_round", exact._can_round.__wrapped__))
         if HAS_TRITON:

@@ -7,12 +7,18 @@ from importlib import resources
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 _NO_LAUNCH = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view", "_local_scalar_dense"}
 _WAITS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "allclose", "_linalg_check_errors"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "dot": 0, "addmm": 1, "baddbmm": 1, "addmv": 1}  # the first factor
+
+
+def tensors_in(tree):
+    if isinstance(tree, Tensor):
+        return [tree]
+    branches = tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list | tuple) else ()
+    return [tensor for branch in branches for tensor in tensors_in(branch)]
 
 
 @dataclass
@@ -39,7 +45,7 @@ class Operators(TorchDispatchMode):
                     return result
         if op.is_view:
             return op(*args, **kwargs)
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        tensors = tensors_in((args, kwargs))
         if self.card.device.type == "mps":
             _require_mps_kernel(op, tensors)
         work.calls.append((name, [tuple(tensor.shape) for tensor in tensors]))

@@ -5,13 +5,13 @@ autograd, Parameters and optimisers work as they are.
 """
 
 import contextlib
+import re
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
-from .operators import Operators, Work
+from .operators import Operators, Work, tensors_in
 
 _MOVES = {Tensor.to, Tensor.cuda, Tensor.cpu, Tensor.type_as}
 _FROM_DATA = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
@@ -29,16 +29,17 @@ _ACROSS = {
     Tensor.backward,
     torch.autograd.grad,
 }
+_PRODUCT = re.compile("mm|mv|matmul|dot|linear|einsum")
+_NOTHING = contextlib.nullcontext()
 _INDEXING = {Tensor.__getitem__, Tensor.__setitem__}
 
 
 def _storage(tensor):
-    plain = torch.func.debug_unwrap(tensor)
-    return plain.untyped_storage() if plain.layout == torch.strided else None
-
-
-def _tensors(tree):
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+    try:
+        return tensor.untyped_storage()
+    except (NotImplementedError, RuntimeError):  # it is sparse, or wrapped by torch.func
+        plain = torch.func.debug_unwrap(tensor)
+        return None if plain is tensor else _storage(plain)
 
 
 class Generator(torch.Generator):
@@ -48,11 +49,12 @@ class Generator(torch.Generator):
 
 
 class StandIn(TorchFunctionMode):
-    """``work`` counts what has been asked of the device."""
+    """``work`` counts what has been asked of the device. Unless ``watchful``, it sees only the products."""
 
-    def __init__(self, device, has_tf32=False):
+    def __init__(self, device, has_tf32=False, cards=1):
         super().__init__()
         self.device, self.has_tf32, self.work = device, has_tf32, Work()
+        self.cards, self.watchful = cards, True
         self._reports = {
             Tensor.device.__get__: device,
             Tensor.is_cpu.__get__: False,
@@ -77,7 +79,7 @@ class StandIn(TorchFunctionMode):
 
     def mark(self, tree, but=()):
         """Put the tensors of ``tree`` on the device, unless they share memory with one of ``but``."""
-        for tensor in _tensors(tree):
+        for tensor in tensors_in(tree):
             storage = _storage(tensor)
             if storage is not None and not tensor.is_meta and not any(storage is _storage(x) for x in but):
                 if tensor.dtype == torch.float64 and self.device.type == "mps":
@@ -97,7 +99,7 @@ class StandIn(TorchFunctionMode):
             return self._move(args[0], *self._destination(func, *args, **kwargs))
         if func in _FROM_DATA:
             return self._from_data(func, args, kwargs)
-        tensors = _tensors((args, kwargs))
+        tensors = tensors_in((args, kwargs))
         here = [tensor for tensor in tensors if not self.holds(tensor)]
         named = kwargs.get("device")
         if not (self._is_mine(named) if named is not None else len(here) < len(tensors)):
@@ -105,12 +107,16 @@ class StandIn(TorchFunctionMode):
                 raise RuntimeError(f"Expected a 'cpu' device type for generator ({func.__name__})")
             return func(*args, **kwargs)
         self._check(func, args, kwargs, here)
-        with self._running():
+        watched = self.watchful or _PRODUCT.search(func.__name__)
+        with self._casting(), Operators(self) if watched else _NOTHING:
             result = func(*args, **(kwargs if named is None else {**kwargs, "device": "cpu"}))
         return self.mark(result, but=here)
 
     def _is_mine(self, device):
-        return isinstance(device, int) or torch.device(device).type == self.device.type
+        device = torch.device(self.device.type, device) if isinstance(device, int) else torch.device(device)
+        if device.type == self.device.type and (device.index or 0) >= self.cards:
+            raise RuntimeError("invalid device ordinal")
+        return device.type == self.device.type
 
     def _check(self, func, args, kwargs, here):
         if func in (Tensor.numpy, Tensor.__array__) and not kwargs.get("force"):
@@ -119,7 +125,7 @@ class StandIn(TorchFunctionMode):
             raise RuntimeError(f"Expected a '{self.device.type}' device type for generator ({func.__name__})")
         strays = [] if "device" in kwargs else [tensor for tensor in here if tensor.ndim]
         if func in _INDEXING:  # indices may be on the CPU, and a plain slice takes a copy from anywhere
-            indices = _tensors(args[1])
+            indices = tensors_in(args[1])
             allowed = not indices or (
                 self.holds(args[0]) and all(any(x is i for i in indices) for x in strays)
             )
@@ -129,14 +135,12 @@ class StandIn(TorchFunctionMode):
             raise RuntimeError(f"Expected all tensors to be on the same device ({func.__name__})")
         self.work.waits += len(strays) + (func in (Tensor.tolist, Tensor.numpy))
 
-    @contextlib.contextmanager
-    def _running(self):
-        """The device's operators, and its own autocast in place of the CPU's."""
-        kind, casting = self.device.type, contextlib.nullcontext()
-        if torch.is_autocast_enabled(kind) or torch.is_autocast_enabled("cpu"):
-            casting = torch.autocast("cpu", torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind))
-        with casting, Operators(self):
-            yield
+    def _casting(self):
+        """The device's own autocast, in place of the CPU's."""
+        kind = self.device.type
+        if not (torch.is_autocast_enabled(kind) or torch.is_autocast_enabled("cpu")):
+            return _NOTHING
+        return torch.autocast("cpu", torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind))
 
     def _destination(self, func, tensor, *args, copy=False, **kwargs):
         """The device, and the other arguments of ``to``."""

@@ -1,0 +1,122 @@
+"""Budgets of launches, waits and float64, with TF32 allowed. They are counts, and so exact."""
+
+import pytest
+import standin
+import torch
+
+import hoptorch as ht
+from helpers import dynamics_of, seed
+from hoptorch.dynamics import exact
+
+needs_triton = pytest.mark.skipif(not standin.HAS_TRITON, reason="Triton comes with torch on Linux only")
+
+
+def stored(kind, count, size, probes, noise=0.1, **options):
+    patterns = ht.random_patterns(count, size, generator=seed())
+    noisy = ht.flip(patterns[torch.arange(probes) % count], noise, generator=seed())
+    return kind(size, device="cuda", **options).store(patterns), noisy.cuda()
+
+
+@pytest.mark.parametrize(
+    ("kind", "count", "probes", "options", "launches", "waits"),
+    [
+        (ht.HopfieldNetwork, 40, 10_000, {"update": "sync"}, 92, 6),
+        (ht.BayesianMemory, 10_000, 1000, {}, 91, 6),
+        (ht.DenseMemory, 10_000, 1000, {"update": "sync"}, 119, 5),
+    ],
+)
+def test_a_whole_synchronous_recall(card, tf32, kind, count, probes, options, launches, waits):
+    """These are the figures of docs/gpu.md. The first call also sends its tables to the card."""
+    memory, probes = stored(kind, count, 784, probes, backend="torch", **options)
+    first, later = (card.count(lambda: memory.recall(probes)) for _ in range(2))
+    assert later.launches <= launches and later.waits <= waits
+    assert first.launches <= 150 and first.waits <= 10
+    assert first.float64_flops < 10_000
+
+
+@pytest.mark.parametrize("capability", [75, 80])
+@pytest.mark.parametrize(
+    ("kind", "options", "limbs"),
+    [
+        (ht.HopfieldNetwork, {"update": "sync", "backend": "torch"}, 1),
+        (ht.HopfieldNetwork, {"backend": "torch"}, 1),
+        (ht.DenseMemory, {"update": "sync"}, 1),
+        (ht.BayesianMemory, {}, 1),
+        (ht.HopfieldNetwork, {"rule": "ridge", "backend": "torch"}, 2),
+        (ht.BayesianMemory, {"gain": 2.0, "max_steps": 1}, 2),
+        (ht.GradedNetwork, {"rule": "projection", "max_steps": 1}, 3),
+        (ht.ModernHopfield, {"max_steps": 1}, 3),
+    ],
+)
+def test_allowing_tf32_brings_in_no_float64_and_limbs_only_on_tensor_cores(
+    capability, kind, options, limbs, request
+):
+    with standin.cuda(capability) as card:
+        memory, probes = stored(kind, 8, 200, 20, **options)
+        memory(probes)
+        plain = card.count(lambda: memory(probes))
+        request.getfixturevalue("tf32")
+        allowed = card.count(lambda: memory(probes))
+    assert (allowed.waits, allowed.float64_flops) == (plain.waits, plain.float64_flops)
+    assert allowed.product_flops <= limbs * plain.product_flops
+    assert allowed.calls == plain.calls or (capability == 80 and limbs > 1)
+
+
+@pytest.mark.parametrize("has_tf32", [False, True])
+def test_allowing_tf32_changes_nothing_on_a_cpu_that_lacks_it(tf32, monkeypatch, has_tf32):
+    monkeypatch.setattr(torch.cpu, "_is_amx_fp16_supported", lambda: has_tf32)
+    monkeypatch.setattr(exact, "_can_round", exact._can_round.__wrapped__)
+    assert exact.kept_bits(torch.device("cpu")) == (11 if has_tf32 else 24)
+
+
+@pytest.mark.parametrize("rule", ["hebbian", "projection"])
+def test_a_sweep_in_torch_takes_two_launches_a_unit_and_never_waits(card, tf32, rule):
+    net, probes = stored(ht.HopfieldNetwork, 10, 512, 7, rule=rule, backend="torch")
+    dynamics, states = dynamics_of(net), probes.to(torch.int8)
+    work = card.count(lambda: dynamics.sweep(states, states > 0, torch.arange(512)))
+    assert 2 * 512 <= work.launches <= 2.7 * 512 and work.waits == 0
+
+
+@needs_triton
+@pytest.mark.parametrize("order", ["sequential", "random"])
+@pytest.mark.parametrize("size", [100, 1024, 3000])
+def test_a_gibbs_sweep_takes_a_few_launches_for_each_1024_units(card, tf32, size, order):
+    net, probes = stored(ht.HopfieldNetwork, 5, size, 1, noise=0, order=order, check_capacity=False)
+    net.sample(probes)
+    one, two = (card.count(lambda n=n: net.sample(probes, sweeps=n)) for n in (1, 2))
+    assert two.launches - one.launches <= 3 + 18 * -(-size // 1024) and two.waits == one.waits
+
+
+@needs_triton
+def test_a_sweep_of_a_512_by_512_picture(card, tf32):
+    net, probes = stored(ht.HopfieldNetwork, 40, 512 * 512, 1, noise=1e-5, check_capacity=False)
+    dynamics, states = dynamics_of(net), probes.to(torch.int8)
+    dynamics.sweep(states, None, torch.arange(1024))  # for its trial
+    work = card.count(lambda: dynamics.sweep(states, None, torch.arange(512 * 512)))
+    assert work.launches <= 4400 and work.waits == 0
+
+
+@needs_triton
+@pytest.mark.parametrize("kind", [ht.HopfieldNetwork, ht.DenseMemory])
+def test_asynchronous_recall_takes_as_many_launches_at_any_size(card, tf32, kind):
+    costs = set()
+    for size in (100, 1500):
+        memory, probes = stored(kind, 5, size, 1, noise=0)
+        probes[0, :3] *= -1
+        memory(probes)
+        work = card.count(lambda: memory(probes))  # noqa: B023
+        costs.add((work.launches, work.waits))
+    ((launches, waits),) = costs
+    assert launches <= 100 and waits <= 4
+
+
+def test_manhattans_backward_pass_holds_a_bounded_share_of_the_differences(card, monkeypatch):
+    monkeypatch.setattr("hoptorch._similarities._DIFFERENCES", 5000)
+    inputs, gradients = (torch.randn(20, 30), torch.randn(100, 30)), []
+    for device in ("cpu", "cuda"):
+        leaves = [x.to(device, copy=True).requires_grad_() for x in inputs]
+        ht.functional.retrieve(*leaves, beta=0.2, similarity="manhattan").square().sum().backward()
+        gradients.append([x.grad.cpu() for x in leaves])
+    torch.testing.assert_close(*gradients)
+    pairs = [torch.Size(shapes[0]).numel() for name, shapes in card.work.calls if name == "_cdist_backward"]
+    assert sum(pairs) == 2 * 20 * 100 and 30 * max(pairs) <= 5000

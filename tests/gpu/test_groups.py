@@ -1,0 +1,65 @@
+"""Process groups on machines with and without enough cards."""
+
+import sys
+
+import pytest
+import standin
+import torch
+from torch import distributed as dist
+
+import hoptorch as ht
+from helpers import outcomes
+from hoptorch._ranks import gather
+
+
+@pytest.mark.parametrize(
+    ("cards", "ranks", "nccl", "indices", "backend"),
+    [
+        (2, 2, True, [0, 1], "cpu:gloo,cuda:nccl"),
+        (1, 2, True, [0, 0], "gloo"),
+        (2, 3, True, [0, 1, 0], "gloo"),
+        (2, 2, False, [0, 1], "gloo"),
+    ],
+)
+def test_each_rank_gets_a_card_that_exists(monkeypatch, cards, ranks, nccl, indices, backend):
+    joined, given = [], []
+    monkeypatch.setattr(dist, "is_nccl_available", lambda: nccl)
+    monkeypatch.setattr(dist, "init_process_group", joined.append)
+    monkeypatch.setattr(dist, "destroy_process_group", lambda: None)
+    for rank in range(ranks):
+        for name, value in (("RANK", rank), ("LOCAL_RANK", rank), ("LOCAL_WORLD_SIZE", ranks)):
+            monkeypatch.setenv(name, str(value))
+        with standin.cuda(cards=cards), ht.distributed.process_group() as device:
+            given.append(device)
+    assert given == [torch.device("cuda", index) for index in indices] and joined == [backend] * ranks
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """A group of one, made without what Windows lacks."""
+    monkeypatch.delattr(dist, "HashStore", raising=False)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    with ht.distributed.process_group("cpu"):
+        yield
+
+
+@pytest.mark.parametrize("kind", [ht.BayesianMemory, ht.ModernHopfield])
+def test_shared_and_sharded_recall_on_a_card(alone, card, tf32, kind):
+    patterns = ht.random_patterns(30, 50)
+    probes = ht.flip(patterns[:9], 0.15)
+    expected = kind(50).store(patterns).recall(probes)
+    memory = ht.distributed.store(kind(50, device="cuda"), patterns)
+    for recall in (ht.distributed.recall, ht.distributed.recall_sharded):
+        result = recall(memory, probes)
+        torch.testing.assert_close(result.state.cpu(), expected.state)
+        assert [end[1:] for end in outcomes(result)] == [end[1:] for end in outcomes(expected)]
+    assert card.work.float64_flops == 0
+
+
+def test_a_rank_that_runs_out_of_memory_tells_the_others(alone):
+    def work():
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    with pytest.raises(torch.OutOfMemoryError) as caught:
+        gather(work)
+    assert caught.value.__notes__ == ["(on rank 0)"]
