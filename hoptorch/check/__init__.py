@@ -1,0 +1,1 @@
+"""Every kernel against the definition, and against the clock, on the machine at hand."""
