@@ -70,6 +70,12 @@ def as_shape(shape: Shape, *, allow_scalar: bool = False) -> tuple[int, ...]:
     return tuple(integer("each size in shape", size) for size in sizes)
 
 
+def as_dtype(dtype: torch.dtype | None) -> torch.dtype | None:
+    if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+        raise TypeError(f"dtype is that of the weights and must be a torch float type, got {dtype!r}")
+    return dtype
+
+
 def as_tensor(name: str, data: Data) -> Tensor:
     """``data`` as a real tensor. It may share memory with ``data``, so never write to it."""
     if not isinstance(data, Tensor):

@@ -33,12 +33,18 @@ def keywords(kind: type) -> tuple[str, ...]:
     return tuple(name for name in inspect.signature(kind).parameters if name not in ("device", "dtype"))
 
 
+def later_settings(kind: type) -> dict[str, Any]:
+    """``LATER_SETTINGS``, and the one that only ``HopfieldNetwork`` had in 0.1.0."""
+    return (
+        LATER_SETTINGS if kind.__name__ == "HopfieldNetwork" else {**LATER_SETTINGS, "check_capacity": True}
+    )
+
+
 def settings_of(module: Any) -> dict[str, Any]:
     """The constructor's arguments as they now stand, less the later ones that are at their defaults."""
     settings = {name: getattr(module, name) for name in keywords(own_class(module))}
-    return {
-        name: x for name, x in settings.items() if name not in LATER_SETTINGS or x != LATER_SETTINGS[name]
-    }
+    later = later_settings(own_class(module))
+    return {name: x for name, x in settings.items() if name not in later or x != later[name]}
 
 
 def as_json(module: Any) -> str:

@@ -9,21 +9,34 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import Data, Device, Shape, as_index_mask, as_mask, as_shape, as_tensor, flag, integer
+from .._checks import (
+    Data,
+    Device,
+    Shape,
+    as_dtype,
+    as_index_mask,
+    as_mask,
+    as_shape,
+    as_tensor,
+    flag,
+    integer,
+)
 from .._devices import moved
 from .._settings import as_json, keywords, own_class, settings_of
 from .._tracing import outside_graphs, values_hidden
 from .._warnings import warn
 from ..dynamics.loop import Dynamics
 from ..rules.registry import Rule
-from . import loading, notices, recalling, search
+from . import diagnosis, loading, notices, recalling, search
 from .bank import Bank, Contents
 from .batch import Batch
 from .codecs import Codec
+from .diagnosis import Diagnosis
 from .part import all_or_nothing
 from .result import Nearest, Recall
 from .schedule import Order, Schedule
 from .synapses import Synapses
+from .trials import Trial
 
 
 class Memory(nn.Module):
@@ -33,17 +46,20 @@ class Memory(nn.Module):
     never modified, and one probe's result does not depend on the others. Every memory takes these:
 
     Args:
+        check_capacity: let ``store`` try a sample of the patterns, and give one ``CapacityWarning`` if a
+            good share of them would not be recalled.
         max_patterns: make room for this many at once, so that every buffer keeps its shape. Tools that copy
             buffers need that: DistributedDataParallel, weight averaging, ``from_pretrained``.
         when_full: storing past ``max_patterns`` is an ``"error"``, or drops the ``"oldest"``.
     """
 
     # A memory has a `bank` of patterns, perhaps `synapses`, and a `codec` for input and output.
-    # A kind of memory supplies `codec`, `_dynamics` and `_energy`.
+    # A kind of memory supplies `codec`, `_dynamics`, `_energy` and `_make_trial`.
 
     bank: Bank
     synapses: Synapses | None
     straight_through = False
+    check_capacity = False
 
     def __init__(
         self,
@@ -63,7 +79,7 @@ class Memory(nn.Module):
         self.shape = as_shape(shape)
         self.num_units = math.prod(self.shape)
         self.max_steps = integer("max_steps", max_steps, 0)
-        like, trainable = torch.empty(0, device=device, dtype=_as_dtype(dtype)), flag("trainable", trainable)
+        like, trainable = torch.empty(0, device=device, dtype=as_dtype(dtype)), flag("trainable", trainable)
         self.bank = Bank(like, self.shape, max_patterns, when_full, real, value_shape, trainable and real)
         self.synapses = None if rule is None else Synapses(self.bank, rule, trainable)
         self._said: frozenset[str] = frozenset()
@@ -126,7 +142,8 @@ class Memory(nn.Module):
             self.bank.select(keep)
             if self.synapses is not None:
                 self.synapses.learn(self.bank)
-        self._next_check = 1
+        warned = self._next_check == math.inf
+        self._next_check = 1 if warned else min(self._next_check, diagnosis.next_check(self.num_patterns))
         return self
 
     @outside_graphs
@@ -195,6 +212,17 @@ class Memory(nn.Module):
         batch, contents = self._batch("probes", probes, known), self._contents()
         return search.nearest(batch, k, contents, self._search(contents, batch.codec.float_for(batch.values)))
 
+    @outside_graphs
+    def diagnose(self) -> Diagnosis:
+        """Which stored patterns hold, why the others do not, and what to change. Print the result.
+
+        It tries every pattern, so it costs about as much as recalling them all.
+        """
+        if not self.num_patterns:
+            raise ValueError(f"this {type(self).__name__} is empty; call store(patterns) first")
+        with torch.no_grad():
+            return diagnosis.examine(self._make_trial(True))
+
     # What a kind of memory supplies.
 
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
@@ -214,8 +242,9 @@ class Memory(nn.Module):
     def _admit(self, count: int, values: Tensor | None) -> None:
         """Refuse, or warn of, ``count`` new patterns and their values, before they are stored."""
 
-    def _check_capacity(self) -> None:
-        """Warn if what has just been stored would not be recalled."""
+    def _make_trial(self, thorough: bool) -> Trial:
+        """The memory, to be tried on its own patterns. Unless ``thorough``, that must be quick."""
+        raise NotImplementedError
 
     # Storing and recalling.
 
@@ -235,6 +264,11 @@ class Memory(nn.Module):
             if not rows.is_meta:
                 self._check_capacity()
         return self
+
+    def _check_capacity(self) -> None:
+        if self.check_capacity and self.num_patterns >= self._next_check:
+            warned = diagnosis.warn_of_losses(self._make_trial(False))
+            self._next_check = math.inf if warned else diagnosis.next_check(self.num_patterns)
 
     def _contents(self) -> Contents:
         """The stored patterns, of which there must be some unless weights were given or train."""
@@ -314,23 +348,13 @@ class Memory(nn.Module):
     def state_dict(self, *args: Any, **options: Any) -> Any:
         state = super().state_dict(*args, **options)
         alone = not args and not options.get("prefix") and options.get("destination") is None
-        if not alone:
-            return state
-        answering = loading.StateDict(state)
-        vars(answering).update(vars(state))
-        return answering
+        return loading.StateDict.of(state) if alone else state
 
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict, *reports: Any
     ) -> None:
-        try:
-            with all_or_nothing(self):
-                assign = metadata.get("assign_to_params_buffers", False)
-                loading.prepare(self, state, prefix, assign)
-                self._next_check = 1
-        except (TypeError, ValueError) as error:
-            loading.leave_unchanged(self, state, prefix)
-            reports[-1].append(f"cannot load {prefix.rstrip('.') or type(self).__name__}: {error}")
+        if loading.accept(self, state, prefix, metadata.get("assign_to_params_buffers", False), reports[-1]):
+            self._next_check = 1
         super()._load_from_state_dict(state, prefix, metadata, *reports)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -338,9 +362,3 @@ class Memory(nn.Module):
             super().__setstate__(state)
         else:
             loading.unpickle_flat(self, state)
-
-
-def _as_dtype(dtype: torch.dtype | None) -> torch.dtype | None:
-    if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
-        raise TypeError(f"dtype is that of the weights and must be a torch float type, got {dtype!r}")
-    return dtype

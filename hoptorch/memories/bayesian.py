@@ -1,6 +1,7 @@
 """The maximum-likelihood memory for bit-flip noise."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,9 +13,11 @@ from ..dynamics.continuous.graded import TanhOfMean, leak_energy, overlaps, post
 from ..dynamics.loop import Dynamics
 from ..dynamics.orders import Orders
 from ..dynamics.overlap.tables import exponential_table, flip_beta
+from . import advice
 from .base import Memory
 from .codecs import Levels
 from .schedule import Schedule
+from .trials import SAMPLE, Trial, affordable_steps, gaps_to_rivals
 
 
 class BayesianMemory(Memory):
@@ -30,7 +33,7 @@ class BayesianMemory(Memory):
         gain: if given, z ← tanh(gain · posterior mean). Float probes may then be graded, and give graded
             states; the energy gains the term of a ``GradedNetwork``.
         max_steps, encoding, backend, straight_through: as for ``HopfieldNetwork``.
-        max_patterns, when_full: as for every ``Memory``.
+        check_capacity, max_patterns, when_full: as for every ``Memory``.
 
     >>> BayesianMemory(3, flip_prob=0.25).store([[1, 1, 1], [-1, -1, -1]]).posterior([1, 1, -1])
     tensor([0.7500, 0.2500])
@@ -46,6 +49,7 @@ class BayesianMemory(Memory):
         encoding: str = "bipolar",
         backend: str = "auto",
         straight_through: bool = False,
+        check_capacity: bool = True,
         max_patterns: int | None = None,
         when_full: str = "error",
         device: Device = None,
@@ -57,6 +61,7 @@ class BayesianMemory(Memory):
         self.straight_through = flag("straight_through", straight_through)
         self.flip_prob = number("flip_prob", flip_prob, 0, 0.5)
         self.gain = None if gain is None else number("gain", gain)
+        self.check_capacity = flag("check_capacity", check_capacity)
 
     @property
     def codec(self) -> Levels:
@@ -88,6 +93,15 @@ class BayesianMemory(Memory):
         backend = choice("backend", self.backend, backends.OVERLAP_BACKENDS)
         kind = backends.overlaps(backend, patterns, "sync", schedule.probes)
         return kind(patterns, table, "sync", orders, cache, present)
+
+    def _make_trial(self, thorough: bool) -> Trial:
+        contents, dtype = self.bank.contents(), self.codec.float_for(self.bank.filled)
+        patterns = contents.patterns
+        dynamics = self._dynamics(Schedule(probes=len(patterns) if thorough else SAMPLE), dtype)
+        margins = partial(gaps_to_rivals, patterns, self._search(contents, dtype))
+        explain = partial(advice.bayesian, flip_prob=self.flip_prob, gain=self.gain)
+        graded = None if self.gain is None else dtype
+        return Trial(patterns, dynamics, affordable_steps(patterns, 20), margins, explain, graded)
 
     def _energy(self) -> Callable[[Tensor], Tensor]:
         patterns, present, _ = self._contents()

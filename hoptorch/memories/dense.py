@@ -1,6 +1,7 @@
 """Dense associative memory."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,9 +14,11 @@ from ..dynamics import backends
 from ..dynamics.continuous.graded import overlaps
 from ..dynamics.loop import Dynamics
 from ..dynamics.overlap.tables import exponential_table, power_table
+from . import advice
 from .base import Memory
 from .codecs import Levels
 from .schedule import Order, Schedule, as_order
+from .trials import SAMPLE, Trial, affordable_steps, gaps_to_rivals
 
 _UPDATES = ("async", "sync")
 _MAX_DEGREE = 1000
@@ -34,7 +37,7 @@ class DenseMemory(Memory):
         rectified: make F zero for a negative overlap. Unrectified degree 2 is Hebb's network.
         update: ``"async"`` or ``"sync"``.
         order, max_steps, encoding, backend, straight_through: as for ``HopfieldNetwork``.
-        max_patterns, when_full: as for every ``Memory``.
+        check_capacity, max_patterns, when_full: as for every ``Memory``.
 
     >>> xor = DenseMemory(3).store([[-1, -1, -1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
     >>> xor([[1, 1, 0], [1, -1, 0]], known=[True, True, False])[:, 2]
@@ -53,6 +56,7 @@ class DenseMemory(Memory):
         encoding: str = "bipolar",
         backend: str = "auto",
         straight_through: bool = False,
+        check_capacity: bool = True,
         max_patterns: int | None = None,
         when_full: str = "error",
         device: Device = None,
@@ -66,6 +70,7 @@ class DenseMemory(Memory):
         self.rectified = flag("rectified", rectified)
         self.update = choice("update", update, _UPDATES)
         self.order = as_order(order, self.num_units)
+        self.check_capacity = flag("check_capacity", check_capacity)
 
     @property
     def codec(self) -> Levels:
@@ -83,6 +88,17 @@ class DenseMemory(Memory):
         backend = choice("backend", self.backend, backends.OVERLAP_BACKENDS)
         kind = backends.overlaps(backend, patterns, update, schedule.probes)
         return kind(patterns, table, update, orders, cache, present)
+
+    def _make_trial(self, thorough: bool) -> Trial:
+        """Synchronous updates have the same fixed points, and cost far less."""
+        contents, update = self.bank.contents(), self.update if thorough else "sync"
+        patterns = contents.patterns
+        schedule = Schedule(update, "sequential", probes=len(patterns) if thorough else SAMPLE)
+        margins = partial(gaps_to_rivals, patterns, self._search(contents, self.dtype))
+        explain = partial(advice.dense, degree=self.degree)
+        return Trial(
+            patterns, self._dynamics(schedule, self.dtype), affordable_steps(patterns, 20), margins, explain
+        )
 
     def _energy(self) -> Callable[[Tensor], Tensor]:
         patterns, present, _ = self.bank.contents()

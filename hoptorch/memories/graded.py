@@ -5,16 +5,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._checks import Device, Shape, choice, number
+from .._checks import Device, Shape, choice, flag, number
 from .._encoding import ENCODINGS
+from .._resources import spaced
 from ..dynamics.continuous.graded import Graded, leak_energy
 from ..dynamics.loop import Dynamics
 from ..rules.registry import Rule, as_rule
-from . import weighted
+from . import advice, weighted
 from .base import Memory
 from .codecs import Levels
 from .schedule import Schedule
 from .synapses import Synapses
+from .trials import SAMPLE, Trial, affordable_steps
+
+_TRIAL_STEPS = 200
 
 
 class GradedNetwork(Memory):
@@ -32,7 +36,7 @@ class GradedNetwork(Memory):
             with which the energy is sure to fall.
         tolerance: a state has converged when each v is this close to tanh(gain · field).
         max_steps: the most steps for one probe.
-        max_patterns, when_full: as for every ``Memory``.
+        check_capacity, max_patterns, when_full: as for every ``Memory``.
         trainable: make ``weight`` and ``bias`` Parameters, which ``store`` sets. Recall has their gradient.
 
     >>> GradedNetwork(3, gain=1).store([1, -1, 1])([0.5, 0.1, 0.2]).round(decimals=2)
@@ -53,6 +57,7 @@ class GradedNetwork(Memory):
         tolerance: float = 1e-4,
         max_steps: int = 1000,
         encoding: str = "bipolar",
+        check_capacity: bool = True,
         max_patterns: int | None = None,
         when_full: str = "error",
         trainable: bool = False,
@@ -65,6 +70,7 @@ class GradedNetwork(Memory):
         self.gain = number("gain", gain)
         self.dt = None if dt is None else number("dt", number("dt", dt), 0, 1, closed=True)
         self.tolerance = number("tolerance", tolerance, closed=True)
+        self.check_capacity = flag("check_capacity", check_capacity)
 
     @property
     def codec(self) -> Levels:
@@ -76,6 +82,21 @@ class GradedNetwork(Memory):
         gain, field = number("gain", self.gain), self.synapses.field(self.bank)
         dt = 1 / (1 + gain * self.synapses.stiffness(field)) if self.dt is None else self.dt
         return Graded(field, gain, dt, self.tolerance)
+
+    def _make_trial(self, thorough: bool) -> Trial:
+        patterns, field = self.bank.contents().patterns, self.synapses.field(self.bank)
+        dtype = self.codec.float_for(self.bank.filled)
+
+        def support(rows: slice | Tensor) -> Tensor:
+            return field(patterns[rows].to(dtype)) * patterns[rows]
+
+        def explain(facts: advice.Facts) -> str:
+            typical = float(support(spaced(len(patterns), SAMPLE)).mean())
+            return advice.graded(facts, self.rule, self.gain, typical)
+
+        dynamics = self._dynamics(Schedule(probes=len(patterns) if thorough else SAMPLE), dtype)
+        steps = max(self.max_steps, _TRIAL_STEPS) if thorough else affordable_steps(patterns, _TRIAL_STEPS)
+        return Trial(patterns, dynamics, steps, lambda part: support(part).amin(1), explain, dtype)
 
     def _energy(self) -> Callable[[Tensor], Tensor]:
         field = self.synapses.field(self.bank)

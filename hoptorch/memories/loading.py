@@ -17,6 +17,7 @@ from ..dynamics.pairwise.fields import HebbianWeights, symmetric_part
 from ..rules import Hebbian
 from ..rules.registry import hebbian_scale
 from .bank import Bank
+from .part import all_or_nothing
 from .synapses import BY_HAND, Synapses, seal_of
 
 Tensors = dict[str, Tensor]
@@ -46,6 +47,12 @@ def flat_form(bank: Bank, synapses: Synapses | None) -> Tensors:
 class StateDict(OrderedDict):
     """A ``state_dict`` in which the flat names can be looked up too. It pickles as a plain one."""
 
+    @classmethod
+    def of(cls, state: dict[str, Any]) -> "StateDict":
+        answering = cls(state)
+        vars(answering).update(vars(state))
+        return answering
+
     def __missing__(self, name: str) -> Tensor:
         if _FLAT_NAMES.get(name) not in self:
             raise KeyError(name)
@@ -55,7 +62,19 @@ class StateDict(OrderedDict):
         return OrderedDict, (), vars(self), None, iter(self.items())
 
 
-def prepare(memory: nn.Module, state: dict[str, Any], prefix: str, assign: bool) -> None:
+def accept(memory: nn.Module, state: dict[str, Any], prefix: str, assign: bool, errors: list[str]) -> bool:
+    """Prepare for a load. If ``state`` is unfit, add to ``errors``, and have torch load what it has."""
+    try:
+        with all_or_nothing(memory):
+            _prepare(memory, state, prefix, assign)
+    except (TypeError, ValueError) as error:
+        state.update({prefix + key: tensor for key, tensor in _tensors(memory).items()})
+        errors.append(f"cannot load {prefix.rstrip('.') or type(memory).__name__}: {error}")
+        return False
+    return True
+
+
+def _prepare(memory: nn.Module, state: dict[str, Any], prefix: str, assign: bool) -> None:
     """Check ``state``, in either form, and size it and ``memory`` for torch's own loading."""
     own = _tensors(memory)
     flat = {
@@ -81,11 +100,6 @@ def prepare(memory: nn.Module, state: dict[str, Any], prefix: str, assign: bool)
         if grows or tensor.shape != own[key].shape:
             getattr(memory, part).put(name, tensor.detach().to(own[key], copy=True))
         state[prefix + key] = tensor
-
-
-def leave_unchanged(memory: nn.Module, state: dict[str, Any], prefix: str) -> None:
-    """Make what torch goes on to load be what ``memory`` already holds."""
-    state.update({prefix + key: tensor for key, tensor in _tensors(memory).items()})
 
 
 def _tensors(memory: nn.Module) -> Tensors:

@@ -6,19 +6,20 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._checks import Data, Device, Shape, as_shape, choice, number
+from .._checks import Data, Device, Shape, as_shape, choice, flag, number
 from .._separations import SEPARATIONS
 from .._similarities import SIMILARITIES
 from .._tracing import outside_graphs, values_hidden
 from ..dynamics.continuous.index import Index
 from ..dynamics.continuous.modern import Modern, blanks, sharp_beta, spread, why_no_energy
-from . import notices, ridge
+from . import advice, notices, ridge
 from .bank import Contents
 from .base import Memory
 from .codecs import Codec
 from .readout import Settings, fitted
 from .schedule import Schedule
 from .search import Search
+from .trials import SAMPLE, RealTrial, Trial, affordable_steps, gaps_to_rivals
 
 _READOUTS = ("mean", "ridge")
 
@@ -44,7 +45,7 @@ class ModernHopfield(Memory):
         tolerance: a state has converged when a step would move no entry by more than this share of the
             patterns' range.
         max_steps: the most steps for one probe.
-        max_patterns, when_full: as for every ``Memory``.
+        check_capacity, max_patterns, when_full: as for every ``Memory``.
         value_shape: of each pattern's value, ``()`` for a number. By default the first values stored set it;
             give it beside ``max_patterns``, so that their buffer too has its shape from the start.
         trainable: make the patterns and the values Parameters, which ``store`` sets.
@@ -65,6 +66,7 @@ class ModernHopfield(Memory):
         penalty: float | None = None,
         tolerance: float = 1e-4,
         max_steps: int = 100,
+        check_capacity: bool = True,
         max_patterns: int | None = None,
         when_full: str = "error",
         value_shape: Shape | None = None,
@@ -79,6 +81,7 @@ class ModernHopfield(Memory):
         self.similarity = choice("similarity", similarity, SIMILARITIES)
         self.separation = choice("separation", separation, SEPARATIONS)
         self.tolerance = number("tolerance", tolerance, closed=True)
+        self.check_capacity = flag("check_capacity", check_capacity)
         self.readout = choice("readout", readout, _READOUTS)
         self.penalty = None if penalty is None else number("penalty", penalty)
         if penalty is not None and readout != "ridge":
@@ -180,6 +183,23 @@ class ModernHopfield(Memory):
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Modern:
         schedule.require_synchronous(self)
         return self._modern(self._contents(), dtype)
+
+    def _check_capacity(self) -> None:
+        if self.readout != "ridge" or self.beta is None:  # or else the β is for lookup, and blends on purpose
+            super()._check_capacity()
+
+    def _make_trial(self, thorough: bool) -> Trial:
+        contents, dtype = self.bank.contents(), self.codec.float_for(self.bank.filled)
+        patterns = contents.patterns.detach().to(dtype)
+
+        def margins(part: slice) -> Tensor:
+            return gaps_to_rivals(patterns, self._search(contents, dtype), part, self.similarity == "dot")
+
+        def explain(facts: advice.Facts) -> str:
+            return advice.modern(self.similarity, self.beta, float(sharp_beta(patterns, self.similarity)))
+
+        dynamics = self._dynamics(Schedule(probes=len(patterns) if thorough else SAMPLE), dtype)
+        return RealTrial(patterns, dynamics, affordable_steps(patterns, 20), margins, explain, dtype)
 
     def _energy(self) -> Callable[[Tensor], Tensor]:
         reason = why_no_energy(self.similarity, self.separation)

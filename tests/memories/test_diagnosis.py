@@ -5,7 +5,7 @@ import torch
 
 import hoptorch as ht
 import reference
-from hoptorch.memories import hopfield
+from hoptorch.memories import trials
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -70,8 +70,105 @@ def test_the_check_is_rare_optional_and_leaves_the_global_generator_alone(monkey
         ht.HopfieldNetwork((28, 28), check_capacity=False).store(digits[:20])
     assert not caught
     checks = []
-    monkeypatch.setattr(hopfield, "capacity_problem", lambda *args: checks.append(args))
+    monkeypatch.setattr(trials.Trial, "recalled", lambda trial: checks.append(trial) or 1)
     net = ht.HopfieldNetwork(100)
     for _ in range(1000):
         net.store(x[0])
     assert 0 < len(checks) < 70
+
+
+FAILURES = [
+    (ht.DenseMemory, {}, "degree 3 is too low when they are correlated.*degree='exp'", {"degree": "exp"}),
+    (ht.GradedNetwork, {}, "Hebbian rule blends.*rule='ridge'", {"rule": "ridge"}),
+    (ht.GradedNetwork, {"rule": "projection", "gain": 0.5}, "fade.*gain=10", {"gain": 10}),
+    (ht.BayesianMemory, {"flip_prob": 0.499}, "blend.*flip_prob=0.1", {"flip_prob": 0.1}),
+    (ht.BayesianMemory, {"gain": 0.005}, "fade.*gain=3", {"gain": 3}),
+    (ht.ModernHopfield, {"beta": 0.01}, "beta=0.01 blends.*leave beta out", {"beta": None}),
+    (
+        ht.ModernHopfield,
+        {"similarity": "dot"},
+        "swallow.*similarity='euclidean'",
+        {"similarity": "euclidean"},
+    ),
+]
+
+
+@pytest.mark.parametrize(("kind", "options", "message", "cure"), FAILURES)
+def test_every_memory_warns_once_of_a_real_failure_and_its_cure_works(
+    kind, options, message, cure, grey_digits, device
+):
+    grey = grey_digits[: 300 if kind is ht.ModernHopfield else 40].to(device) / 255
+    x = grey if kind is ht.ModernHopfield else ht.binarize(grey)
+    probes = x + 0.1 * torch.randn_like(x) if kind is ht.ModernHopfield else ht.flip(x, 0.05)
+
+    def share_recalled(memory):
+        return ((memory(probes) - x).abs().amax((1, 2)) < 0.1).float().mean()
+
+    memory = kind((28, 28), **options, device=device)
+    with pytest.warns(ht.CapacityWarning, match=message) as caught:
+        memory.store(x[:30]).store(x[30:])
+    assert [warning.filename for warning in caught] == [__file__]
+    report = memory.diagnose()
+    assert max(share_recalled(memory), report.recalled, report.stable.float().mean()) < 0.8
+    assert "Cure" in str(report)
+    kind((28, 28), **options, check_capacity=False, device=device).store(x)
+    cured = kind((28, 28), **{**options, **cure}, device=device).store(x)
+    assert share_recalled(cured) == 1
+    assert "nothing needs to change" in str(cured.diagnose())
+
+
+def test_an_overloaded_dense_memory_names_its_load():
+    with pytest.warns(ht.CapacityWarning, match="degree 3 is too low when the load is 25 "):
+        ht.DenseMemory(40).store(ht.random_patterns(1000, 40))
+
+
+@pytest.mark.parametrize("similarity", ["euclidean", "manhattan"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: torch.rand(3000, 2),
+        lambda: torch.rand(1, 5),
+        lambda: torch.ones(4, 5),
+        lambda: torch.randn(20, 5).repeat(3, 1),
+        lambda: torch.randn(20, 5).repeat(3, 1) + 1e-4 * torch.randn(60, 5),
+        lambda: 1e-8 * torch.randn(50, 5),
+        lambda: 1e4 + torch.randn(50, 5),
+    ],
+)
+def test_a_default_modern_memory_raises_no_false_alarm(make, similarity):
+    x = make()
+    assert ht.ModernHopfield(x.shape[1], similarity=similarity).store(x).diagnose().recalled > 0.9
+
+
+def test_margins_without_weights_are_the_gaps_to_the_nearest_rival(device):
+    x = ht.random_patterns(12, 30)
+    x[7] = x[2]
+    others = [[j for j in range(12) if j != i] for i in range(12)]
+    report = ht.BayesianMemory(30, device=device).store(x).diagnose()
+    assert report.margins.tolist() == [min(int((x[i] != x[j]).sum()) for j in others[i]) for i in range(12)]
+    x = torch.randn(12, 3)
+    report = ht.ModernHopfield(3, similarity="dot", check_capacity=False, device=device).store(x).diagnose()
+    gaps = [min(float(x[i] @ x[i] - x[i] @ x[j]) for j in others[i]) for i in range(12)]
+    assert report.margins.tolist() == pytest.approx(gaps, abs=1e-5)
+    assert report.stable.tolist() == [gap > 0 for gap in gaps]
+
+
+def test_any_memory_is_diagnosed_unless_it_is_empty_and_draws_nothing(new, draw):
+    memory, x = new(check_capacity=False), draw(3)
+    with pytest.raises(ValueError, match="empty"):
+        memory.diagnose()
+    state = torch.get_rng_state()
+    report = memory.store(x[0]).diagnose(), memory.store(x[1:]).diagnose()
+    assert [each.load for each in report] == [1 / 48, 3 / 48]
+    assert report[0].stable.tolist() == [True]
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_replacing_patterns_one_by_one_is_not_checked_each_time(monkeypatch):
+    memory, checks = ht.ModernHopfield(4).store(torch.randn(100, 4)), []
+    monkeypatch.setattr(trials.RealTrial, "recalled", lambda trial: checks.append(trial) or 1)
+    for pattern in torch.randn(20, 4):
+        memory.forget(0).store(pattern)
+    assert not checks
+    memory.forget(slice(90)).store(torch.randn(5, 4))
+    assert len(checks) == 1
