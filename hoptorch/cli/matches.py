@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from .._metrics import identify
-from ..io.source import color_axis
+from ..io.source import color_axis, plane
 from .gauge import Gauge
 
 _CLEAR_LEAD = 0.6  # the distance to the match, as a share of that to the runner-up (both root mean square)
 _LOG_ODDS = math.log(20)
 _SCATTERED = 0.1  # the most by which one unit's error may follow its neighbour's
+_FAINTEST = 0.1  # the least correlation of a noisy probe with its match
 _NOTHING = {"match": None, "kind": "other", "nearest": None, "overlap": None}
 _NO_DISTANCES = {"distance": None, "runner_up": None, "runner_up_distance": None, "doubtful": False}
 
@@ -122,9 +123,9 @@ def _is_noisy_copy(gauge: Gauge, probes: Tensor, match: Tensor, known: Tensor | 
     x, y = ((each - (each * weight).sum(1, keepdim=True) / count) * weight for each in (match, probes))
     xx, xy, yy = ((a * b).sum(1) for a, b in ((x, x), (x, y), (y, y)))
     errors = y - (xy / xx)[:, None] * x
-    step = 3 if color_axis(gauge.memory.shape) == 2 else 1
-    left = errors.square().sum(1)
-    patchiness = (errors[:, step:] * errors[:, :-step]).sum(1) / (left + 1e-6 * yy)
-    return (xy / (xx.sqrt() * yy.sqrt()) > 3 / math.sqrt(count)) & (
-        patchiness < _SCATTERED + 2 / math.sqrt(count)
-    )
+    shape, chance = gauge.memory.shape, 1 / math.sqrt(count)
+    apart = min(3, 1 + plane(shape)[-1] // 128) if gauge.pictures else 1  # resizing smears noise a little
+    step = apart * (3 if color_axis(shape) == 2 else 1)
+    patchiness = (errors[:, step:] * errors[:, :-step]).sum(1) / (errors.square().sum(1) + 1e-6 * yy)
+    correlation = xy / (xx.sqrt() * yy.sqrt())
+    return (correlation > max(3 * chance, _FAINTEST)) & (patchiness < _SCATTERED + 2 * chance)

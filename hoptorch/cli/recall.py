@@ -149,12 +149,12 @@ def _percent(share: float) -> str:
 
 def _mention_doubts(rows: list[Row], masked: bool) -> None:
     if doubtful := [row["probe"] for row in rows if row["doubtful"]]:
-        cure = "It may not be stored" + (
+        cure = "The probe may be of nothing stored" + (
             ", or too little of it is known"
             if masked
             else "; if part of it is missing or covered, pass --mask"
         )
         say(
             "warning",
-            f"{shared.some_of(doubtful)}: the match is doubtful, since the probe is not plainly it. {cure}",
+            f"{shared.some_of(doubtful)}: the match is doubtful. {cure}",
         )

@@ -111,9 +111,11 @@ def _check_shapes(model: Memory | Machine, shapes: dict[str, tuple[int, ...]]) -
     allowed: dict[str, list[Any]]
     if isinstance(model, Memory):
         count, size = shapes.get("patterns", ())[:1], model.num_units
-        allowed = {"patterns": [(*count, *model.shape)], "weight": [(size, size), (0, 0)], "bias": [(size,)]}
-        allowed |= {"by_hand": [()], "values": [(0,), count + shapes.get("values", ())[1:]]}
-        allowed = {name: allowed[name] for name in _tensors(model)}
+        allowed = {"patterns": [(*count, *model.shape)]}
+        if model.bank.real:
+            allowed["values"] = [(0,), count + shapes.get("values", ())[1:]]
+        if model.synapses is not None:
+            allowed |= {"weight": [(size, size), (0, 0)], "bias": [(size,)], "by_hand": [()]}
     else:
         allowed = {name: [tuple(tensor.shape)] for name, tensor in model.state_dict().items()}
     if set(shapes) != set(allowed):

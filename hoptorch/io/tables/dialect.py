@@ -1,6 +1,8 @@
 """How a table separates its cells and spells its numbers. That is decided once, for the whole file."""
 
+import contextlib
 import csv
+import functools
 import math
 import re
 from collections.abc import Iterable, Iterator
@@ -17,7 +19,7 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’\s]\d{3})+(,\d*)?"),
 }
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # 1,250 is one and a quarter, or over a thousand
-_SAMPLE, _SAMPLE_WIDTH = 20, 4000
+_SAMPLE, _SAMPLE_WIDTH = 20, 1000
 
 
 @dataclass(frozen=True)
@@ -72,18 +74,22 @@ class Dialect:
                 return None
             return Dialect(self.delimiter).in_bulk([line.replace(",", ".") for line in lines])
         odd = [column for column, cell in enumerate(self.split(lines[0])) if not _is_plain(cell)]
-        try:
-            return np.loadtxt(
-                lines,
-                delimiter=None if self.delimiter == " " else self.delimiter,
-                converters=dict.fromkeys(odd, self.number),
-                comments=None,
-                quotechar='"',
-                ndmin=2,
-                encoding=None,
-            )
-        except ValueError:
-            return None
+        only_whole = not odd and not "".join(lines).encode().translate(None, b"0123456789+- \t,;|")
+        for dtype in (np.int64, np.float64)[not only_whole :]:  # whole numbers parse several times as fast
+            with contextlib.suppress(ValueError):
+                rows = np.loadtxt(
+                    lines,
+                    dtype,
+                    delimiter=None if self.delimiter == " " else self.delimiter,
+                    converters=dict.fromkeys(odd, self.number),
+                    comments=None,
+                    quotechar='"',
+                    ndmin=2,
+                    encoding=None,
+                )
+                if dtype is np.float64 or -(2**53) < rows.min() <= rows.max() < 2**53:
+                    return rows
+        return None
 
 
 def is_missing(cell: str) -> bool:
@@ -146,6 +152,7 @@ def _cells_with(mark: str, lines: Iterable[str], dialect: Dialect) -> Iterator[s
     return (cell.strip() for line in lines if mark in line for cell in dialect.split(line) if mark in cell)
 
 
+@functools.lru_cache(4096)
 def _is_number(cell: str) -> bool:
     return any(not math.isnan(Dialect(" ", decimal).number(cell)) for decimal in ".,")
 
