@@ -14,6 +14,8 @@ _FLAGS = [
     (r"\bHopfieldNetwork\b", "--memory hopfield"),
     (r"\bGradedNetwork\b", "--memory graded"),
     (r"\b(fewer units|smaller patterns)\b", "a smaller --size"),
+    (r"Cure: use gain=[^ ]*\.", "Cure: use --memory hopfield."),  # no flag sets the gain
+    (r"\bgain=(\S+)", r"a gain of \1"),
     (r"\bthe rule ([A-Z]\w+)\([^)]*\)", r"the \1 rule"),
 ]
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .._progress import progress_bar
 from .._resources import chunks, spaced
+from ..io.source import counted
 from ..memories.base import Memory
-from ..memories.hopfield import HopfieldNetwork
 from . import shared
 from .gauge import Gauge
 from .messages import as_flags
@@ -14,18 +14,19 @@ from .messages import as_flags
 _LISTED = 20
 _BUDGET = 4e10  # products of a probe's unit and a pattern's, past which a sample is checked
 _LEAST_SAMPLE = 100
+_CROWDED = "Cause: a pattern is drawn into others that are much like it."
 
 
 def stability(memory: Memory) -> str:
     gauge, names = Gauge(memory), shared.names(memory)
-    if isinstance(memory, HopfieldNetwork):
+    if memory.synapses is not None:
         report = memory.diagnose()
         checked, unstable = len(names), (~report.stable).nonzero()[:, 0]
         advice = report.advice if report.recalled < 0.8 or len(unstable) else ""
     else:
         sample = spaced(len(names), max(_LEAST_SAMPLE, int(_BUDGET / gauge.patterns.numel())))
         checked, unstable = len(sample), sample[_moved(gauge, sample) > 0]
-        advice = "Cause: a pattern is drawn into others that are much like it." if len(unstable) else ""
+        advice = _CROWDED if len(unstable) else ""
     which = "patterns" if checked == len(names) else f"patterns, sampled from the {len(names):,},"
     lines = [f"{checked - len(unstable):,} of {checked:,} {which} are stable."]
     lines += _details(gauge, names, unstable[:_LISTED]) if len(unstable) else []
@@ -48,12 +49,12 @@ def _moved(gauge: Gauge, index: Tensor) -> Tensor:
 
 
 def _details(gauge: Gauge, names: list[str], index: Tensor) -> list[str]:
-    stored, units = gauge.stored(index), "pixels" if gauge.pictures else "values"
+    stored, unit = gauge.stored(index), "pixel" if gauge.pictures else "value"
     near = gauge.memory.nearest(gauge.to_memory(stored), min(2, len(names))).index
     others = torch.where(near[:, 0] == index, near[:, -1], near[:, 0])
     apart = gauge.differ(stored, gauge.stored(others)).sum(1)
     return [
-        f"  not stable: {names[i]} ({moved:,} {units} change"
+        f"  not stable: {names[i]} ({counted(moved, unit)} changed"
         + (f"; {count:,} differ from {names[j]})" if j != i else ")")
         for i, j, moved, count in zip(
             *(x.tolist() for x in (index, others, _moved(gauge, index), apart)), strict=True

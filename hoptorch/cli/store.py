@@ -133,13 +133,10 @@ def _store(memory: Memory, states: Tensor, out: Path) -> None:
         warn(f"{out} has room for {most:,} patterns, so the oldest {total - most:,} are dropped", UserWarning)
     what = f"storing {counted(total, 'pattern')} of {describe(memory.shape)}"
     require_ram(2 * total * states[0].nbytes, what, "use fewer, or a smaller --size")
-    checking = {"check_capacity": memory.check_capacity} if hasattr(memory, "check_capacity") else {}
-    for name in checking:
-        setattr(memory, name, False)  # the report on stability says it better
+    checking, memory.check_capacity = memory.check_capacity, False  # the report on stability says it better
     with in_flags():
         memory.store(states)
-    for name, value in checking.items():
-        setattr(memory, name, value)
+    memory.check_capacity = checking
 
 
 def _thumbnail(source: Source) -> np.ndarray:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._checks import Device
 from .._ram import require_ram
-from .._settings import LATER_SETTINGS, as_json, rebuild
+from .._settings import as_json, later_settings, rebuild
 from ..machines.base import Machine
 from ..machines.boltzmann import BoltzmannMachine
 from ..machines.restricted import RestrictedBoltzmannMachine
@@ -44,7 +44,7 @@ def save(memory: Memory | Machine, path: str | os.PathLike) -> None:
     rebuild(type(memory), settings, "meta")  # a setting changed to nonsense must not reach the disk
     metadata = {
         "format": "hoptorch",
-        "version": "2" if LATER_SETTINGS.keys() & settings else "1",
+        "version": "2" if later_settings(type(memory)).keys() & settings else "1",
         "class": type(memory).__name__,
         "settings": json.dumps(settings),
         "names": json.dumps(memory.bank.names if isinstance(memory, Memory) else []),

@@ -165,3 +165,15 @@ def test_a_truncated_or_pickled_file(path):
         path.write_bytes(data)
         with pytest.raises(ValueError, match="cut short, or is not a safetensors file"):
             ht.load(path)
+
+
+def test_only_what_the_first_release_cannot_read_is_version_2(path):
+    for memory, version in [
+        (ht.DenseMemory(8), "1"),
+        (ht.HopfieldNetwork(8, check_capacity=False), "1"),
+        (ht.DenseMemory(8, check_capacity=False), "2"),
+        (ht.DenseMemory(8, max_patterns=3), "2"),
+    ]:
+        ht.save(memory, path)
+        with safetensors.safe_open(path, "pt") as file:
+            assert file.metadata()["version"] == version
