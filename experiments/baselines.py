@@ -1,6 +1,6 @@
-"""What hoptorch is timed against: the textbook batched loops, and two packages from the `bench` extra."""
+"""What hoptorch is timed against: the textbook batched loops, and the packages of the `bench` extra."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -26,13 +26,13 @@ def textbook_async(weight: Tensor, bias: Tensor | None = None) -> Recaller:
     return recall
 
 
-def until_still(step: Recaller, tolerance: float = 0) -> Recaller:
+def until_still(step: Recaller) -> Recaller:
     """Repeat ``step`` on the whole batch until nothing changes."""
 
     def recall(states: Tensor) -> Tensor:
         for _ in range(100):
             before, states = states, step(states)
-            if torch.allclose(states, before, 0, tolerance) if tolerance else torch.equal(states, before):
+            if torch.equal(states, before):
                 break
         return states
 
@@ -44,15 +44,24 @@ def textbook_sync(weight: Tensor) -> Recaller:
     return until_still(lambda states: torch.addmm(states, states, weight, beta=0.5).sign_())
 
 
-def textbook_softmax(patterns: Tensor, beta: float, bias: Tensor | float = 0) -> Recaller:
-    """One step, a thousand probes at a time so that the scores fit in memory."""
+def faiss_binary(patterns: Tensor, probes: Tensor, k: int) -> Recaller:
+    """The indices of the nearest. Neither building the index nor packing the ``probes`` is timed."""
+    import faiss
 
-    def step(states: Tensor) -> Tensor:
-        return torch.cat(
-            [(beta * (part @ patterns.T + bias)).softmax(1) @ patterns for part in states.split(1000)]
-        )
+    faiss.omp_set_num_threads(torch.get_num_threads())
+    index, packed = faiss.IndexBinaryFlat(patterns.shape[1]), np.packbits(probes.cpu().numpy() > 0, axis=1)
+    index.add(np.packbits(patterns.cpu().numpy() > 0, axis=1))
+    return lambda _: torch.from_numpy(index.search(packed, k)[1])
 
-    return step
+
+def faiss_flat(patterns: Tensor, k: int) -> Recaller:
+    """The indices of the nearest. Building the index is not timed."""
+    import faiss
+
+    faiss.omp_set_num_threads(torch.get_num_threads())
+    index = faiss.IndexFlatL2(patterns.shape[1])
+    index.add(patterns.cpu().numpy())
+    return lambda probes: torch.from_numpy(index.search(probes.cpu().numpy(), k)[1])
 
 
 def hopfieldkit(patterns: Tensor) -> Recaller:
@@ -62,8 +71,8 @@ def hopfieldkit(patterns: Tensor) -> Recaller:
     return lambda probes: torch.tensor(np.array([network.recall(probe) for probe in probes.cpu().numpy()]))
 
 
-def dwave(weight: Tensor, temperature: float = 0, sweeps: int = 0) -> Recaller:
-    """Steepest descent, or Gibbs sweeps at a temperature. Building the model is not timed."""
+def dwave(weight: Tensor, temperatures: Sequence[float] = ()) -> Recaller:
+    """Steepest descent, or a Gibbs sweep at each temperature. Building the model is not timed."""
     import dimod
     from dwave import samplers
 
@@ -73,8 +82,8 @@ def dwave(weight: Tensor, temperature: float = 0, sweeps: int = 0) -> Recaller:
 
     def recall(probes: Tensor) -> Tensor:
         starts = (probes.cpu().numpy().astype(np.int8), list(range(len(weight))))
-        if temperature:
-            schedule = {"beta_schedule_type": "custom", "beta_schedule": [1 / temperature] * sweeps}
+        if temperatures:
+            schedule = {"beta_schedule_type": "custom", "beta_schedule": [1 / t for t in temperatures]}
             gibbs = {"proposal_acceptance_criteria": "Gibbs", **schedule}
             found = samplers.SimulatedAnnealingSampler().sample(model, initial_states=starts, **gibbs)
         else:

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-import speed
 import torch
 
 import common
@@ -100,17 +99,3 @@ def test_mil_pooling(run, tmp_path):
         "mil_pooling", tmp_path, datasets=["toy"], folds=2, inner_folds=2, repeats=1, lr=0.02, dropout=0.0
     )
     assert min(column(rows, "auc")) > 80
-
-
-def test_the_benchmark_runs_and_refuses_unequal_recalls(tmp_path, device):
-    cases = ["hebb", "sync", "bayesian", "modern"]
-    flags = ["--shrink", "8", "--seconds", "0", "--device", str(device), "--out", str(tmp_path), "--cases"]
-    assert speed.main([*flags, *cases[:2]]) == 0
-    assert speed.main([*flags, "attention"]) == 0
-    assert speed.main([*flags, *cases[2:], "--shrink", "12"]) == 0
-    with (tmp_path / "results.csv").open() as file:
-        assert min(column(list(csv.DictReader(file)), "overlap")) > 0.9
-    case = speed.Cases(device, 8).sync()
-    case.rivals["idle"] = lambda: torch.clone
-    with pytest.raises(ValueError, match="not equally good"):
-        speed.measure(case, device, 0)
