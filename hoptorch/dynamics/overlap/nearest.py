@@ -7,10 +7,13 @@ from torch import Tensor
 
 from ..._resources import chunks
 from ..._tracing import values_hidden
+from ..backends import use_numba
 from ..exact import project
 from ..ranking import least, nearest_first
+from ..warmup import Job
 
 _SCORES = 1 << 24  # held at once
+_FEW = 64  # patterns, which would leave the kernel's blocks nearly empty
 
 
 def nearest(
@@ -24,6 +27,11 @@ def nearest(
     """The ``(rows, k)`` indices and distances, for int8 states in which a 0 does not count."""
     if values_hidden() or not len(states):
         return _by_matmul(states, patterns, k, present)
+    job = Job("hamming", 50, len(states) * patterns.numel())
+    if len(patterns) >= _FEW and states.is_cpu and use_numba(backend, states.device, job):
+        from .numba_search import Columns
+
+        return Columns.of(patterns, prepared).nearest(states, k)
     parts = chunks(len(states), len(patterns), _SCORES)
     indices, distances = zip(*(_by_matmul(states[part], patterns, k, None) for part in parts), strict=True)
     return torch.cat(indices), torch.cat(distances)

@@ -1,37 +1,106 @@
-"""Dense and Bayesian dynamics on the numba kernel."""
+"""Dense and Bayesian dynamics on the numba kernels."""
+
+import functools
+from collections.abc import Callable
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
+from ..._resources import chunks
 from ..simd.bits import all_set, pack, pack_patterns
 from ..simd.runtime import array, for_rows
 from ..simd.vectors import LANES
 from .definition import Overlaps
-from .numba_kernels import Batch, Weighting, Work, update
+from .numba_kernels import Batch, Weighting, Work, update, vote
+from .numba_search import BLOCK, Columns
+from .tables import AGREE, BLANK, DISAGREE
+
+_PLACES = 256  # on a shortlist
+_LISTED = 1 << 21  # places held at once
+_SCORES = 1 << 23  # that the definition holds at once
 
 
 class NumbaOverlaps(Overlaps):
+    """Where only the nearest patterns carry weight, a search lists them. Otherwise all are weighed."""
+
+    streams = True
+
+    def fill(self, states: Tensor, free: Tensor) -> Tensor:
+        blank = states == 0
+        if not blank.any():
+            return states
+        return self._by_search(states, blank, self._weighting(BLANK, BLANK), self._fill_by_definition)
+
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:
-        return self._update(states, free, None, at_once=True)
+        return self._by_search(states, free, self._weighting(AGREE, DISAGREE), self._update)
 
     def sweep(self, states: Tensor, free: Tensor | None, order: Tensor) -> Tensor:
-        return self._update(states, free, None if self.orders.sequential else order, at_once=False)
+        return self._update(states, free, order[:0] if self.orders.sequential else order)
 
-    def _update(self, states: Tensor, free: Tensor | None, order: Tensor | None, at_once: bool) -> Tensor:
+    def _fill_by_definition(self, states: Tensor, blank: Tensor) -> Tensor:
+        parts = chunks(len(states), len(self.patterns), _SCORES)
+        return torch.cat([Overlaps.fill(self, states[part], blank[part]) for part in parts])
+
+    def _update(self, states: Tensor, free: Tensor | None, order: Tensor | None = None) -> Tensor:
+        """A step of all units at once, or a sweep in ``order``, which if it is empty is of all in turn."""
+        batch, table, packed = _batch(states, free, order), self._weighting(AGREE, DISAGREE), self._packed()
+        cost = self.patterns.numel() * (1 if order is None else 4)
+        for_rows(lambda a, b: update(a, b, batch, packed, table, self._work()), len(states), cost)
+        return torch.from_numpy(batch.final)
+
+    def _by_search(
+        self, states: Tensor, free: Tensor | None, table: Weighting, otherwise: Callable[..., Tensor]
+    ) -> Tensor:
+        """A synchronous step from shortlists, and ``otherwise`` for a probe with too many near patterns."""
+        if self._reach is None:
+            return otherwise(states, free)
+        final, columns, packed = (
+            torch.empty_like(states),
+            Columns.of(self.patterns, self.prepared),
+            self._packed(),
+        )
+        for part in chunks(len(states), _PLACES, _LISTED):
+            rows, movable = states[part], None if free is None else free[part]
+            batch, found = _batch(rows, movable, None), columns.shortlist(rows, _PLACES, self._reach)
+            step = functools.partial(vote, batch=batch, packed=packed, table=table, found=found)
+            for_rows(lambda a, b, step=step: step(a, b, work=self._work()), len(rows), 64 * rows.shape[1])  # type: ignore[misc]
+            final[part], crowded = torch.from_numpy(batch.final), torch.from_numpy(found.overflowed())
+            if crowded.any():
+                final[part][crowded] = otherwise(rows[crowded], None if movable is None else movable[crowded])
+        return final
+
+    @functools.cached_property
+    def _reach(self) -> int | None:
+        """How much farther than the nearest a pattern can be and have weight, if a search would pay."""
+        exponents, (count, size) = array(self.exponents), self.patterns.shape
+        if count < BLOCK or (np.diff(exponents) < 0).any():
+            return None
+        lowest = np.searchsorted(exponents, exponents - np.count_nonzero(array(self.scales)), "right")
+        reach = int((np.arange(len(exponents)) - lowest).max()) // 2
+        return reach if reach <= size // 8 else None
+
+    def _weighting(self, agree: int, disagree: int) -> Weighting:
+        mantissas = array(self.mantissas)
+        return Weighting(mantissas[agree], mantissas[disagree], array(self.exponents), array(self.scales))
+
+    def _packed(self) -> ndarray:
         if "numba" not in self.prepared:
             self.prepared["numba"] = pack_patterns(array(self.patterns))
-        packed, (count, size) = self.prepared["numba"], self.patterns.shape
-        movable = all_set(size) if free is None else pack(array(free))
-        units = np.empty(0, np.uint32) if order is None else array(order).astype(np.uint32)
-        batch = Batch(array(states), movable, np.empty(states.shape, np.int8), units, at_once)
-        table = Weighting(array(self.mantissas), array(self.exponents), array(self.scales))
+        return self.prepared["numba"]
 
-        def task(start: int, stop: int) -> None:
-            signs, free_bits = np.empty(len(packed), np.uint64), np.empty(len(packed), np.uint64)
-            distances = np.empty(count + LANES, np.int64)[:count]  # with the room that `hamming` needs
-            work = Work(signs, free_bits, distances, np.empty(count, np.uint32), np.empty(count))
-            update(start, stop, batch, packed, table, work)
+    def _work(self) -> Work:
+        (words, count), size = self._packed().shape, self.patterns.shape[1]
+        signs, free = np.empty((2, words), np.uint64)
+        distances = np.empty(count + LANES, np.int64)[:count]  # with the room that `hamming` needs
+        weights, never = np.zeros(-(-count // LANES) * LANES, np.int64), np.iinfo(np.int64).min
+        return Work(
+            signs, free, distances, weights, np.empty(count, np.uint32), np.full((size + 1, 3), never)
+        )
 
-        for_rows(task, len(states), count * size * (1 if at_once else 16))
-        return torch.from_numpy(batch.final)
+
+def _batch(states: Tensor, free: Tensor | None, order: Tensor | None) -> Batch:
+    movable = all_set(states.shape[1]) if free is None else pack(array(free))
+    units = np.empty(0, np.uint32) if order is None else array(order).astype(np.uint32)
+    return Batch(array(states), movable, np.empty(states.shape, np.int8), units, at_once=order is None)

@@ -1,8 +1,8 @@
 """Dense and Bayesian updates on packed bits, one probe at a time.
 
-Overlaps are counts of bits, and a field sums only the patterns whose weight has not rounded to zero, which
-for a steep energy are few. Units come in words of ``LANES``, indexed by ``w``, and ``packed`` holds the
-patterns as (words, patterns) bits.
+Overlaps are counts of bits, and weights are whole numbers. Under a steep energy a few heavy patterns decide
+most units, and the light ones are summed only for a unit that they could turn. Units come in words of
+``LANES``, indexed by ``w``, and ``packed`` holds the patterns as (words, patterns) bits.
 """
 
 from typing import NamedTuple
@@ -12,8 +12,10 @@ from numpy import ndarray
 
 from ..simd.bits import ONE, bit, hamming, pack_row, unpack_row
 from ..simd.runtime import inner, kernel
-from ..simd.vectors import LANES, add_product, less, lowest_bit, splat, where
-from .tables import AGREE, DISAGREE
+from ..simd.shortlist import Shortlist
+from ..simd.vectors import LANES, add_product, less, load, lowest_bit, splat, where
+
+LIGHT = 128  # a pattern is light if it has less than one part in this many of all the weight
 
 
 class Batch(NamedTuple):
@@ -27,10 +29,11 @@ class Batch(NamedTuple):
 
 
 class Weighting(NamedTuple):
-    """A pattern's weight as a function of its overlap m."""
+    """A pattern's weight, by its overlap plus N. The exponents fall and then rise, or only rise."""
 
-    mantissas: ndarray  # by how the unit stands to the pattern, then by m + N
-    exponents: ndarray  # by m + N
+    agree: ndarray  # the mantissa for a unit that agrees with the pattern
+    disagree: ndarray
+    exponents: ndarray
     scales: ndarray  # what makes a mantissa whole, by how far its exponent is below the top
 
 
@@ -40,50 +43,90 @@ class Work(NamedTuple):
     signs: ndarray  # bits, set for −1
     free: ndarray  # bits, set for the units that may change
     distances: ndarray  # to each pattern
-    picks: ndarray  # the patterns whose weight is not zero
-    weights: ndarray  # of each of those
+    weights: ndarray  # of each pattern, and then zeros to fill a vector
+    heavy: ndarray  # the indices of the heavy patterns
+    known: ndarray  # (distances, 3) the top exponent when each distance was last weighed, and its two terms
 
 
 class Weighed(NamedTuple):
-    """Twice the field of unit i is Σ ξᵢ · weight + sᵢ · ``own``, over the picked patterns."""
+    """Twice the field of unit i is Σ ξᵢ · weight + sᵢ · ``own``."""
 
-    picked: int  # how many they are
-    total: float  # of their weights
-    own: float
-
-
-@inner
-def weigh(work: Work, table: Weighting) -> Weighed:
-    """Pick the patterns that count, and give each its weight."""
-    distances, exponents = work.distances, table.exponents
-    last = len(exponents) - 1  # the place of overlap N, at distance 0
-    top = exponents[last - 2 * distances[0]]
-    for p in range(len(distances)):
-        top = max(top, exponents[np.uint64(last - 2 * distances[p])])
-    count, total, own = 0, 0.0, 0.0
-    for p in range(len(distances)):
-        place = np.uint64(last - 2 * distances[p])
-        drop = np.uint64(top - exponents[place])
-        if drop < len(table.scales):
-            agree = np.rint(table.mantissas[AGREE, place] * table.scales[drop])
-            disagree = np.rint(table.mantissas[DISAGREE, place] * table.scales[drop])
-            work.picks[count], work.weights[count] = p, agree + disagree
-            count += int(agree + disagree != 0)
-            total += agree + disagree
-            own += agree - disagree
-    return Weighed(count, total, own)
+    heavy: int  # how many patterns are
+    light: int  # the most that the others add up to
+    own: int
 
 
 @inner
-def restless(work: Work, packed: ndarray, w: int, weighed: Weighed) -> np.uint64:
-    """The free units of one word that disagree with their field."""
-    signs, weights, total, own = work.signs[w], work.weights, weighed.total, weighed.own
+def terms(table: Weighting, place: int, top: int) -> tuple[int, int]:
+    """A pattern's weight, and its part in ``own``."""
+    scale = table.scales[min(top - table.exponents[place], len(table.scales) - 1)]
+    agree, disagree = np.rint(table.agree[place] * scale), np.rint(table.disagree[place] * scale)
+    return np.int64(agree + disagree), np.int64(agree - disagree)
+
+
+@inner
+def pick_heavy(work: Work, floor: int) -> tuple[int, int]:
+    """List the patterns that weigh more than ``floor``. Returns their number, and their whole weight."""
+    weights, count, mass = work.weights, 0, 0
+    for first in range(0, len(weights), LANES):
+        some = load(weights, first)
+        marks = less(splat(weights, floor), some) | less(some, splat(weights, -floor))
+        while marks:
+            work.heavy[count] = first + lowest_bit(marks)
+            mass += abs(weights[work.heavy[count]])
+            count, marks = count + 1, marks & (marks - ONE)
+    return count, mass
+
+
+@inner
+def weigh(work: Work, table: Weighting, at_once: bool) -> Weighed:
+    """Give each pattern its weight, and pick the heavy ones."""
+    distances, known, last = work.distances, work.known, len(table.exponents) - 1
+    near, far = np.int32(last), np.int32(0)
+    for p in range(len(distances)):
+        near, far = min(near, np.int32(distances[p])), max(far, np.int32(distances[p]))
+    top = max(table.exponents[last - 2 * near], table.exponents[last - 2 * far])
+    mass, own = 0, 0
+    for p in range(len(distances)):
+        distance = np.uint64(distances[p])  # unsigned, to spare the check for a negative index
+        if known[distance, 0] != top:
+            known[distance, 0] = top
+            known[distance, 1], known[distance, 2] = terms(table, last - 2 * distances[p], top)
+        weight = known[distance, 1]
+        mass, own, work.weights[p] = mass + abs(weight), own + known[distance, 2], weight
+    count, heavy = pick_heavy(work, mass // LIGHT)
+    if at_once and 2 * heavy < mass:  # every unit would be in doubt, and a word at a time is quicker
+        count, heavy = pick_heavy(work, 0)
+    return Weighed(count, mass - heavy, own)
+
+
+@inner
+def doubtful(work: Work, packed: ndarray, w: int, weighed: Weighed) -> np.uint64:
+    """The free units of one word that the heavy patterns do not hold in place."""
+    signs, weights, total = work.signs[w], work.weights, 0
     against, one = splat(weights, 0), splat(weights, 1)
-    for k in range(weighed.picked):
-        against = where(packed[w, work.picks[k]], add_product(against, splat(one, weights[k]), one), against)
-    signed = where(signs, splat(weights, total - own), splat(weights, total + own))
-    field, zero = add_product(signed, against, splat(weights, -2)), splat(weights, 0)
-    return work.free[w] & ((~signs & less(field, zero)) | (signs & less(zero, field)))
+    for p in work.heavy[: weighed.heavy]:
+        against = where(packed[w, p], add_product(against, splat(one, weights[p]), one), against)
+        total += weights[p]
+    signed = where(signs, splat(weights, total - weighed.own), splat(weights, total + weighed.own))
+    field = add_product(signed, against, splat(weights, -2))
+    falls, rises = less(field, splat(field, weighed.light)), less(splat(field, -weighed.light), field)
+    return work.free[w] & ((~signs & falls) | (signs & rises))
+
+
+@inner
+def must_flip(work: Work, packed: ndarray, unit: int, weighed: Weighed) -> bool:
+    """Whether a unit disagrees with its field."""
+    row, signs, mask = packed[unit // LANES], work.signs[unit // LANES], bit(unit)
+    support = weighed.own
+    for p in work.heavy[: weighed.heavy]:
+        support += -work.weights[p] if (row[p] ^ signs) & mask else work.weights[p]
+    if not -weighed.light <= support < weighed.light:
+        return support < 0
+    support = weighed.own
+    for p in range(len(row)):
+        support += -work.weights[p] if (row[p] ^ signs) & mask else work.weights[p]
+    return support < 0
 
 
 @inner
@@ -95,32 +138,56 @@ def flip(work: Work, packed: ndarray, unit: int) -> None:
         work.distances[p] += 1 if (signs ^ packed[w, p]) & mask else -1
 
 
+@inner
+def take_up(work: Work, batch: Batch, probe: int) -> None:
+    pack_row(work.signs, batch.states, probe)
+    for w in range(len(work.free)):
+        work.free[w] = batch.free[probe % len(batch.free), w]
+
+
 @kernel
 def update(start: int, stop: int, batch: Batch, packed: ndarray, table: Weighting, work: Work) -> None:
     """One step for probes ``start`` to ``stop``."""
-    signs, free = work.signs, work.free
     for probe in range(start, stop):
-        pack_row(signs, batch.states, probe)
-        for w in range(len(free)):
-            free[w] = batch.free[probe % len(batch.free), w]
-        hamming(work.distances, signs, packed)
-        weighed = weigh(work, table)
+        take_up(work, batch, probe)
+        hamming(work.distances, work.signs, packed)
+        weighed = weigh(work, table, batch.at_once)
         for unit in batch.order:
-            w, mask = unit // LANES, bit(unit)
-            against = 0.0
-            for k in range(weighed.picked):
-                against += work.weights[k] * ((packed[w, work.picks[k]] & mask) != 0)
-            sign = -1 if signs[w] & mask else 1
-            if free[w] & mask and sign * (weighed.total - 2 * against) + weighed.own < 0:
+            if work.free[unit // LANES] & bit(unit) and must_flip(work, packed, unit, weighed):
                 flip(work, packed, unit)
-                weighed = weigh(work, table)
-        for w in range(0 if len(batch.order) else len(signs)):
-            marks, ahead = restless(work, packed, w, weighed), free[w]
-            if batch.at_once:
-                signs[w] ^= marks
-            while marks and not batch.at_once:
-                flip(work, packed, w * LANES + lowest_bit(marks))
-                weighed = weigh(work, table)
-                ahead &= ~(marks ^ (marks - ONE))
-                marks = ahead & restless(work, packed, w, weighed)
-        unpack_row(batch.final, probe, signs)
+                weighed = weigh(work, table, batch.at_once)
+        for w in range(0 if len(batch.order) else len(work.signs)):
+            marks = doubtful(work, packed, w, weighed)
+            while marks:
+                unit, passed = w * LANES + lowest_bit(marks), marks ^ (marks - ONE)
+                if not weighed.light or must_flip(work, packed, unit, weighed):
+                    if batch.at_once:
+                        work.signs[w] ^= bit(unit)
+                    else:
+                        flip(work, packed, unit)
+                        weighed = weigh(work, table, batch.at_once)
+                        marks = doubtful(work, packed, w, weighed)
+                marks &= ~passed
+        unpack_row(batch.final, probe, work.signs)
+
+
+@kernel
+def vote(
+    start: int, stop: int, batch: Batch, packed: ndarray, table: Weighting, work: Work, found: Shortlist
+) -> None:
+    """One synchronous step, by the patterns on each probe's shortlist. A blank counts as +1 that is free."""
+    size = batch.states.shape[1]
+    for probe in range(start, stop):
+        take_up(work, batch, probe)
+        last = size  # the place in the table of a pattern at no distance
+        for unit in range(size):
+            last += batch.states[probe, unit] != 0
+        top, count, own = table.exponents[last - 2 * int(found.best[probe])], 0, 0
+        for place in range(found.costs.shape[1]):
+            distance, p = found.costs[probe, place], found.indices[probe, place]
+            if distance <= found.best[probe] + found.reach:
+                work.weights[p], part = terms(table, last - 2 * int(distance), top)
+                work.heavy[count], count, own = p, count + 1, own + part
+        for w in range(len(work.signs)):
+            work.signs[w] ^= doubtful(work, packed, w, Weighed(count, 0, own))
+        unpack_row(batch.final, probe, work.signs)

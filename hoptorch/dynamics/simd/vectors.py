@@ -5,12 +5,14 @@ and has no way to ask for a comparison as a bit mask. These few operations are p
 CPU lowers to the registers that it has. Arrays must be contiguous, and nothing is bounds-checked.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 64
 
@@ -112,18 +114,53 @@ def maximum(typer: Any, a: Any, b: Any) -> Any:
     return a(a, a), emit
 
 
+def _reduce(builder: Any, operation: str, kind: Vector, *args: Any) -> Any:
+    signature = ir.FunctionType(args[-1].type.element, [arg.type for arg in args])
+    name = f"llvm.vector.reduce.{operation}.v{LANES}f{kind.dtype.bitwidth}"
+    function = cgutils.get_or_insert_function(builder.module, signature, name)
+    return builder.call(function, args, fastmath=["nnan", "reassoc"])
+
+
 @intrinsic
 def largest(typer: Any, vector: Any) -> Any:
     """The largest lane of a float vector with no NaN."""
+    return vector.dtype(vector), lambda context, builder, _, args: _reduce(builder, "fmax", vector, *args)
+
+
+@intrinsic
+def summed(typer: Any, vector: Any) -> Any:
+    """The sum of the lanes of a float vector with no NaN."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(args[0].type.element, [args[0].type])
-        name = f"llvm.vector.reduce.fmax.v{LANES}f{vector.dtype.bitwidth}"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, name), args, fastmath=["nnan"]
-        )
+        return _reduce(builder, "fadd", vector, args[0].type.element(0), *args)
 
     return vector.dtype(vector), emit
+
+
+@intrinsic
+def any_set(typer: Any, vector: Any) -> Any:
+    """Whether any bit of an integer vector is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = ir.IntType(LANES * vector.dtype.bitwidth)
+        return builder.icmp_unsigned("!=", builder.bitcast(args[0], bits), bits(0))
+
+    return types.boolean(vector), emit
+
+
+def _give_operator(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typer: Any, a: Any, b: Any) -> Any:
+        return a(a, a), lambda context, builder, _, args: getattr(builder, instruction)(*args)
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba wants the lambda's very signature
+        return (lambda a, b: apply(a, b)) if isinstance(a, Vector) else None
+
+
+_give_operator(operator.and_, "and_")
+_give_operator(operator.or_, "or_")
+_give_operator(operator.xor, "xor")
 
 
 @intrinsic
