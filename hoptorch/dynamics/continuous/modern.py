@@ -1,7 +1,11 @@
 """A modern Hopfield memory's dynamics: a similarity to each pattern, then a separation."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag, threshold
 
 from ..._resources import spaced, widest_float
 from ..._separations import separate, soft_maximum
@@ -13,6 +17,7 @@ from .index import Index
 
 BETA_SAMPLE = 512
 _SHARPNESS = 100
+_PLACES = 64  # on a shortlist
 
 
 def blanks(states: Tensor) -> Tensor | None:
@@ -50,11 +55,14 @@ def sharp_beta(patterns: Tensor, similarity: str, present: Tensor | None = None)
 class Modern(Continuous):
     """z ← Xᵀ separation(β · similarity(z, X)). NaN marks a blank."""
 
+    streams = True
+
     def __init__(
         self, index: Index, beta: float | Tensor, separation: str, tolerance: float | Tensor
     ) -> None:
         super().__init__(self._step, tolerance)
         self.index, self.beta, self.separation = index, beta, separation
+        self._crowded = False  # β has proved so low that shortlists are a waste of time
 
     @property
     def keys(self) -> Keys:
@@ -66,11 +74,11 @@ class Modern(Continuous):
 
     def mix(self, states: Tensor, values: Tensor, blank: Tensor | None = None) -> Tensor:
         """``weights(states) @ values``."""
-        weights = torch.nn.functional.threshold(
-            self.weights(states, blank), 1e-30, 0
-        )  # denormals are very slow
-        with torch.autocast(states.device.type, enabled=False):
-            return weights @ values
+        if blank is not None:
+            return torch.cat([self._mix_all(states[p], values, blank[p]) for p in self.index.parts(states)])
+        return self._mix_near(
+            states, lambda: values, lambda rows: self._mix_all(rows, values), values.requires_grad
+        )
 
     def fill(self, states: Tensor, free: Tensor) -> Tensor:
         blank = blanks(states)
@@ -81,9 +89,56 @@ class Modern(Continuous):
         )
 
     def _step(self, states: Tensor) -> Tensor:
+        return self._mix_near(states, lambda: self.index.patterns, self._step_by_all)
+
+    def _mix_near(
+        self,
+        states: Tensor,
+        values: Callable[[], Tensor],
+        by_all: Callable[[Tensor], Tensor],
+        graph: bool = False,
+    ) -> Tensor:
+        """A sum over the few patterns that have weight, and ``by_all`` for a state that has many."""
+
+        def in_parts(rows: Tensor) -> Tensor:
+            return torch.cat([by_all(rows[part]) for part in self.index.parts(rows)])
+
+        needs_graph = torch.is_grad_enabled() and (graph or states.requires_grad)
+        if needs_graph or values_hidden() or self._crowded:
+            return in_parts(states)
+        places = 1 if self.separation == "max" else _PLACES
+        listed = self.index.shortlist(states, places, self._reach(states.dtype) / float(self.beta))
+        if listed is None:
+            return in_parts(states)
+        weights = separate((self.beta * listed.scores).to(states.dtype), self.separation)[listed.filled]
+        counts = listed.filled.sum(1)
+        mixed = embedding_bag(
+            listed.index[listed.filled],
+            values(),
+            counts.cumsum(0) - counts,
+            mode="sum",
+            per_sample_weights=weights,
+        )
+        crowded = counts == _PLACES
+        if crowded.any():
+            mixed[crowded], self._crowded = in_parts(states[crowded]), 2 * int(crowded.sum()) > len(states)
+        return mixed
+
+    def _reach(self, dtype: torch.dtype) -> float:
+        """How far below the top a score has no weight; under softmax, even with all the others beside it."""
+        if self.separation == "softmax":
+            return math.log(len(self.index) / torch.finfo(dtype).eps)
+        return {"max": 0, "sparsemax": 1, "entmax15": 2}[self.separation]
+
+    def _mix_all(self, states: Tensor, values: Tensor, blank: Tensor | None = None) -> Tensor:
+        weights = threshold(self.weights(states, blank), 1e-30, 0)  # denormals are very slow
+        with torch.autocast(states.device.type, enabled=False):
+            return weights @ values
+
+    def _step_by_all(self, states: Tensor) -> Tensor:
         keys = self.keys
         if keys.similarity == "manhattan" or self.separation != "softmax" or values_hidden():
-            return self.mix(states, keys.patterns)
+            return self._mix_all(states, keys.patterns)
         bias = (-self.beta / 2 * keys.squares).view(1, 1, 1, -1) if keys.similarity == "euclidean" else None
         parts = (part[None, None] for part in (keys.query(states), keys.keys, keys.patterns))
         with torch.autocast(states.device.type, enabled=False):

@@ -1,0 +1,129 @@
+"""The kernels that pass over most patterns give what weighing all of them gives."""
+
+import pytest
+import torch
+
+import hoptorch as ht
+from helpers import outcomes
+from hoptorch.dynamics.continuous.index import Index
+
+pytestmark = pytest.mark.filterwarnings("ignore::hoptorch.CapacityWarning")
+
+
+def clumps(count, size, noise):
+    """Patterns with many near neighbours, and some duplicates."""
+    return ht.flip(ht.random_patterns(3, size)[torch.arange(count) % 3], noise)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (ht.BayesianMemory, {}),
+        (ht.BayesianMemory, {"flip_prob": 0.01}),
+        (ht.DenseMemory, {"degree": "exp", "update": "sync"}),
+        (ht.DenseMemory, {"degree": 30, "update": "sync"}),
+        (ht.DenseMemory, {"degree": 7, "rectified": False, "update": "sync"}),
+    ],
+)
+@pytest.mark.parametrize("noise", [0.01, 0.06, 0.3])  # at the least, shortlists overflow
+def test_synchronous_steps_keep_their_bits(kind, options, noise):
+    patterns = clumps(1100, 130, noise)
+    probes = torch.cat([ht.flip(patterns[:40], 0.15), ht.random_patterns(10, 130)])
+    fast, plain = (kind(130, backend=name, **options).store(patterns) for name in ("numba", "torch"))
+    hidden, known = ht.occlude(probes, "random", 0.7)
+    for given, mask in ((probes, None), (probes, known), (hidden, known)):
+        assert outcomes(fast.recall(given, known=mask)) == outcomes(plain.recall(given, known=mask))
+
+
+@pytest.mark.parametrize(
+    ("degree", "rectified"), [(3, True), (8, False), (9, False), (30, True), ("exp", True)]
+)
+@pytest.mark.parametrize("order", ["sequential", list(range(69, 0, -2))])
+def test_sweeps_that_the_heavy_patterns_decide_keep_their_bits(degree, rectified, order):
+    patterns = clumps(600, 70, 0.15)
+    probes = torch.cat([ht.flip(patterns[:10], 0.2), -patterns[:3], ht.random_patterns(3, 70)])
+    options = {"degree": degree, "rectified": rectified, "order": order, "max_steps": 3}
+    fast, plain = (ht.DenseMemory(70, backend=name, **options).store(patterns) for name in ("numba", "torch"))
+    assert outcomes(fast.recall(probes)) == outcomes(plain.recall(probes))
+
+
+@pytest.fixture
+def shortlists(monkeypatch):
+    """The shortlists that the kernel has made."""
+    made, shortlist = [], Index.shortlist
+
+    def noted(*args):
+        listed = shortlist(*args)
+        made.extend([] if listed is None else [listed])
+        return listed
+
+    monkeypatch.setattr(Index, "shortlist", noted)
+    return made
+
+
+def real_data(name, size=150):
+    low_rank = torch.randn(1100, 6) @ torch.randn(6, size) + 0.1 * torch.randn(1100, size)
+    return {"low rank": low_rank, "offset": low_rank + 1000, "tiny": low_rank * 1e-8}.get(
+        name, torch.randn(1100, 3 if name == "narrow" else size)
+    )
+
+
+def similarities(name, probes, patterns):
+    probes, patterns = probes.double(), patterns.double()
+    if name == "euclidean":
+        return -torch.cdist(probes, patterns, compute_mode="donot_use_mm_for_euclid_dist").square() / 2
+    return probes @ patterns.T / (1 if name == "dot" else probes.norm(dim=1)[:, None] * patterns.norm(dim=1))
+
+
+@pytest.mark.parametrize("data", ["low rank", "offset", "tiny", "random", "narrow"])
+@pytest.mark.parametrize("similarity", ["euclidean", "cosine", "dot"])
+def test_the_sketch_misses_no_nearer_pattern(data, similarity, shortlists):
+    patterns = real_data(data)
+    probes = patterns[:300] + patterns.std() * torch.randn_like(patterns[:300]) * torch.rand(300, 1)
+    memory = ht.ModernHopfield(patterns.shape[1], similarity=similarity).store(patterns)
+    scores = similarities(similarity, probes, patterns)
+    shortlists.clear()
+    for k in (1, 10):
+        index = memory.nearest(probes, k).index
+        assert all(len(set(row)) == k for row in index.tolist())
+        best = scores.topk(k).values
+        torch.testing.assert_close(scores.gather(1, index), best, rtol=2e-6, atol=1e-6 * best.abs().mean())
+    assert len(shortlists) == 2
+
+
+def test_the_sketch_puts_the_lowest_index_first_among_equals(shortlists):
+    patterns = torch.randn(50, 70).repeat(25, 1)
+    memory = ht.ModernHopfield(70, separation="max").store(patterns, values=torch.arange(1250.0))
+    probes = patterns[:300] + 0.1 * torch.randn(300, 70)
+    first = torch.arange(300) % 50
+    assert torch.equal(memory.nearest(probes, 20).index, first[:, None] + 50 * torch.arange(20))
+    assert torch.equal(memory.lookup(probes), first.float()) and shortlists
+
+
+@pytest.mark.parametrize("separation", ["softmax", "sparsemax", "entmax15", "max"])
+@pytest.mark.parametrize("beta", [0.002, 0.1, 10])  # from nearly all patterns with weight, to one
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_step_from_a_shortlist_is_the_whole_sum(separation, beta, dtype, shortlists):
+    patterns, values = real_data("low rank").to(dtype), torch.randn(1100, 2, dtype=dtype)
+    probes = patterns[:300] + torch.randn_like(patterns[:300])
+    memory = ht.ModernHopfield(150, beta=beta, separation=separation, dtype=dtype).store(patterns, values)
+    tolerance = {"atol": 2e-4 if dtype == torch.float32 else 1e-9, "rtol": 0}
+    for found, rows in (
+        (memory.recall(probes, max_steps=1).state, patterns),
+        (memory.lookup(probes), values),
+    ):
+        whole = ht.functional.retrieve(
+            *(x.double() for x in (probes, patterns, rows)), beta=beta, separation=separation
+        )
+        torch.testing.assert_close(found.double(), whole, **tolerance)
+    assert shortlists
+
+
+def test_gradients_and_edits_are_not_lost_to_the_sketch(shortlists):
+    patterns = real_data("low rank")
+    memory, probes = ht.ModernHopfield(150, beta=0.05).store(patterns), patterns[:300].clone()
+    assert memory.nearest(probes).index[7] == 7 and shortlists
+    memory.recall(probes.requires_grad_(), max_steps=1).state.sum().backward()
+    assert probes.grad.any()
+    memory.bank.patterns.numpy()[[7, 900]] = patterns[[900, 7]]
+    assert memory.nearest(probes).index[7] == 900
