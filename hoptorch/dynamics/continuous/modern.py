@@ -11,7 +11,7 @@ from ..._resources import spaced, widest_float
 from ..._separations import separate, soft_maximum
 from ..._similarities import Keys
 from ..._tracing import maybe_any, values_hidden
-from .attention import attend
+from .attention import attend_alone
 from .graded import Continuous
 from .index import Index
 
@@ -139,10 +139,8 @@ class Modern(Continuous):
         keys = self.keys
         if keys.similarity == "manhattan" or self.separation != "softmax" or values_hidden():
             return self._mix_all(states, keys.patterns)
-        bias = (-self.beta / 2 * keys.squares).view(1, 1, 1, -1) if keys.similarity == "euclidean" else None
-        parts = (part[None, None] for part in (keys.query(states), keys.keys, keys.patterns))
-        with torch.autocast(states.device.type, enabled=False):
-            return attend(*parts, scale=float(self.beta), bias=bias)[0][0, 0]
+        bias = -self.beta / 2 * keys.squares if keys.similarity == "euclidean" else None
+        return attend_alone(keys.query(states), keys.keys, keys.patterns, float(self.beta), bias)
 
     def energy(self, states: Tensor) -> Tensor:
         """What each step lowers, because it minimises a bound that touches at the present state."""
