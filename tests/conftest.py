@@ -8,10 +8,10 @@ import matplotlib
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
-from standin import suite
 
 import hoptorch as ht
 from hoptorch.dynamics import warmup
+from standin import suite
 
 warmup.PATIENCE = 0  # so that the route a test takes does not depend on the tests before it
 matplotlib.use("agg")

@@ -1,6 +1,7 @@
 import pytest
-import standin
 import torch
+
+import standin
 
 
 @pytest.fixture

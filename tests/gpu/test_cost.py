@@ -1,10 +1,10 @@
 """Budgets of launches, waits and float64, with TF32 allowed. They are counts, and so exact."""
 
 import pytest
-import standin
 import torch
 
 import hoptorch as ht
+import standin
 from helpers import dynamics_of, seed
 from hoptorch.dynamics import exact
 

@@ -3,11 +3,11 @@
 import sys
 
 import pytest
-import standin
 import torch
 from torch import distributed as dist
 
 import hoptorch as ht
+import standin
 from helpers import outcomes
 from hoptorch._ranks import gather
 

@@ -1,10 +1,10 @@
 """Each Triton kernel gives the bits of the CPU's definition, and compiles as it is really launched."""
 
 import pytest
-import standin
 import torch
 
 import hoptorch as ht
+import standin
 from helpers import dynamics_of, outcomes, seed, symmetric
 from hoptorch.dynamics.orders import Orders
 from hoptorch.dynamics.pairwise.definition import Pairwise

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-import standin
 import torch
+
+import standin
 
 
 def test_tensors_stay_where_they_are_put(card):
