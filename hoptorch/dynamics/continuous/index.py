@@ -25,7 +25,7 @@ _LEAST_COST = 16  # and fewer probes than this take as long, since reading the p
 class Listed(NamedTuple):
     """For each state, some patterns. A place that is not ``filled`` holds none."""
 
-    index: Tensor
+    members: Tensor
     scores: Tensor  # their similarities less the best one's
     filled: Tensor
 
@@ -66,7 +66,7 @@ class Index:
         unmasked = blank is None or not maybe_any(blank)
         listed = self.shortlist(states, k, 0 if k == 1 else torch.inf) if unmasked else None
         if listed is not None:
-            index = listed.index.sort().values
+            index = listed.members.sort().values
         else:
             count, parts = min(k + _SPARE, self._patterns.shape[0]), self.parts(states)
             index = torch.cat(

@@ -113,7 +113,7 @@ class Modern(Continuous):
         weights = separate((self.beta * listed.scores).to(states.dtype), self.separation)[listed.filled]
         counts = listed.filled.sum(1)
         mixed = embedding_bag(
-            listed.index[listed.filled],
+            listed.members[listed.filled],
             values(),
             counts.cumsum(0) - counts,
             mode="sum",

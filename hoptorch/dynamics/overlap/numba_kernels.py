@@ -57,7 +57,7 @@ class Weighed(NamedTuple):
 
 
 @inner
-def terms(table: Weighting, place: int, top: int) -> tuple[int, int]:
+def terms(table: Weighting, place: int, top: int) -> tuple[np.int64, np.int64]:
     """A pattern's weight, and its part in ``own``."""
     scale = table.scales[min(top - table.exponents[place], len(table.scales) - 1)]
     agree, disagree = np.rint(table.agree[place] * scale), np.rint(table.disagree[place] * scale)

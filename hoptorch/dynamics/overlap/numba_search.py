@@ -53,7 +53,7 @@ class Columns(NamedTuple):
             unusual = patterns[block * BLOCK : (block + 1) * BLOCK] != usual
             _transpose_bits(bits[block, :size], unusual)
             _transpose_bits(start[block], (size - unusual.sum(1, np.int32))[:, None] >> digits & 1 == 1)
-        varies = bits[:, :size].any((0, 2))
+        varies = np.asarray(bits[:, :size].any((0, 2)))
         return cls(bits.reshape(blocks, -1), start.reshape(blocks, -1), usual, varies, count)
 
     def shortlist(self, states: Tensor, places: int, reach: float) -> Shortlist:
@@ -170,7 +170,7 @@ def offer_block(work: Work, farthest: int, first: int, count: int, found: Shortl
             return
         marks, marked = work.words[digits * WORDS + w], floor
         while marks and w * 64 + lowest_bit(marks) < count:
-            lane, closeness = lowest_bit(marks), 0
+            lane, closeness = lowest_bit(marks), np.int64(0)
             for digit in range(digits):
                 closeness |= np.int64(work.words[digit * WORDS + w] >> np.uint64(lane) & ONE) << digit
             offer(found, probe, float(farthest - closeness), first + w * 64 + lane)
