@@ -23,6 +23,8 @@ def run(arguments: Namespace) -> None:
             name, value = "size", describe(value)
         elif name == "rule" and isinstance(value, dict):
             value = ", ".join(str(x) if key == "name" else f"{key} = {x}" for key, x in value.items())
+        elif name == "columns" and isinstance(value, list):
+            value = listed(value, _LISTED)
         print(f"  {name}: {value}")
     if header.kind in MEMORIES:
         print(f"{counted(len(names), 'pattern')}{': ' if names else ''}{listed(names, _LISTED)}")

@@ -50,7 +50,8 @@ def _write(path: Path, source: Source, scale: Scale, states: np.ndarray, kept: n
     if source.kind == "array":
         np.save(path, values)
     elif source.kind == "table":
-        write_rows(path, values.reshape(len(values), -1))
+        rows = values.reshape(len(values), -1)
+        write_rows(path, rows if source.order is None else rows[:, source.order.argsort()])
     elif source.kind == "drawing":
         size = plane(values.shape[1:])
         ink = values.reshape(len(values), -1, size[-1]) > 0.5

@@ -17,6 +17,7 @@ from ..io.sources import find_files, give_titles
 from ..io.text import write_csv
 from ..memories.base import Memory
 from . import scales, shared
+from .columns import align_columns
 from .gauge import Gauge
 from .matches import judge
 from .messages import in_flags, say
@@ -36,6 +37,7 @@ def run(arguments: Namespace) -> None:
     files = find_files(arguments.probes)
     sources = shared.read(files, shared.reading_for(arguments, memory.shape, memory.bank.real))
     known = _mask(arguments.mask, memory) if arguments.mask else None
+    align_columns(memory, sources)
     give_titles(sources)
     outputs = output_names(sources)
     written = [*outputs, "results.csv", "sheet.png"]

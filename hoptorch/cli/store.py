@@ -20,6 +20,7 @@ from ..io.sources import SUFFIXES, find_files, give_titles
 from ..memories.base import Memory
 from ..memories.registry import MEMORIES, build
 from . import scales, shared
+from .columns import align_columns
 from .messages import in_flags, say
 from .stability import stability
 
@@ -58,6 +59,7 @@ def _filled(arguments: Namespace, files: list[Path]) -> tuple[Memory, int]:
         sources = shared.read(files, _new_reading(arguments, kind))
         with in_flags():
             memory = build(kind, sources[0].values.shape[1:], options)
+    align_columns(memory, sources)
     earlier = shared.names(memory)
     give_titles(sources, earlier)
     names = [name for source in sources for name in source.names]

@@ -191,7 +191,18 @@ def _read_json(path: Path) -> dict[str, np.ndarray]:
             f"{path} is JSON, but holds no patterns: evenly nested lists of numbers, alone or by name "
             'as in {"A": [[0, 1], [1, 0]]}'
         )
+    for name, value in named.items():
+        if name not in arrays and not _LABELS.fullmatch(name) and _has_number(value):
+            raise ValueError(
+                f"{path}[{name}] has rows of different lengths, or something other than a number"
+            )
     return _patterns_among(path, arrays, list(named))
+
+
+def _has_number(value: Any) -> bool:
+    return isinstance(value, list) and any(
+        isinstance(item, int | float) or _has_number(item) for item in value
+    )
 
 
 def _as_array(value: Any) -> np.ndarray | None:

@@ -40,6 +40,8 @@ class Source:
         values: ``(count, *shape)``, as the file has them. A picture's run from 0 to ``white``.
         places: what follows the file's name in each pattern's name, such as ``":12 (cat)"``.
         notes: what was decided about the file, for the user to check.
+        columns: the names of a table's units, if it has a header.
+        order: which of the file's columns each unit is, if they have been moved.
         symbols: the paper and the ink of a drawing.
         size: a picture's own height and width.
         colorful: whether a picture had colour, kept or not.
@@ -53,6 +55,8 @@ class Source:
     places: list[str]
     notes: list[str] = field(default_factory=list)
     symbols: str = ""
+    columns: list[str] = field(default_factory=list)
+    order: np.ndarray | None = None
     size: Shape = ()
     colorful: bool = False
     unresized: np.ndarray | None = None

@@ -109,6 +109,19 @@ def test_only_plain_grey_levels_are_rescaled(run, grey_digits):
     assert stored()[2].tolist() == [0.5, 0.25, 1]
 
 
+def test_columns_are_matched_by_name(run):
+    Path("a.csv").write_text("a,b,c\n1,20,300\n300,1,20\n")
+    Path("moved.csv").write_text("C,a,b\n299,2,21\n")
+    Path("other.csv").write_text("a,b,d\n1,20,300\n")
+    run("store a.csv -o m --memory modern")
+    assert run("recall m moved.csv other.csv -o out").startswith("moved.csv:2 -> a.csv:2,")
+    assert "its column d is taken for the memory's c" in run.said
+    assert Path("out/moved.recalled.csv").read_text() == "300,1,20\n"
+    run("store moved.csv -o m --append")
+    assert stored()[2].tolist() == [2, 21, 299]
+    assert "columns: a, b, c" in run("info m")
+
+
 def test_a_drawing_comes_back_as_a_drawing(run):
     Path("a.txt").write_text("T\n###\n.#.\n.#.\n.#.\n\nL\n#..\n#..\n#..\n###\n")
     Path("probe.txt").write_text("XOO\nXXO\nXOO\nXXX\n")

@@ -190,6 +190,7 @@ def test_json_files(tmp_path):
         ('{"epochs": 3}', "holds no patterns"),
         ("[[1, 0], [1]]", "evenly"),
         ("[1,", "not valid"),
+        ('{"A": [1, 0], "B": [null, 1]}', r"\[B\] has rows"),
     ]:
         path.write_text(text)
         with pytest.raises(ValueError, match=message):

@@ -70,9 +70,12 @@ def _patterns(table: Table, reading: Reading, company: list[Table]) -> Source:
         if not table.symbols and reading.shape is None and len(values) == 1:
             table.notes[-1] += f" (if each row is a pattern, pass --size {values.shape[2]})"
     table.notes += _on_labels(table)
-    return Source(
+    source = Source(
         table.path, "drawing" if table.symbols else "table", values, places, table.notes, table.symbols
     )
+    if table.names and grids is None:
+        source.columns = [table.names[column] for column in table.columns]
+    return source
 
 
 def _rows(table: Table, reading: Reading) -> tuple[np.ndarray, list[str]]:

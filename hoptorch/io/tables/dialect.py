@@ -13,7 +13,7 @@ import numpy as np
 
 _WORDS = {"true": 1.0, "false": 0.0}
 _MISSING = re.compile(r"|[-–—?.]+|n/?a|[+-]?(nan|inf(inity)?)|null|none|missing|<na>|#[a-z/0]+[!?a]", re.I)
-_QUANTITY = re.compile(r"[$€£¥<>~≈(+-]*\s*\.?\d([\d.,'’\s]*\d)?\s*([%$€£¥)]|[a-zµ°/²³]{0,4})", re.I)
+_QUANTITY = re.compile(r"[$€£¥<>~≈(+-]*\s*\.?\d([\d.,'’\s]*\d)?\s*([%$€£¥)-]|[a-zµ°/²³]{0,4}| [a-z]+)", re.I)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’\s]\d{3})+(,\d*)?"),

@@ -1,0 +1,32 @@
+"""Tables whose headers name the same columns in another order."""
+
+import numpy as np
+
+from .._warnings import warn
+from ..io.source import Source, listed
+from ..memories.base import Memory
+from .messages import say
+
+_MOST_KEPT = 256  # names, which past this are those of pixels
+
+
+def align_columns(memory: Memory, sources: list[Source]) -> None:
+    """Bring every table into the order of the memory's columns, which the first one stored sets."""
+    for source in sources:
+        own = [name.casefold() for name in source.columns]
+        if not own or len(set(own)) < len(own) or len(own) > _MOST_KEPT:
+            continue
+        if not memory.num_patterns and "columns" not in memory.bank.notes:
+            memory.bank.notes = memory.bank.notes | {"columns": source.columns}
+        names = memory.bank.notes.get("columns", source.columns)
+        wanted = [str(name).casefold() for name in names]
+        if own != wanted and sorted(own) == sorted(wanted):
+            source.order = np.array([own.index(name) for name in wanted])
+            rows = source.values.reshape(len(source.values), -1)
+            source.values = rows[:, source.order].reshape(source.values.shape)
+            say("note", f"{source.path}: its columns are taken in the memory's order ({listed(names)})")
+        elif own != wanted:
+            mine, theirs = next(
+                pair for pair in zip(source.columns, names, strict=True) if pair[0] != pair[1]
+            )
+            warn(f"{source.path}: its column {mine} is taken for the memory's {theirs}", UserWarning)
