@@ -50,6 +50,8 @@ def _out_of_memory(error: Exception) -> str:
     text = str(error)
     if " needs about " in text:  # refused ahead of time, with its own cure
         return f"out of memory: {text}"
+    if isinstance(error, ImportError) or "shared object" in text:
+        return f"out of memory while loading a library ({text}); allow the program more"
     wanted = re.search(r"allocate (\d[\d.]* ?\w+)", text)
     amount = f" ({wanted[1]} more were wanted)" if wanted else ""
     if device := re.search("CUDA|MPS|HIP", text.replace("CUBLAS", "CUDA")):

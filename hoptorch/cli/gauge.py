@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
+from .._ram import require_ram
 from ..memories.base import Memory
 from ..memories.codecs import Levels
 from .scales import Range, extent, held, is_pictorial
 
 _SAME = 0.02  # of the range of grey, or of one measurement's spread
 _MOVED = 0.001
+_BYTES_PER_VALUE = 48  # a dozen float32 copies
 
 
 class Gauge:
@@ -31,6 +33,11 @@ class Gauge:
             self.low, self.high = map(torch.tensor, map(float, self.span))
         else:
             self.low, self.high = self.patterns.amin(0).double(), self.patterns.amax(0).double()
+
+    def require_room(self, values: int) -> None:
+        """For recalling this many values at once, with the form of the patterns that a search works on."""
+        need = _BYTES_PER_VALUE * values + self.patterns.nbytes
+        require_ram(need, "recall", "use a memory of fewer patterns, or of a smaller --size")
 
     def stored(self, index: Tensor) -> Tensor:
         rows = self.patterns[index]

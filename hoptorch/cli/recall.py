@@ -49,6 +49,7 @@ def run(arguments: Namespace) -> None:
     dtype = torch.float64 if double else torch.float32 if memory.bank.real else torch.bool
     states, gauge = scales.as_states(sources, found, dtype), Gauge(memory)
     sheet = Sheet(gauge)
+    gauge.require_room(min(states.numel(), max(_CHUNK, memory.num_units)))
 
     with filling(out, written) as folder:
         with in_flags():

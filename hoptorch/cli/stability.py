@@ -13,7 +13,7 @@ from .messages import as_flags
 
 _LISTED = 20
 _BUDGET = 4e10  # products of a probe's unit and a pattern's, past which a sample is checked
-_LEAST_SAMPLE = 100
+_LEAST_SAMPLE, _CHUNK = 100, 1 << 22
 _CROWDED = "Cause: a pattern is drawn into others that are much like it."
 
 
@@ -38,8 +38,9 @@ def stability(memory: Memory) -> str:
 def _moved(gauge: Gauge, index: Tensor) -> Tensor:
     """How many units of each of these patterns its recall changes."""
     counts = []
+    gauge.require_room(min(len(index) * gauge.memory.num_units, _CHUNK))
     with progress_bar("checking", len(index), True, delay=2, unit=None) as bar:
-        for part in chunks(len(index), gauge.memory.num_units, 1 << 22):
+        for part in chunks(len(index), gauge.memory.num_units, _CHUNK):
             stored = gauge.stored(index[part])
             counts.append(
                 gauge.differ(gauge.from_memory(gauge.memory(gauge.to_memory(stored))), stored).sum(1)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import choice
-from .._ram import require_ram
+from .._ram import ran_out, require_ram
 from .._warnings import warn
 from ..io.atomic import locked, making
 from ..io.saved import describe as settings_of
@@ -45,8 +45,13 @@ def run(arguments: Namespace) -> None:
     print(
         f"Stored {counted(count, 'pattern')} of {describe(memory.shape)} in {out} ({type(memory).__name__})."
     )
-    with in_flags():
-        print(stability(memory))
+    try:
+        with in_flags():
+            print(stability(memory))
+    except Exception as error:  # the patterns are stored, and a failure here would have them stored twice
+        if not ran_out(error):
+            raise
+        say("warning", "there is too little memory to check which patterns are stable")
 
 
 def _filled(arguments: Namespace, files: list[Path]) -> tuple[Memory, int]:

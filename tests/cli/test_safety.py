@@ -69,7 +69,7 @@ def test_a_full_disk_names_the_users_path_and_leaves_no_output(run, monkeypatch)
         (OSError(errno.ENOMEM, "Cannot allocate memory"), "out of memory; use fewer"),
         (
             ImportError("libtorch_cpu.so: failed to map segment from shared object"),
-            "out of memory; use fewer",
+            "out of memory while loading a library",
         ),
         (
             torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB. GPU 0 has\na total of"),
@@ -85,6 +85,12 @@ def test_running_out_of_memory_is_one_line(error, line, capsys):
     assert guarded(work) == 1
     (printed,) = capsys.readouterr().err.splitlines()
     assert printed.startswith(f"hoptorch: error: {line}")
+
+
+def test_a_store_that_is_saved_succeeds_even_if_it_cannot_be_checked(run, monkeypatch):
+    monkeypatch.setattr(store, "stability", lambda memory: torch.empty(1 << 60, dtype=torch.int8))
+    assert "Stored 26 patterns" in run("store letters -o m")
+    assert "too little memory to check" in run.said
 
 
 def test_a_fault_of_ours_is_not_hidden():

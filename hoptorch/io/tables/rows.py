@@ -100,7 +100,7 @@ def _parse(
 ) -> tuple[np.ndarray, list[int], list[int]]:
     """The rows, in float32 if that holds them exactly; their line numbers; and those of the captions."""
     most = sum(len(lines[number - 1]) >= width - 1 for number in numbers)
-    require_ram(12 * most * width, f"reading {path}", "split the file")
+    require_ram(6 * most * width, f"reading {path}", "split the file")
     values: np.ndarray = np.empty((most, width), np.float32)
     kept: list[int] = []
     captions: list[int] = []
@@ -124,6 +124,7 @@ def _parse(
             if values.dtype == np.float32 and not np.array_equal(
                 rows.astype(np.float32), rows, equal_nan=True
             ):
+                require_ram(10 * values.size, f"reading {path}", "split the file")
                 values, narrow = np.empty(values.shape), values[: len(kept) - len(rows)]
                 values[: len(narrow)] = narrow
         values[len(kept) - len(rows) : len(kept)] = rows

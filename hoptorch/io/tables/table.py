@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._ram import require_ram
 from ..source import listed
 
 
@@ -54,6 +55,7 @@ class Table:
     def take_labels(self, labels: dict[int, list[str]]) -> None:
         """Move these columns of the file out of ``values``."""
         if labels:
+            require_ram(self.values.nbytes, f"reading {self.path}", "split the file")
             self.values = self.values.compress([column not in labels for column in self.columns], 1)
             self.columns = [column for column in self.columns if column not in labels]
             self.labels = dict(sorted((self.labels | labels).items()))
