@@ -32,7 +32,7 @@ def test_the_commands_and_the_config_are_understood(tmp_path):
     lines = "".join(blocks("sh", "\n".join(PAGES.values()))).splitlines()
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("hoptorch ")]
     seen = {build_parser().parse_args(command).command for command in commands}
-    assert seen == {"capacity", "store", "recall", "info"}
+    assert seen == {"capacity", "store", "recall", "info", "check"}
     (tmp_path / "my.toml").write_text(*blocks("toml", PAGES[ROOT / "docs/cli.md"]))
     assert len(read_config(tmp_path / "my.toml", Config).models) == 3
 
