@@ -11,6 +11,7 @@ from .table import Table
 
 _WIDEST_STACK = 32
 _SAMPLE = 400
+_USUAL_SIZES = [(5, 5), (5, 7), (10, 10), (8, 8), (7, 7), (6, 6), (7, 9), (3, 5)]  # width, height
 
 
 class Grids(NamedTuple):
@@ -127,14 +128,16 @@ def _question_stack(table: Table) -> None:
 
 
 def _question_one_line(table: Table, company: list[Table]) -> None:
-    width = table.values.shape[1]
-    sizes = [(5, 5), (5, 7), (10, 10), (8, 8), (7, 7), (6, 6), (7, 9)]
-    fits = [f"{w}x{h}" for w, h in sizes if width % (w * h) == 0 and width > w * h]
+    length = table.values.shape[1]
+    fits = [(w, h) for w, h in _USUAL_SIZES if length % (w * h) == 0 and length > w * h]
     if not fits or len(company) > 1:
         return
-    if not _is_square(width):
-        raise _unsure(table, "may hold all its patterns on one line", fits[0])
-    table.notes.append(f"the line is one pattern (if it holds several, pass their size, as --size {fits[0]})")
+    for width, height in fits:
+        rows = table.values.reshape(-1, width)
+        if not _is_square(length) and (_repeats_in_runs(rows) or _is_smooth(rows)):
+            raise _unsure(table, "seems to hold all its patterns on one line", f"{width}x{height}")
+    example = "{}x{}".format(*fits[0])
+    table.notes.append(f"the line is one pattern (if it holds several, pass their size, as --size {example})")
 
 
 def _stackings(height: int, width: int) -> list[int]:
