@@ -1,4 +1,4 @@
-"""Where tensors are. One is on the stand-in if its storage carries a mark, so that views of it are too.
+"""Where tensors are. One is on the stand-in if its storage has been marked, so that views of it are too.
 
 Python sees the stand-in's device and its rules on mixing devices. Below that, torch sees only the CPU, so
 autograd, Parameters and optimisers work as they are.
@@ -9,6 +9,7 @@ import re
 
 import torch
 from torch import Tensor
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 
 from .operators import Operators, Work, tensors_in
@@ -42,6 +43,10 @@ def _storage(tensor):
         return None if plain is tensor else _storage(plain)
 
 
+def _address(tensor):
+    return getattr(_storage(tensor), "_cdata", None)
+
+
 class Generator(torch.Generator):
     """A source of random numbers that belongs to a stand-in."""
 
@@ -55,6 +60,7 @@ class StandIn(TorchFunctionMode):
         super().__init__()
         self.device, self.has_tf32, self.work = device, has_tf32, Work()
         self.cards, self.watchful = cards, True
+        self._held, self._room = {}, 10_000
         self._reports = {
             Tensor.device.__get__: device,
             Tensor.is_cpu.__get__: False,
@@ -75,17 +81,26 @@ class StandIn(TorchFunctionMode):
         return generator.manual_seed(seed)
 
     def holds(self, tensor):
-        return getattr(_storage(tensor), "stand_in", None) is self
+        return _address(tensor) in self._held
 
     def mark(self, tree, but=()):
         """Put the tensors of ``tree`` on the device, unless they share memory with one of ``but``."""
         for tensor in tensors_in(tree):
-            storage = _storage(tensor)
-            if storage is not None and not tensor.is_meta and not any(storage is _storage(x) for x in but):
+            address = _address(tensor)
+            if address is not None and not tensor.is_meta and address not in map(_address, but):
                 if tensor.dtype == torch.float64 and self.device.type == "mps":
                     raise TypeError("Cannot convert a MPS Tensor to float64 dtype")
-                storage.stand_in = self
+                if address not in self._held:
+                    self._hold(_storage(tensor))
         return tree
+
+    def _hold(self, storage):
+        """A weak reference frees the data, but keeps any other storage from getting the same address."""
+        self._held[storage._cdata] = StorageWeakRef(storage)
+        if len(self._held) > self._room:
+            for address in [address for address, held in list(self._held.items()) if held.expired()]:
+                self._held.pop(address, None)
+            self._room = 10_000 + 2 * len(self._held)
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs = kwargs or {}
@@ -156,7 +171,7 @@ class StandIn(TorchFunctionMode):
     def _move(self, tensor, device, options):
         leaves, arrives = self.holds(tensor), self._is_mine(device)
         if leaves and arrives:
-            with Operators(self):
+            with Operators(self) if self.watchful else _NOTHING:
                 return self.mark(tensor.to("cpu", **options))
         if not (leaves or arrives):
             return tensor.to(device, **options)
