@@ -13,7 +13,6 @@ from torch import Tensor
 from .._metrics import KINDS, identify, overlap
 from .._patterns import flip, occlude
 from .._warnings import ConvergenceWarning
-from ..memories.hopfield import HopfieldNetwork
 from .config import Config, build_model
 
 _SHOWN = 10
@@ -54,8 +53,7 @@ def measure(config: Config, cell: Cell, digits: Tensor, device: torch.device) ->
     chosen = torch.randperm(len(digits), generator=_generator(config.seed, cell.draw))[: cell.stored]
     patterns = digits[chosen].to(device)
     memory = build_model(config.models[cell.model], patterns.shape[1:], device)
-    if isinstance(memory, HopfieldNetwork):  # going past capacity is the point
-        memory.check_capacity = False
+    memory.check_capacity = False  # going past capacity is the point
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         memory.store(patterns)
     stable = memory.recall(patterns, max_steps=0).converged

@@ -1,6 +1,5 @@
 """The classical Hopfield network."""
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -9,7 +8,6 @@ from torch import Tensor
 from .._checks import Data, Device, Shape, choice, flag, number, schedule
 from .._encoding import ENCODINGS
 from .._tracing import outside_graphs, values_hidden
-from .._warnings import CapacityWarning, warn
 from ..dynamics import backends
 from ..dynamics.loop import Dynamics
 from ..dynamics.pairwise.definition import TIES, UPDATES, Pairwise
@@ -20,9 +18,9 @@ from .bank import Contents
 from .base import Memory
 from .batch import Batch
 from .codecs import Levels
-from .diagnosis import Diagnosis, capacity_problem, diagnose
 from .schedule import Order, Schedule, as_order
 from .synapses import Synapses
+from .trials import Trial, pairwise_trial
 
 
 class HopfieldNetwork(Memory):
@@ -42,11 +40,9 @@ class HopfieldNetwork(Memory):
         max_steps: the most sweeps for one probe. A sweep is N updates (for greedy, up to N flips).
         encoding: ``"bipolar"`` (±1) or ``"binary"`` (0/1). Either takes bool tensors.
         backend: ``"auto"``, ``"torch"``, ``"numba"`` (CPU) or ``"triton"`` (CUDA). All give the same answer.
-        check_capacity: let ``store`` try a sample of the patterns, and give one ``CapacityWarning`` if a
-            good share of them would not be recalled.
         straight_through: pass the gradient at the result unchanged to the probes, so that an encoder
             before the network trains. End the encoder with ``hoptorch.nn.Binarize``.
-        max_patterns, when_full: as for every ``Memory``.
+        check_capacity, max_patterns, when_full: as for every ``Memory``.
         trainable: make ``weight`` and ``bias`` Parameters, which ``store`` sets. Gradients reach them by
             ``energy``, ``field`` and ``conditional``, and with ``straight_through`` by the result's field.
 
@@ -148,14 +144,6 @@ class HopfieldNetwork(Memory):
         )
         return batch.map(lambda signs, free: gibbs(dynamics, signs, free, temperatures, generator))
 
-    @outside_graphs
-    def diagnose(self) -> Diagnosis:
-        """Which stored patterns hold, why the others do not, and what to change. Print the result."""
-        if not self.num_patterns:
-            raise ValueError("this HopfieldNetwork is empty; call store(patterns) first")
-        contents = self.bank.contents()
-        return diagnose(contents.patterns, self._trial(contents), self.rule)
-
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
         contents = self._contents()
         if not values_hidden():
@@ -167,26 +155,17 @@ class HopfieldNetwork(Memory):
     def _energy(self) -> Callable[[Tensor], Tensor]:
         return self.synapses.field(self.bank).energy
 
-    def _check_capacity(self) -> None:
-        # Checks thin out as the store grows, so that adding patterns one by one stays cheap.
-        if self.check_capacity and self.num_patterns >= self._next_check:
-            self._next_check, contents = self.num_patterns * 1.1, self.bank.contents()
-            problem = capacity_problem(contents.patterns, self._trial(contents), self.rule)
-            if problem:
-                self._next_check = math.inf
-                warn(f"{problem} See diagnose(); check_capacity=False turns this off.", CapacityWarning)
-
     def _at_once(self, batch: Batch | None = None) -> Dynamics:
         if values_hidden():
             return self.synapses.graph_step(self.bank, choice("tie", self.tie, TIES))
         return self._pairwise(self.bank.contents(), Schedule("sync", probes=len(batch or ())))
 
-    def _trial(self, contents: Contents) -> Pairwise:
+    def _make_trial(self, thorough: bool) -> Trial:
         """The network's own dynamics, as far as they are quick and leave the global generator alone."""
+        contents = self.bank.contents()
         slow = self.update == "greedy" and self.synapses.couplings(self.bank, contents).matrix_free
-        return self._pairwise(
-            contents, Schedule("async" if slow else None, "sequential", probes=len(contents.patterns))
-        )
+        schedule = Schedule("async" if slow else None, "sequential", probes=len(contents.patterns))
+        return pairwise_trial(contents.patterns, self._pairwise(contents, schedule), self.rule, thorough)
 
     def _pairwise(self, contents: Contents, schedule: Schedule) -> Pairwise:
         update, orders = schedule.settle(self.update, UPDATES, self.order, self.num_units)
