@@ -37,10 +37,8 @@ def _measure(
     digits = binarize(data.images)
     cells = grid(config, len(digits))[rank::ranks]
     out.mkdir(parents=True, exist_ok=True)  # now, so that a bad folder does not waste the run
-    return [
-        measure(config, cell, digits, device)
-        for cell in tqdm(cells, "capacity", unit="memory", disable=rank > 0)
-    ]
+    with tqdm(cells, "capacity", unit="memory", disable=rank > 0) as bar:  # closed before any error is said
+        return [measure(config, cell, digits, device) for cell in bar]
 
 
 def _report(config: Config, out: Path, data: Digits, device: torch.device, results: list[Measured]) -> None:
