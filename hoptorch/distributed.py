@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from ._checks import Data, integer, usable_device
+from ._checks import Data, flag, integer, usable_device
 from ._ranks import Group, gather
 from ._resources import draw_seed, spaced
 from ._settings import settings_of
@@ -109,6 +109,7 @@ def recall_sharded(
     probes: Data,
     *,
     known: Data | None = None,
+    blank: bool = False,
     max_steps: int | None = None,
     group: Group = None,
 ) -> Recall:
@@ -121,11 +122,22 @@ def recall_sharded(
             "only a BayesianMemory, or a ModernHopfield with softmax, can be split by its patterns"
         )
 
+    def read(extra: int) -> Batch:
+        batch = Batch(memory.codec, "probes", probes, known, extra)
+        batch.codec.blank = flag("blank", blank)
+        if blank and known is None:
+            raise ValueError("blank=True blanks the units that are not known; pass known= too")
+        return batch
+
     def survey() -> tuple[int, str]:
-        batch = Batch(memory.codec, "probes", probes, known)
+        batch = read(0)
         for part in batch.parts():
             batch.read(part)
-        shared = {k: v for k, v in settings_of(memory).items() if k not in ("max_patterns", "when_full")}
+        shared = {
+            k: v
+            for k, v in settings_of(memory).items()
+            if k not in ("max_patterns", "when_full", "check_capacity")
+        }
         return memory.num_patterns, f"{tuple(batch.values.shape)} probes and {shared}"
 
     counts, setups = zip(*gather(survey, group), strict=True)
@@ -133,7 +145,7 @@ def recall_sharded(
         raise ValueError(f"the ranks must have the same probes and settings, but have {setups}")
     if not sum(counts):
         raise ValueError("every rank's memory is empty; call store(patterns) first")
-    batch = Batch(memory.codec, "probes", probes, known, extra=max(counts))
+    batch = read(max(counts))
     limit = integer("max_steps", memory.max_steps if max_steps is None else max_steps, 0)
     return batch.recall(_sharded(memory, counts, batch.codec.float_for(batch.values), group), limit)
 

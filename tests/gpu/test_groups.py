@@ -47,10 +47,11 @@ def alone(monkeypatch):
 def test_shared_and_sharded_recall_on_a_card(alone, card, tf32, kind):
     patterns = ht.random_patterns(30, 50)
     probes = ht.flip(patterns[:9], 0.15)
-    expected = kind(50).store(patterns).recall(probes)
-    memory = ht.distributed.store(kind(50, device="cuda"), patterns)
+    options = {"known": torch.arange(50) > 4, "blank": True}
+    expected = kind(50).store(patterns).recall(probes, **options)
+    memory = ht.distributed.store(kind(50, check_capacity=False, device="cuda"), patterns)
     for recall in (ht.distributed.recall, ht.distributed.recall_sharded):
-        result = recall(memory, probes)
+        result = recall(memory, probes, **options)
         torch.testing.assert_close(result.state.cpu(), expected.state)
         assert [end[1:] for end in outcomes(result)] == [end[1:] for end in outcomes(expected)]
     assert card.work.float64_flops == 0
