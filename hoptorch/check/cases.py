@@ -22,6 +22,7 @@ from . import naive
 
 Job = Callable[[Tensor], list[Tensor]]
 """Probes to results, each of which has a row for each probe. The first is what the naive loop gives."""
+_PLAIN: dict[str, Any] = {"backend": "torch", "check_capacity": False}
 
 
 class Trio(NamedTuple):
@@ -56,9 +57,7 @@ def _both(memory: Any, device: torch.device, backend: str, job: Callable = _reca
 
 
 def _network(patterns: Tensor, **options: Any) -> HopfieldNetwork:
-    return HopfieldNetwork(patterns.shape[1], backend="torch", check_capacity=False, **options).store(
-        patterns
-    )
+    return HopfieldNetwork(patterns.shape[1], **_PLAIN, **options).store(patterns)
 
 
 def _with_matrix(patterns: Tensor, device: torch.device, backend: str, **options: Any) -> Trio:
@@ -99,7 +98,7 @@ def _gibbs(patterns: Tensor, device: torch.device, backend: str) -> Trio:
 
 
 def _dense(patterns: Tensor, device: torch.device, backend: str, update: str) -> Trio:
-    memory, there = DenseMemory(patterns.shape[1], update=update, backend="torch"), patterns.to(device)
+    memory, there = DenseMemory(patterns.shape[1], update=update, **_PLAIN), patterns.to(device)
 
     def step(states: Tensor) -> Tensor:
         if update == "sync":
@@ -110,7 +109,7 @@ def _dense(patterns: Tensor, device: torch.device, backend: str, update: str) ->
 
 
 def _bayesian(patterns: Tensor, device: torch.device, backend: str) -> Trio:
-    memory, there = BayesianMemory(patterns.shape[1], backend="torch").store(patterns), patterns.to(device)
+    memory, there = BayesianMemory(patterns.shape[1], **_PLAIN).store(patterns), patterns.to(device)
 
     def step(states: Tensor) -> Tensor:
         return naive.attention(states, there, flip_beta(memory.flip_prob)).sign()
@@ -119,7 +118,7 @@ def _bayesian(patterns: Tensor, device: torch.device, backend: str) -> Trio:
 
 
 def _nearest(patterns: Tensor, device: torch.device, backend: str) -> Trio:
-    memory, there = BayesianMemory(patterns.shape[1], backend="torch").store(patterns), patterns.to(device)
+    memory, there = BayesianMemory(patterns.shape[1], **_PLAIN).store(patterns), patterns.to(device)
 
     def search(memory: Memory, probes: Tensor) -> list[Tensor]:
         found = memory.nearest(probes, 3)
@@ -133,7 +132,7 @@ def _modern(patterns: Tensor, device: torch.device, backend: str) -> Trio:
     """One step, at a β that blends many patterns, against the formula in float64."""
     size, there = patterns.shape[1], patterns.to(device)
     beta = 10 / size
-    memory = ModernHopfield(size, beta=beta, max_steps=1, device=device).store(patterns)
+    memory = ModernHopfield(size, beta=beta, max_steps=1, check_capacity=False, device=device).store(patterns)
     return Trio(
         lambda probes: [memory(probes)],
         lambda probes: [retrieve(probes.double(), patterns.double(), beta=beta)],

@@ -14,7 +14,7 @@ needs_triton = pytest.mark.skipif(not standin.HAS_TRITON, reason="Triton comes w
 def stored(kind, count, size, probes, noise=0.1, **options):
     patterns = ht.random_patterns(count, size, generator=seed())
     noisy = ht.flip(patterns[torch.arange(probes) % count], noise, generator=seed())
-    return kind(size, device="cuda", **options).store(patterns), noisy.cuda()
+    return kind(size, device="cuda", check_capacity=False, **options).store(patterns), noisy.cuda()
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,7 @@ def test_a_sweep_in_torch_takes_two_launches_a_unit_and_never_waits(card, tf32, 
 @pytest.mark.parametrize("order", ["sequential", "random"])
 @pytest.mark.parametrize("size", [100, 1024, 3000])
 def test_a_gibbs_sweep_takes_a_few_launches_for_each_1024_units(card, tf32, size, order):
-    net, probes = stored(ht.HopfieldNetwork, 5, size, 1, noise=0, order=order, check_capacity=False)
+    net, probes = stored(ht.HopfieldNetwork, 5, size, 1, noise=0, order=order)
     net.sample(probes)
     one, two = (card.count(lambda n=n: net.sample(probes, sweeps=n)) for n in (1, 2))
     assert two.launches - one.launches <= 3 + 18 * -(-size // 1024) and two.waits == one.waits
@@ -89,7 +89,7 @@ def test_a_gibbs_sweep_takes_a_few_launches_for_each_1024_units(card, tf32, size
 
 @needs_triton
 def test_a_sweep_of_a_512_by_512_picture(card, tf32):
-    net, probes = stored(ht.HopfieldNetwork, 40, 512 * 512, 1, noise=1e-5, check_capacity=False)
+    net, probes = stored(ht.HopfieldNetwork, 40, 512 * 512, 1, noise=1e-5)
     dynamics, states = dynamics_of(net), probes.to(torch.int8)
     dynamics.sweep(states, None, torch.arange(1024))  # for its trial
     work = card.count(lambda: dynamics.sweep(states, None, torch.arange(512 * 512)))
@@ -120,3 +120,11 @@ def test_manhattans_backward_pass_holds_a_bounded_share_of_the_differences(card,
     torch.testing.assert_close(*gradients)
     pairs = [torch.Size(shapes[0]).numel() for name, shapes in card.work.calls if name == "_cdist_backward"]
     assert sum(pairs) == 2 * 20 * 100 and 30 * max(pairs) <= 5000
+
+
+def test_modern_recall_gives_a_card_no_attention_with_one_head(card, tf32):
+    patterns, probes = torch.randn(300, 50), torch.randn(20, 50)
+    memory = ht.ModernHopfield(50, beta=0.3, max_steps=1, device="cuda").store(patterns)
+    expected = ht.functional.retrieve(probes.double(), patterns.double(), beta=0.3)
+    torch.testing.assert_close(memory(probes).cpu().double(), expected, atol=5e-5, rtol=0)
+    assert not [name for name, _ in card.work.calls if "attention" in name]

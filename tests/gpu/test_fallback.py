@@ -26,7 +26,9 @@ CALLS = {
         network(**options).store(PATTERNS).sample(PROBES, temperature=30, generator=seed())
     ),
     "large": lambda **options: network(4100, update="greedy", **options).store(LARGE)(LARGE * SPOTS),
-    "dense": lambda **options: ht.DenseMemory(40, device="cuda", **options).store(PATTERNS)(PROBES),
+    "dense": lambda **options: ht.DenseMemory(40, check_capacity=False, device="cuda", **options).store(
+        PATTERNS
+    )(PROBES),
 }
 
 

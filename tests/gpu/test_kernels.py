@@ -93,7 +93,7 @@ def test_a_noisy_sweep(card, tf32, monkeypatch, order, rule):
     ],
 )
 def test_asynchronous_dense_recall(card, count, degree, rectified, order):
-    memory = ht.DenseMemory(22, degree=degree, rectified=rectified, order=order)
+    memory = ht.DenseMemory(22, degree=degree, rectified=rectified, order=order, check_capacity=False)
     memory.store(ht.random_patterns(count, 22))
     assert_same_recall(card, "sweep", memory, ht.random_patterns(3, 22), known=torch.rand(3, 22) < 0.2)
 
@@ -141,7 +141,9 @@ def test_every_kernel_compiles_as_launched_and_its_trial_runs_the_same_binary(ca
             lambda: network(digits, rule="ridge").sample(digits, temperature=0.01),
             lambda: network(large.repeat(900, 1), tie="positive")(ht.flip(large, 0.001)),
             lambda: network(large, update="greedy")(ht.flip(large[:1], 0.001)),
-            lambda: ht.DenseMemory(784, degree=30, device="cuda").store(digits)(ht.flip(digits[:1], 0.003)),
+            lambda: ht.DenseMemory(784, degree=30, check_capacity=False, device="cuda").store(digits)(
+                ht.flip(digits[:1], 0.003)
+            ),
         ]
         greedy = network(digits, rule="ridge", update="greedy", dtype=torch.float64, tie="positive")
         calls.append(

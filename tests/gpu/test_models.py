@@ -41,7 +41,9 @@ def test_memories_from_float64_arrays(accelerator, name, tmp_path):
     probes, known = ht.flip(patterns[:2], 0.1).numpy(), np.arange(8) < 6
 
     def use(device):
-        memory = kind((6, 8), device=device, **options).store(patterns.numpy()).forget(3)
+        memory = (
+            kind((6, 8), check_capacity=False, device=device, **options).store(patterns.numpy()).forget(3)
+        )
         ht.save(memory, tmp_path / "memory.safetensors")
         loaded = ht.load(tmp_path / "memory.safetensors", device=device)
         trace = memory.recall(probes[0], known=known, trace=True).trace
@@ -63,7 +65,7 @@ def test_what_only_some_memories_have(accelerator):
             ht.ModernHopfield(30, beta=0.1, readout=readout, device=device).store(patterns, values)
             for readout in ("mean", "ridge")
         )
-        assert str(net.diagnose())
+        assert all(str(memory.diagnose()) for memory in (net, modern))
         return [
             *(method(probes) for method in (net.step, net.field, net.is_stable, net.conditional, given.step)),
             net.sample(probes, temperature=[10, 0.1], generator=seed()),
@@ -83,7 +85,8 @@ def test_rules(accelerator, monkeypatch, rule):
     rule = RULES[rule](max_steps=3) if "max_steps" in vars(RULES[rule]()) else rule
     with warnings.catch_warnings(action="ignore", category=ht.ConvergenceWarning):
         nets = [
-            ht.HopfieldNetwork(40, rule=rule, device=d).store(patterns) for d in (accelerator.device, "cpu")
+            ht.HopfieldNetwork(40, rule=rule, check_capacity=False, device=d).store(patterns)
+            for d in (accelerator.device, "cpu")
         ]
     assert_same(accelerator, *([net.weight, net.bias] for net in nets), tolerance=2e-3)
 
@@ -157,3 +160,12 @@ def test_store_recall_and_info(card, tmp_path, capsys, memory):
         "rows.npy:[0]",
         "rows.npy:[1]",
     ]
+
+
+def test_running_out_of_memory_is_one_line(card, monkeypatch, capsys, tmp_path):
+    def exhausted(*args, **options):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB. GPU 0 has a total\n...")
+
+    monkeypatch.setattr(ht.HopfieldNetwork, "store", exhausted)
+    assert main(["capacity", "--out", str(tmp_path)]) == 1
+    assert capsys.readouterr().err.splitlines()[-1].startswith("hoptorch: error: CUDA out of memory")

@@ -91,7 +91,7 @@ def test_dense_and_bayesian_recall(accelerator, monkeypatch, kind, options, coun
     if not tabled:
         monkeypatch.setattr("hoptorch.dynamics.overlap.digits._LARGEST_TABLE", 0)
         monkeypatch.setattr("hoptorch.dynamics.overlap.digits._MOST_TERMS", 16)
-    memory = kind(40, backend="torch", **options).store(ht.random_patterns(count, 40))
+    memory = kind(40, backend="torch", check_capacity=False, **options).store(ht.random_patterns(count, 40))
     probes, known = ht.occlude(ht.random_patterns(60, 40), "random", 0.7)
     expected = outcomes(memory.recall(probes, known=known, generator=seed()))
     result = memory.to(accelerator.device).recall(probes, known=known, generator=seed())
@@ -103,7 +103,7 @@ def test_the_fields_themselves_are_the_definitions_to_the_last_digit(accelerator
     """A wrong low digit would seldom change a sign."""
     patterns = ht.flip(torch.ones(2047, 60), 0.05)
     memory, states = (
-        kind(60, backend="torch", **options).store(patterns),
+        kind(60, backend="torch", check_capacity=False, **options).store(patterns),
         ht.flip(patterns[:9], 0.1).to(torch.int8),
     )
 

@@ -27,7 +27,9 @@ class Plugin:
     def pytest_runtestloop(self):
         with contextlib.ExitStack() as stack:
             self.card = stack.enter_context(cuda() if self.name == "standin" else mps())
+            stack.enter_context(self.card.in_files())
             self.card.watchful = self.name != "standin"  # for speed: MPS must see every operator
+            stack.enter_context(mock.patch("torch.distributed.checkpoint.save", _no_streams))
             for owner, name in (
                 (torch, "compile"),
                 (torch.export, "export"),
@@ -87,6 +89,10 @@ def _no_graphs(*args, **options):
     pytest.skip("no graph can be made for a stand-in")
 
 
+def _no_streams(*args, **options):
+    pytest.skip("a stand-in has no streams")
+
+
 def _parts(result):
     return (
         [result]
@@ -97,22 +103,26 @@ def _parts(result):
 
 def _launchers():
     """Each method that launches a kernel, and the same work on a CPU."""
+    from hoptorch.dynamics.orders import Orders
     from hoptorch.dynamics.overlap.numba_backend import NumbaOverlaps
     from hoptorch.dynamics.overlap.triton_backend import TritonOverlaps
     from hoptorch.dynamics.pairwise.definition import Pairwise
     from hoptorch.dynamics.pairwise.numba_backend import NumbaPairwise
     from hoptorch.dynamics.pairwise.triton_backend import TritonPairwise
 
-    def pairwise(d):
-        kind = NumbaPairwise if NumbaPairwise.serves(d.couplings, d.update, d.orders) else Pairwise
-        return kind(d.couplings, d.offset, d.update, d.tie, d.orders)
+    def orders(d, order):  # a trial sweeps only the start of an order
+        return d.orders if order is None or len(order) == d.orders.length else Orders(order, len(order))
 
-    def overlaps(d):
-        return NumbaOverlaps(d.patterns, d.weigher.table, "async", d.orders, {})
+    def pairwise(d, order=None):
+        kind = NumbaPairwise if NumbaPairwise.serves(d.couplings, d.update, orders(d, order)) else Pairwise
+        return kind(d.couplings, d.offset, d.update, d.tie, orders(d, order))
+
+    def overlaps(d, order):
+        return NumbaOverlaps(d.patterns, d.weigher.table, "async", orders(d, order), {})
 
     return [
         (TritonPairwise, "kernel", lambda d, *args: pairwise(d).kernel(*args)),
-        (TritonPairwise, "sweep", lambda d, *args: pairwise(d).sweep(*args)),
+        (TritonPairwise, "sweep", lambda d, *args: pairwise(d, args[2]).sweep(*args)),
         (TritonPairwise, "greedy_sweep", lambda d, *args: pairwise(d).greedy_sweep(*args)),
-        (TritonOverlaps, "sweep", lambda d, *args: overlaps(d).sweep(*args)),
+        (TritonOverlaps, "sweep", lambda d, *args: overlaps(d, args[2]).sweep(*args)),
     ]

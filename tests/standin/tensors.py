@@ -6,9 +6,10 @@ autograd, Parameters and optimisers work as they are.
 
 import contextlib
 import re
+from unittest import mock
 
 import torch
-from torch import Tensor
+from torch import Tensor, serialization
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 
@@ -93,6 +94,21 @@ class StandIn(TorchFunctionMode):
                 if address not in self._held:
                     self._hold(_storage(tensor))
         return tree
+
+    def in_files(self):
+        """Within this, a tensor that is pickled or saved from the device comes back on it."""
+
+        def tag(storage):
+            return str(self.device) if storage._cdata in self._held else None
+
+        def restore(storage, location):
+            if location.startswith(self.device.type):
+                self._hold(storage)
+                return storage
+
+        return mock.patch.object(
+            serialization, "_package_registry", [(0, tag, restore), *serialization._package_registry]
+        )
 
     def _hold(self, storage):
         """A weak reference frees the data, but keeps any other storage from getting the same address."""
