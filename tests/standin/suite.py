@@ -118,7 +118,7 @@ def _launchers():
         return kind(d.couplings, d.offset, d.update, d.tie, orders(d, order))
 
     def overlaps(d, order):
-        return NumbaOverlaps(d.patterns, d.weigher.table, "async", orders(d, order), {})
+        return NumbaOverlaps(d.patterns, d.table, "async", orders(d, order), {})
 
     return [
         (TritonPairwise, "kernel", lambda d, *args: pairwise(d).kernel(*args)),

@@ -38,7 +38,7 @@ class Overlaps(Dynamics):
         total: int = 0,
     ) -> None:
         """Only the patterns that are ``present`` count. ``total`` is their number, if these are only some."""
-        self.patterns, self.orders, self.prepared = patterns, orders, prepared
+        self.patterns, self.table, self.orders, self.prepared = patterns, table, orders, prepared
         self.synchronous = update == "sync"
         device = self._tables_device()
         self.mantissas, self.exponents = table.mantissas.to(device), table.exponents.to(device)

@@ -5,7 +5,7 @@ product gives the fields of every digit, and int64 puts them together.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,6 @@ from torch import Tensor
 from ..._devices import sent
 from ..._resources import widest_float
 from ..exact import combine, digit_shifts, digits
-from ..orders import Orders
 from .definition import Cases, Overlaps
 from .tables import Table
 
@@ -81,21 +80,12 @@ class Weigher:
 class DigitOverlaps(Overlaps):
     """The updates of ``Overlaps``, bit for bit, with no product in float64. Values must not be hidden."""
 
-    def __init__(
-        self,
-        patterns: Tensor,
-        table: Table,
-        update: str,
-        orders: Orders,
-        prepared: dict[str, Any],
-        present: Tensor | None = None,
-        total: int = 0,
-    ) -> None:
-        super().__init__(patterns, table, update, orders, prepared, present, total)
-        weigher = prepared.get("weigher")
-        if weigher is None or weigher.table is not table:
-            weigher = prepared["weigher"] = Weigher(table, self.scales, patterns.device)
-        self.weigher: Weigher = weigher
+    @functools.cached_property
+    def weigher(self) -> Weigher:
+        kept = self.prepared.get("weigher")
+        if kept is None or kept.table is not self.table:
+            kept = self.prepared["weigher"] = Weigher(self.table, self.scales, self.patterns.device)
+        return kept
 
     def _tables_device(self) -> torch.device:
         return torch.device("cpu")
