@@ -4,6 +4,7 @@ import copy
 import json
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
@@ -76,6 +77,36 @@ def test_what_only_some_memories_have(accelerator):
         ]
 
     assert_same(accelerator, use(accelerator.device), use("cpu"), tolerance=2e-3)
+
+
+def test_the_helpers_and_the_tensor_functions(accelerator, grey_digits):
+    def use(device):
+        patterns = ht.binarize(grey_digits[:3, ::4, ::4].to(device))
+        probes, known = ht.occlude(ht.flip(patterns, 0.1, generator=seed()), "random", 0.3, generator=seed())
+        rows, states = patterns.flatten(1), ht.random_patterns(2, 49, generator=seed(), device=device)
+        weight = ht.functional.hebbian(rows)
+        steps = [
+            getattr(ht.functional, name)(states, weight) for name in ("field", "energy", "step", "sweep")
+        ]
+        return [
+            probes.nan_to_num(),
+            known,
+            *steps,
+            ht.functional.retrieve(states, rows, beta=0.1, similarity="dot"),
+        ]
+
+    assert_same(accelerator, use(accelerator.device), use("cpu"), tolerance=2e-3)
+
+
+def test_plots_take_what_is_on_the_device(accelerator):
+    patterns = ht.random_patterns(2, (4, 5), device=accelerator.device)
+    net = ht.HopfieldNetwork((4, 5), check_capacity=False, device=accelerator.device).store(patterns)
+    result = net.recall(ht.flip(patterns, 0.2), trace=True)
+    assert ht.plot.weights(net).images[0].get_array().tolist() == net.weight.tolist()
+    plt.close("all")
+    assert list(ht.plot.energy(result).lines[0].get_ydata()) == result.trace.energies[:, 0].tolist()
+    assert ht.plot.patterns(patterns) and ht.plot.comparison(patterns, patterns, result.state)
+    plt.close("all")
 
 
 @pytest.mark.parametrize("rule", RULES)
