@@ -35,7 +35,8 @@ class GradedNetwork(Memory):
         dt: the step, at most 1. The default, 1 / (1 + gain · |least eigenvalue of W|), is the longest
             with which the energy is sure to fall.
         tolerance: a state has converged when each v is this close to tanh(gain · field).
-        max_steps: the most steps for one probe.
+        max_steps: the most steps for one probe. A unit that must come back from saturation takes several
+            times 1 / ``dt`` of them.
         check_capacity, max_patterns, when_full: as for every ``Memory``.
         trainable: make ``weight`` and ``bias`` Parameters, which ``store`` sets. Recall has their gradient.
 
@@ -55,7 +56,7 @@ class GradedNetwork(Memory):
         gain: float = 10.0,
         dt: float | None = None,
         tolerance: float = 1e-4,
-        max_steps: int = 1000,
+        max_steps: int = 10_000,
         encoding: str = "bipolar",
         check_capacity: bool = True,
         max_patterns: int | None = None,

@@ -6,8 +6,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._tracing import values_hidden
+from ..backends import use_numba
 from ..exact import combine, project
 from ..loop import Dynamics, Outcome
+from ..pairwise.couplings import LARGEST_MATRIX
+from ..pairwise.fields import Field
+from ..warmup import Job
+
+_FINEST = 1e-6  # the least tolerance that the kernel can judge
 
 
 class Continuous(Dynamics):
@@ -58,9 +65,7 @@ class Graded(Continuous):
     The loop runs on x = gain · u, because v rounds to ±1 long before u stops moving.
     """
 
-    def __init__(
-        self, field: Callable[[Tensor], Tensor], gain: float, dt: float | Tensor, tolerance: float
-    ) -> None:
+    def __init__(self, field: Field, gain: float, dt: float | Tensor, tolerance: float) -> None:
         super().__init__(lambda x: gain * field(x.tanh()), tolerance)
         self.field, self.gain, self.dt = field, gain, dt
 
@@ -74,6 +79,38 @@ class Graded(Continuous):
         return states + self.dt * (target - states)
 
     def run(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool = False) -> Outcome:
+        if trace or not self._suits_the_kernel(states):
+            return self._run_by_matmuls(states, free, max_steps, trace)
+        from . import numba_graded
+
+        weight = self.field.weight
+        matrix = (
+            weight.detach().float().contiguous()
+            if isinstance(weight, Tensor)
+            else weight.matrix(states.dtype)
+        )
+        euler = numba_graded.Euler(
+            matrix.numpy(), self.gain, float(self.dt), float(self.tolerance), max_steps
+        )
+        out, rest = numba_graded.run(euler, states.detach(), self.field(states).detach(), free)
+        if rest.any():
+            more = self._run_by_matmuls(states[rest], None if free is None else free[rest], max_steps, False)
+            out.state[rest], out.converged[rest], out.steps[rest] = more.state, more.converged, more.steps
+        return out
+
+    def _suits_the_kernel(self, states: Tensor) -> bool:
+        """It has no gradient, holds values to float32's precision, and needs the matrix."""
+        weight, (count, size) = self.field.weight, states.shape
+        if values_hidden() or states.dtype != torch.float32 or self.tolerance < _FINEST:
+            return False
+        tensors = [states, self.field.bias, *([weight] if isinstance(weight, Tensor) else [])]
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+            return False
+        worth_forming = size <= LARGEST_MATRIX and count >= size**2 >> 20
+        job = Job("graded", 2000, 4 * count * size**2)
+        return (isinstance(weight, Tensor) or worth_forming) and use_numba("auto", states.device, job)
+
+    def _run_by_matmuls(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool) -> Outcome:
         edge = math.nextafter(1, 0) if states.dtype == torch.float64 else 1 - 2**-24
         start = states.clamp(-edge, edge).atanh()
         out = super().run(start, free, max_steps, trace)

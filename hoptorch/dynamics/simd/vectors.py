@@ -114,6 +114,14 @@ def maximum(typer: Any, a: Any, b: Any) -> Any:
     return a(a, a), emit
 
 
+@intrinsic
+def minimum(typer: Any, a: Any, b: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(_less(builder, a, *args), *args)
+
+    return a(a, a), emit
+
+
 def _reduce(builder: Any, operation: str, kind: Vector, *args: Any) -> Any:
     signature = ir.FunctionType(args[-1].type.element, [arg.type for arg in args])
     name = f"llvm.vector.reduce.{operation}.v{LANES}f{kind.dtype.bitwidth}"

@@ -1,0 +1,52 @@
+"""The kernel for saturated graded networks, against the same steps in float64."""
+
+import pytest
+import torch
+
+import hoptorch as ht
+from hoptorch.dynamics.continuous import numba_graded
+
+
+@pytest.fixture
+def given_up(monkeypatch):
+    """For each probe that the kernel took, whether it gave up."""
+    flags, run = [], numba_graded.run
+
+    def noted(*args):
+        out, restless = run(*args)
+        flags.extend(restless.tolist())
+        return out, restless
+
+    monkeypatch.setattr(numba_graded, "run", noted)
+    return flags
+
+
+@pytest.mark.parametrize(
+    ("rule", "gain", "kept"), [("hebbian", 10, True), ("storkey", 60, True), ("storkey", 2, False)]
+)
+@pytest.mark.parametrize("max_steps", [0, 3, 10_000])
+def test_it_takes_the_steps_of_the_definition(rule, gain, kept, max_steps, given_up):
+    patterns = ht.random_patterns(12, 150)
+    probes, known = ht.flip(patterns.repeat(2, 1), 0.15), torch.rand(24, 150) < 0.1
+    probes[:6] *= torch.rand(6, 150).sqrt()
+    options = {"rule": rule, "gain": gain, "max_steps": max_steps, "check_capacity": False}
+    net, wide = (
+        ht.GradedNetwork(150, dtype=d, **options).store(patterns) for d in (torch.float32, torch.float64)
+    )
+    net.bias = wide.bias = 0.1 * torch.randn(150)
+    edge = 1 - 2**-24  # where a float32 unit at ±1 starts from
+    for rows, mask in ((slice(None), known), (slice(12, None), None)):
+        ours = net.recall(probes[rows], known=mask)
+        exact = wide.recall(probes[rows].double().clamp(-edge, edge), known=mask)
+        torch.testing.assert_close(ours.state.double(), exact.state, atol=2e-4, rtol=0)
+        assert torch.equal(ours.converged, exact.converged)
+        assert ((ours.steps - exact.steps).abs() <= 1 + exact.steps // 100).all()
+        if mask is not None:
+            assert torch.equal(ours.state[mask], probes[mask])
+    assert len(given_up) == 36 and (sum(given_up) < 18) == kept
+
+
+def test_nearly_every_probe_of_a_loaded_network_converges():
+    patterns = ht.random_patterns(50, 512)
+    result = ht.GradedNetwork(512).store(patterns).recall(ht.flip(patterns.repeat(10, 1), 0.1))
+    assert result.converged.float().mean() > 0.99 and result.steps.max() > 1000
