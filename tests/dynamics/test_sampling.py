@@ -5,7 +5,7 @@ import torch
 
 import hoptorch as ht
 import reference
-from helpers import assert_drawn_from, seed, symmetric
+from helpers import assert_drawn_from, dynamics_of, seed, symmetric
 
 
 @pytest.mark.parametrize("clamped", [False, True])
@@ -73,3 +73,25 @@ def test_annealing_finds_lower_energies_than_a_quench(device):
 def test_bad_temperatures(options, message):
     with pytest.raises(ValueError, match=message):
         ht.HopfieldNetwork(2).store([1, 1]).sample([1, 1], **options)
+
+
+@pytest.mark.parametrize("weights", ["whole", "real", "double"])
+@pytest.mark.parametrize(
+    ("order", "tie"), [("sequential", "keep"), ("random", "positive"), ([3, 3, 69, 0], "keep")]
+)
+def test_chains_on_a_sparse_network_keep_their_bits(weights, order, tie, monkeypatch):
+    monkeypatch.setattr("hoptorch.dynamics.pairwise.numba_chains._NOISE", 20_000)  # a few sweeps at a time
+    coupled = symmetric(70).abs() > 1.7
+    weight = symmetric(70, 2 if weights == "whole" else None).to(
+        torch.float64 if weights == "double" else None
+    )
+    bias, starts, known = symmetric(70, 1)[0], ht.random_patterns(67, 70), torch.rand(67, 70) < 0.2
+    ends = []
+    for backend in ("torch", "numba"):
+        net = ht.HopfieldNetwork.from_weights(weight * coupled, bias, order=order, tie=tie, backend=backend)
+        for mask in (None, known):
+            ends.append(
+                net.sample(starts, temperature=[3, 2, 1, 0, 0.5] * 2 + [0], known=mask, generator=seed())
+            )
+    assert dynamics_of(net)._layout().graph is not None
+    assert torch.equal(ends[0], ends[2]) and torch.equal(ends[1], ends[3])

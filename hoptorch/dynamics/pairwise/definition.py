@@ -3,7 +3,7 @@
 Nothing here reads a value back from the device, so a sweep on a GPU is queued without waiting.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -76,6 +76,16 @@ class Pairwise(Dynamics):
                 source.moved(new - old)
                 spins.index_copy_(0, units, new)
         return spins.T.to(torch.int8, memory_format=torch.contiguous_format)
+
+    def run_chains(
+        self,
+        states: Tensor,
+        free: Tensor | None,
+        temperatures: Sequence[float],
+        generator: torch.Generator | None,
+    ) -> Tensor | None:
+        """The states after all the noisy sweeps, if a back end has a quicker way than one by one."""
+        return None
 
     def _tie_free(self, offset: Tensor, old: Tensor) -> Tensor:
         """A half-integer that decides every whole-number sum as ``offset`` and the tie rule do."""

@@ -1,5 +1,8 @@
 """Pairwise dynamics on the numba kernels."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from numpy import ndarray
@@ -10,11 +13,14 @@ from ..orders import Orders
 from ..simd.bits import all_set, pack, pack_patterns
 from ..simd.runtime import aligned, array, for_rows, padded
 from ..simd.vectors import LANES
+from . import numba_chains
 from .couplings import Couplings, HebbianCouplings
 from .definition import Compiled
 from .numba_kernels import Descent, Noise, Run, noisy_sweep, recall_async, recall_greedy, recall_sync
 from .numba_steps import Batch, Network, Work
 
+_SPARSE = 1 / 8  # the most pairs that may be coupled, for chains to go by neighbours
+_LONG = 8  # sweeps, which repay listing the neighbours
 _INT16 = np.iinfo(np.int16)
 # Without mask registers, multiplying by a byte for each sign is faster than selecting by a bit.
 _HAS_MASKS = torch.backends.cpu.get_cpu_capability() == "AVX512"
@@ -48,6 +54,13 @@ class _Layout:
             self.near[word, : len(block)] = block
         self.cost = size * (4 * len(patterns) or size // 2)  # of one probe, roughly
         self._last: tuple = (None, None)
+
+    @functools.cached_property
+    def graph(self) -> numba_chains.Graph | None:
+        """The neighbours, if they are few."""
+        counts = self.rows[:, : len(self.rows)]
+        sparse = len(counts) and np.count_nonzero(counts) <= _SPARSE * counts.size
+        return numba_chains.Graph.of(counts, self.sum_type) if sparse else None
 
     def network(self, offset: ndarray, tie: str) -> Network:
         """The network under a bias and a tie rule. The last one is kept."""
@@ -115,6 +128,16 @@ class NumbaPairwise(Compiled):
 
         for_rows(task, len(states), layout.cost)
         return torch.from_numpy(batch.final)
+
+    def run_chains(
+        self,
+        states: Tensor,
+        free: Tensor | None,
+        temperatures: Sequence[float],
+        generator: torch.Generator | None,
+    ) -> Tensor | None:
+        graph = self._layout().graph if len(temperatures) >= _LONG and len(states) else None
+        return None if graph is None else numba_chains.run(self, graph, states, free, temperatures, generator)
 
     def _layout(self) -> _Layout:
         prepared = self.couplings.prepared

@@ -20,12 +20,25 @@ def noise(
     """float32 noise to add to fields."""
     if torch.jit.is_tracing():
         raise RuntimeError("torch.jit.trace would keep one sample for good; sample outside the traced model")
-    if device.type == "cpu":  # NumPy's stream is several times as fast as torch's
-        stream = np.random.Generator(np.random.SFC64(draw_seed(generator)))
-        draws = torch.from_numpy(stream.random(tuple(shape), np.float32))
+    if device.type == "cpu":
+        draws = torch.from_numpy(draw_uniform(draw_seed(generator), np.empty(shape, np.float32)))
     else:
         draws = uniform(tuple(shape), generator, device)
-    return torch.logit(draws, 2**-24, out=draws).mul_(min(temperature / 2, 1e30))
+    return logistic(draws).mul_(noise_scale(temperature))
+
+
+def draw_uniform(seed: int, out: np.ndarray) -> np.ndarray:
+    """Fill a float32 array. NumPy's stream is several times as fast as torch's."""
+    return np.random.Generator(np.random.SFC64(seed)).random(dtype=np.float32, out=out)
+
+
+def logistic(draws: Tensor) -> Tensor:
+    """Turn uniform draws into logistic ones, in place."""
+    return torch.logit(draws, 2**-24, out=draws)
+
+
+def noise_scale(temperature: float) -> float:
+    return min(temperature / 2, 1e30)
 
 
 def draw_signs(fields: Tensor, temperature: float, generator: torch.Generator | None) -> Tensor:
@@ -46,12 +59,11 @@ def gibbs(
         states = dynamics.fill(states, free)
     if not any(temperatures):
         return dynamics.run(states, free, len(temperatures)).state
-    for step, temperature in enumerate(temperatures):
-        heat = noise(
-            (len(states), dynamics.orders.length),
-            states.device,
-            temperature / dynamics.couplings.scale,
-            generator,
-        )
+    in_counts = [temperature / dynamics.couplings.scale for temperature in temperatures]
+    chained = dynamics.run_chains(states, free, in_counts, generator)
+    if chained is not None:
+        return chained
+    for step, temperature in enumerate(in_counts):
+        heat = noise((len(states), dynamics.orders.length), states.device, temperature, generator)
         states = dynamics.sweep(states, free, dynamics.orders[step], heat)
     return states
