@@ -187,7 +187,7 @@ def _images(data: Data, shape: Shape | None, channels: str | None) -> np.ndarray
     if planes.shape[-1] == 1:
         return (planes[..., 0] - low) / (high - low or 1)
     low, high = _colour_range(low, high)
-    planes = (planes - low) / (high - low)
+    planes = ((planes - low) / (high - low)).clip(0, 1)
     return planes if planes.shape[-1] == 3 else 1 - planes[..., 3:] * (1 - planes[..., :3])  # over white
 
 
@@ -201,9 +201,11 @@ def _picture_shape(shape: Sequence[int], channels: str | None) -> Sequence[int]:
 
 def _colour_range(low: float, high: float) -> tuple[float, float]:
     """A usual range if one fits, so that colours stay true. Noisy or standardised values are stretched."""
-    if low >= -1 and high <= 1:
-        return -1 if low < 0 else 0, 1
-    return (0, 255) if low >= 0 and _DARKEST <= high <= 255 else (low, high)
+    for start, stop in ((0, 1), (-1, 1), (0, 255)):
+        slack = (stop - start) / 100  # for rounding
+        if start - slack <= low and high <= stop + slack and (stop == 1 or high >= _DARKEST):
+            return start, stop
+    return low, high
 
 
 def _gap(height: int, width: int) -> int:

@@ -88,6 +88,11 @@ def test_colour_is_drawn_true_wherever_the_channels_are(scale):
         assert np.array_equal(sheet[1:9, 1:10], photos[0])
 
 
+def test_a_rounding_error_does_not_wash_colours_out(ax):
+    sheet = plot.patterns(torch.tensor([-1e-6, 0.2, 1.000001]).expand(8, 8, 3), ax=ax).images[0].get_array()
+    assert sheet[1, 1].tolist() == [0, 51, 255]
+
+
 def test_blanks_are_blue_and_what_is_clear_is_white_in_colour(ax):
     photos = torch.rand(2, 6, 8, 4)
     photos[:, 0, :, 3] = 0
