@@ -8,9 +8,7 @@ from torch import Tensor
 
 from .._resources import chunks
 from .._warnings import CapacityWarning, warn
-from ..dynamics.pairwise.definition import Pairwise
-from ..rules.registry import Rule
-from .trials import Trial, pairwise_trial
+from .trials import Trial
 
 _GOOD_SHARE = 0.2
 
@@ -74,29 +72,17 @@ def examine(trial: Trial) -> Diagnosis:
 
 
 def warn_of_losses(trial: Trial) -> bool:
-    """Give a ``CapacityWarning`` if one is due, and say whether it was."""
-    problem = _complaint(trial)
-    if problem:
-        warn(f"{problem} See diagnose(); check_capacity=False turns this off.", CapacityWarning)
-    return problem is not None
+    """Warn if a good share of a bounded sample would not be recalled, and say whether that is so."""
+    lost, count = 1 - trial.recalled(), len(trial.patterns)
+    if lost >= _GOOD_SHARE:
+        warn(
+            f"About {lost:.0%} of the {count:,} stored patterns would not be recalled. {trial.advice()} "
+            "See diagnose(); check_capacity=False turns this off.",
+            CapacityWarning,
+        )
+    return lost >= _GOOD_SHARE
 
 
 def next_check(count: int) -> float:
     """Checks thin out as the store grows, so that adding patterns a few at a time stays cheap."""
     return count * (1.1 if count < 4096 else 2)
-
-
-def _complaint(trial: Trial) -> str | None:
-    """The cause and the cure, if a good share of a bounded sample would not be recalled."""
-    lost, count = 1 - trial.recalled(), len(trial.patterns)
-    if lost < _GOOD_SHARE:
-        return None
-    return f"About {lost:.0%} of the {count:,} stored patterns would not be recalled. {trial.advice()}"
-
-
-def diagnose(patterns: Tensor, dynamics: Pairwise, rule: Rule) -> Diagnosis:
-    return examine(pairwise_trial(patterns, dynamics, rule, True))
-
-
-def capacity_problem(patterns: Tensor, dynamics: Pairwise, rule: Rule) -> str | None:
-    return _complaint(pairwise_trial(patterns, dynamics, rule, False))
