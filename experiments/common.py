@@ -1,4 +1,4 @@
-"""What the experiment scripts share: their arguments, and where their results go."""
+"""What the experiment scripts share: their arguments, their tables and charts, and where the results go."""
 
 import argparse
 import sys
@@ -6,10 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
+import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch import Tensor
 
-from hoptorch import cli
+from hoptorch import cli, plot
 from hoptorch._checks import usable_device
 from hoptorch.capacity.config import Data
 from hoptorch.io.config import read_config
@@ -57,3 +60,39 @@ def capacity(script: str) -> NoReturn:
         f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value and name != "config"
     ]
     sys.exit(cli.main(["capacity", str(given["config"]), *flags]))
+
+
+def accuracy(scores: Tensor, labels: Tensor) -> float:
+    return (scores.argmax(1) == labels).float().mean().item()
+
+
+def over_seeds(runs: Rows, measure: str) -> Rows:
+    """The mean and the standard deviation of ``measure`` over the runs that agree in all else."""
+    groups: dict[tuple, list[float]] = {}
+    for run in runs:
+        groups.setdefault(tuple(item for item in run.items() if item[0] != measure), []).append(run[measure])
+    return [
+        {**dict(cell), measure: np.mean(found), f"{measure}_std": np.std(found)}
+        for cell, found in groups.items()
+    ]
+
+
+def bars(ax: Axes, rows: Rows, group: str, series: str, measure: str) -> None:
+    """A cluster of bars for each ``group``, in per cent, with a colour for each ``series``."""
+    groups, names = (list(dict.fromkeys(row[key] for row in rows)) for key in (group, series))
+    width = 0.8 / len(names)
+    for place, name in enumerate(names):
+        own = [row for row in rows if row[series] == name]
+        means, spreads = (100 * np.array([row[key] for row in own]) for key in (measure, f"{measure}_std"))
+        drawn = ax.bar(np.arange(len(groups)) + place * width, means, width, yerr=spreads, label=name)
+        ax.bar_label(drawn, fmt="%.0f", fontsize=8)
+    ax.set_xticks(np.arange(len(groups)) + 0.4 - width / 2, groups, fontsize=9)
+    ax.set(ylabel=f"{measure}, %", ylim=(0, 106))
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(names), frameon=False, fontsize=9)
+
+
+def labelled_rows(ax: Axes, rows: dict[str, Tensor]) -> None:
+    """Equally long rows of pictures, each beside its name."""
+    pictures = torch.cat(list(rows.values()))
+    bottom, top = plot.patterns(pictures, columns=len(pictures) // len(rows), ax=ax).get_ylim()
+    ax.set_yticks(top + (bottom - top) * (np.arange(len(rows)) + 0.5) / len(rows), list(rows))

@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg  # so that its threads are there to be limited
 import torch
+from threadpoolctl import threadpool_limits
 
 import common
 
@@ -81,10 +83,40 @@ def test_mnist_rbm(run, idx_folder):
     assert float(row["log_z_error"]) == 0
 
 
-def test_mnist_end_to_end(run):
-    rows = run("mnist_end_to_end", data="sample", steps=60, seeds=1, test_flips=[0.1])
-    assert len(rows) == 4
-    assert min(column(rows, "accuracy")) > 0.3
+def test_frozen_backbone(run):
+    """An untrained backbone needs no download, and its features still tell digits apart."""
+    small = {
+        "data": "sample",
+        "pretrained": False,
+        "backbone": "resnet10t",
+        "size": 32,
+        "train": 300,
+        "test": 200,
+    }
+    with threadpool_limits(1, "blas"):  # threads only slow the rivals' tiny fits
+        rows = run("frozen_backbone", **small, per_class=[2, 15], probe_penalties=[0.1], folds=2, seeds=1)
+    few, many = column(rows, "score", task="stored", method="ridge readout")
+    assert few < many > max(0.4, column(rows, "score", task="stored", method="mean readout")[1])
+    assert column(rows, "score", task="classes", method="ridge readout")[-1] == many
+    before, after = column(rows, "score", task="forget", case="that class")
+    assert after == 0 < before
+    assert column(rows, "score", task="reject", method="nearest's distance", case="mean")[0] > 0.55
+
+
+DIGITS = {"data": "sample", "train": 1000, "test": 200, "flips": [0.3], "classifier_steps": 200, "seeds": 1}
+
+
+def test_frozen_classifier(run):
+    rows = run("frozen_classifier", **DIGITS, betas=[0.01, 0.2])
+    for damage in ("30% flipped", "half hidden"):
+        nothing, _, *memories = column(rows, "accuracy", input=damage)
+        assert min(memories) > nothing + 0.1
+
+
+def test_learnt_memory(run):
+    rows = run("learnt_memory", **DIGITS, betas=[0.1, 0.2], patterns=30, steps=100)
+    stored, learnt = (np.mean(column(rows, "accuracy", front=f"30 {how}")) for how in ("stored", "learnt"))
+    assert learnt > stored + 0.05
 
 
 def test_mil_pooling(run, tmp_path):
