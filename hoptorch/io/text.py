@@ -121,6 +121,6 @@ def write_rows(path: Path, rows: np.ndarray) -> None:
     with path.open("wb") as file:
         for part in chunks(len(rows), rows.shape[1], 1 << 20):
             distinct = np.unique(rows[part])  # pictures have few, and spelling a number is the slow step
-            spelt = np.array([f"{str(value + 0).removesuffix('.0')}," for value in distinct], "S")
+            spelt = np.array([f"{str(value).removesuffix('.0')}," for value in distinct + 0], "S")
             for row in spelt[np.searchsorted(distinct, rows[part])]:
                 file.write(row.tobytes().replace(b"\0", b"")[:-1] + b"\n")
