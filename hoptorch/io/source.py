@@ -100,7 +100,7 @@ def folded(rows: np.ndarray, real: bool) -> np.ndarray:
     """Rows of a square length as square pictures, unless they are a few measurements."""
     side = math.isqrt(rows.shape[1])
     measurements = real and side < 4 and not np.isin(rows, (-1, 0, 1)).all()
-    return rows.reshape(-1, side, side) if side**2 == rows.shape[1] and not measurements else rows
+    return rows.reshape(-1, side, side) if side**2 == rows.shape[1] > 1 and not measurements else rows
 
 
 def counted(count: int, noun: str) -> str:

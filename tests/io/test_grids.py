@@ -74,6 +74,10 @@ def test_captions_name_the_letters(caption, style, read):
     "text",
     [
         "5 5 3\n\n" + grids() + "\n\n",
+        "3 5 5\n" + grids("01", " "),
+        grids(" 1"),
+        grids("-+"),
+        "".join(f'  "{line}",\n' if line else "\n" for line in grids().split("\n")),
         grids(gap="-----\n"),
         grids(" *", gap="-----\n"),
         grids(" *", trim=True),
@@ -86,6 +90,21 @@ def test_captions_name_the_letters(caption, style, read):
 )
 def test_other_habits(text, read):
     assert read(text) == LETTERS
+
+
+def test_captions_may_follow_their_letters(read):
+    assert (
+        read("".join(f"{grid(letter, '01')} {digit}\n" for digit, letter in enumerate(LETTERS, 7))) == LETTERS
+    )
+    assert read.names == ["a.txt:1 (7)", "a.txt:7 (8)", "a.txt:13 (9)"]
+
+
+def test_a_drawn_pattern_on_each_line(read):
+    assert read(grid(np.reshape(LETTERS, (3, 25)))) == LETTERS
+    patterns = np.random.default_rng(0).integers(2, size=(26, 35))
+    with pytest.raises(ValueError, match="one grid, or a pattern on each row"):
+        read(grid(patterns))
+    assert read(grid(patterns), shape=(7, 5)) == patterns.reshape(26, 7, 5).tolist()
 
 
 def test_spaces_that_an_editor_trimmed(read):

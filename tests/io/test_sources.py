@@ -42,7 +42,8 @@ DEEP = Image.fromarray(np.where(INK, 9000, 60000).astype(np.uint16))
 PICTURES = {
     **{f"a.{suffix}": (CLEAN, {}) for suffix in ("png", "JPG", "bmp", "gif", "pgm", "tiff", "webp")},
     **{f"bits.{suffix}": (CLEAN.convert("1"), {}) for suffix in ("png", "pbm", "bmp", "tif")},
-    **{f"deep.{suffix}": (DEEP, {}) for suffix in ("png", "pgm", "tif")},
+    **{f"deep.{suffix}": (DEEP, {}) for suffix in ("png", "tif")},
+    "deep.pgm": (DEEP.convert("I"), {}),
     **{f"cmyk.{suffix}": (CLEAN.convert("CMYK"), {}) for suffix in ("jpg", "tif")},
     **{f"turned.{suffix}": turned() for suffix in ("jpg", "png", "tif")},
     "palette.png": (CLEAN.convert("RGB").quantize(2), {}),

@@ -193,6 +193,7 @@ def test_a_doubt_names_the_flag_that_settles_it(text, message, settled, read):
         ("a,b,c,name\n,,,cat\n4.9,3.0,1.4,dog\n7.0,3.2,4.7,ox", "line 2"),
         ("name,a,b\ncat,5,\ndog,3.0,1.4\nox,3.2,4.7", "line 2"),
         ("cat,5,\ndog,3.0,1.4\nox,3.2,4.7", "line 1"),
+        ("1 1:0.5 2:0.3\n0 1:0.1 2:0.9", "line 1: column 2 holds '1:0.5'"),
         ("1,5;2\n1.5;2", "line 2: column 1 holds '1.5'"),
         ('"a,1,2\nb,3,4\nc,5,6', "never closed"),
         (b"PK\3\4\0\0", "not text"),

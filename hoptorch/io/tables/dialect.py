@@ -14,6 +14,7 @@ import numpy as np
 _WORDS = {"true": 1.0, "false": 0.0}
 _MISSING = re.compile(r"|[-–—?.]+|n/?a|[+-]?(nan|inf(inity)?)|null|none|missing|<na>|#[a-z/0]+[!?a]", re.I)
 _QUANTITY = re.compile(r"[$€£¥<>~≈(+-]*\s*\.?\d([\d.,'’\s]*\d)?\s*([%$€£¥)-]|[a-zµ°/²³]{0,4}| [a-z]+)", re.I)
+_KEYED = re.compile(r"\w+(=-?[\d.]+|:-?\d*\.\d+)")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’\s]\d{3})+(,\d*)?"),
@@ -98,8 +99,8 @@ def is_missing(cell: str) -> bool:
 
 
 def is_quantity(cell: str) -> bool:
-    """Whether the cell is a number with something about it, as 20% and 5 kg are."""
-    return _QUANTITY.fullmatch(cell.strip()) is not None
+    """Whether the cell is a number with something about it, as 20%, 5 kg and x=3 are."""
+    return bool(_QUANTITY.fullmatch(cell.strip()) or _KEYED.fullmatch(cell.strip()))
 
 
 def find_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect:

@@ -16,10 +16,10 @@ _SAMPLE = 2000
 
 def read_drawing(path: Path, text: list[str], shape: Shape | None) -> Table | None:
     """The rows that are drawn in the lines of ``text``, or None if it is no drawing."""
-    lines = [line.replace("\xa0", " ") for line in text]
-    symbols = _symbols(lines[:_SAMPLE])
+    symbols = _symbols([_unquoted(line) for line in text[:_SAMPLE]])
     if symbols is None:
         return None
+    lines = [_unquoted(line) for line in text]
     paper, ink = symbols[0], symbols[1]
     if paper != " ":
         lines = [_without_separators(line, symbols) for line in lines]
@@ -51,6 +51,12 @@ def write_drawing(path: Path, ink: np.ndarray, symbols: str) -> None:
     path.write_text("\n".join(grids), "utf-8")
 
 
+def _unquoted(line: str) -> str:
+    """Rows may be pasted from a program: ``"..#..",``."""
+    quoted = re.fullmatch(r"""[\s\[]*(["'])([^"']*)\1[\s,\]]*""", line)
+    return (quoted[2] if quoted else line).replace("\xa0", " ")
+
+
 def _symbols(lines: list[str]) -> str | None:
     """The paper and the ink, if at least half the lines are made of just two characters."""
     filled = [line.strip() for line in lines if line.strip()]
@@ -60,8 +66,10 @@ def _symbols(lines: list[str]) -> str | None:
         return None
     counts = Counter(itertools.chain.from_iterable(line[:200] for line in drawn))
     marks = [mark for mark, _ in counts.most_common() if mark not in " ,;\t|"]
-    if set(marks[:2]) <= set("01.-+") and not any(".." in line or "--" in line for line in drawn):
-        return None  # numbers
+    text = "\n".join(drawn)
+    unlike_numbers = ("  " in text and "11" in text) if marks == ["1"] else (".." in text or "--" in text)
+    if set(marks[:2]) <= set("01.-+") and not unlike_numbers:
+        return None
     options = [
         "".join(sorted(pair, key=_PALE_TO_DARK.index))
         for pair in ([" ", *marks[:1]], marks[:2])

@@ -11,6 +11,7 @@ from .table import Table
 
 _WIDEST_STACK = 32
 _SAMPLE = 400
+_GRID_OR_ROWS = "may be one grid, or a pattern on each row"
 _USUAL_SIZES = [(5, 5), (5, 7), (10, 10), (8, 8), (7, 7), (6, 6), (7, 9), (3, 5)]  # width, height
 
 
@@ -101,17 +102,21 @@ def _between_gaps(table: Table) -> Grids | None:
 def _is_one_grid(table: Table, company: list[Table]) -> bool:
     height, width = table.values.shape
     if table.symbols:
-        return not _stackings(height, width) and not (_is_square(width) and width > 3 * height)
+        if _is_square(width) and width > 3 * height:
+            return False
+        if width >= 25 and width >= height and len(company) == 1 and not _looks_drawn(table.values):
+            raise _unsure(table, _GRID_OR_ROWS, f"{width}x{height}")
+        return not _stackings(height, width)
     if height < 4 or width < 3 or not width / 1.5 <= height <= 3 * width or _stackings(height, width):
         return False
     drawn = any(_looks_drawn(each.values) for each in company[:_SAMPLE] if each.two_level)
     if _is_square(width) and not (drawn and height == width):  # as 26 letters of 5 × 5, one to a row, are
         if drawn and height < 1.5 * width:
-            raise _unsure(table, "may be one grid, or a pattern on each row", f"{width}x{height}")
+            raise _unsure(table, _GRID_OR_ROWS, f"{width}x{height}")
         return False
-    if not drawn and len(company) < 3 and width <= 8 and height >= max(5, width):
-        raise _unsure(table, "may be one grid, or a pattern on each row", f"{width}x{height}")
-    return drawn or (len(company) > 2 and height >= width)
+    if not drawn and len(company) == 1 and width <= 8 and height >= max(5, width):
+        raise _unsure(table, _GRID_OR_ROWS, f"{width}x{height}")
+    return drawn or (len(company) > (1 if width <= 8 else 2) and height >= width)
 
 
 def _question_stack(table: Table) -> None:

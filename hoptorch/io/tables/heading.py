@@ -10,10 +10,12 @@ import numpy as np
 
 from .dialect import Dialect, is_missing, is_quantity
 from .labels import is_label_name
-from .table import counts_up, whole
+from .table import counts_up, two_level, whole
 
 _SAMPLE = 60
 _TOO_LONG_FOR_CHANCE = 16
+
+Rows = dict[int, np.ndarray]
 
 
 class Heading(NamedTuple):
@@ -28,37 +30,26 @@ def find_heading(
     path: Path, lines: list[str], numbers: list[int], dialect: Dialect, header: bool | None
 ) -> Heading:
     """``lines`` are neither blank nor comments, and ``numbers`` say where they stand in the file."""
-    places = range(len(lines) - 1, -1, -max(1, len(lines) // _SAMPLE))
-    sample = {place: dialect.numbers(dialect.split(lines[place])) for place in places}
-    widths: Counter[int] = Counter()
-    for row in sample.values():
-        widths[len(row)] += int(np.isfinite(row).sum())
-    if not widths.total():
-        cells = dialect.split(lines[-1]) if lines else []
-        example = f"; line {numbers[-1]} starts with {cells[0][:20]!r}" if cells else ""
-        raise ValueError(f"{path} has no rows of numbers{example}")
-    width, found = widths.most_common(1)[0][0], None
-    rows = {place: row for place, row in sample.items() if len(row) == width and np.isfinite(row).any()}
+    width, rows = _sample(path, lines, numbers, dialect)
+    found, named = None, False
     for place, line in enumerate(lines):
         cells = [cell.strip() for cell in dialect.split(line)]
         row, below = dialect.numbers(cells), [other for other in rows if other > place]
         if len(cells) != width:
-            cut_short = np.isfinite(row).any() and _starts_alike(row, next(iter(rows.values())))
-            if (cut_short or not is_caption(cells, dialect)) and not (header and found is None):
+            if not (_is_title(cells, row, rows, dialect) or (header and found is None)):
                 return Heading(place, found, width)
-            if _may_name(cells, width, dialect, header) and header is not False and found is None:
+            if found is None and header is not False and _may_name(cells, width, dialect, header):
                 found = place
             continue
         if header is False or not below:
             return Heading(place, found, width)
         body = np.stack([rows[other] for other in below])
         numeric = np.isfinite(body).any(0)
-        if found is not None and len(dialect.split(lines[found])) == width:
-            if np.isfinite(row).any() or not _words(cells, row, numeric):  # else a line of units, say
-                return Heading(place, found, width)
-            continue
-        if header:
-            verdict: bool | None = found is None or not np.isfinite(row[numeric]).all()
+        verdict: bool | None
+        if named:  # only a line of units may follow
+            verdict = not np.isfinite(row).any() and bool(_words(cells, row, numeric))
+        elif header:
+            verdict = found is None or not np.isfinite(row[numeric]).all()
         else:
             written = [cell for other in below[-5:] for cell in dialect.split(lines[other])]
             verdict = _is_header(cells, row, body, written)
@@ -68,8 +59,22 @@ def find_heading(
             )
         if not verdict:
             return Heading(place, found, width)
-        found = place
+        found, named = found if named else place, True
     raise ValueError(f"{path} has no rows of numbers")
+
+
+def _sample(path: Path, lines: list[str], numbers: list[int], dialect: Dialect) -> tuple[int, Rows]:
+    """The width of the lines that hold most numbers, and some of those lines, from the last one up."""
+    places = range(len(lines) - 1, -1, -max(1, len(lines) // _SAMPLE))
+    rows = {place: dialect.numbers(dialect.split(lines[place])) for place in places}
+    widths: Counter[int] = Counter()
+    for row in rows.values():
+        widths[len(row)] += int(np.isfinite(row).sum())
+    if not widths.total():
+        example = f"; line {numbers[-1]} starts with {dialect.split(lines[-1])[0][:20]!r}" if lines else ""
+        raise ValueError(f"{path} has no rows of numbers{example}")
+    width = widths.most_common(1)[0][0]
+    return width, {place: row for place, row in rows.items() if len(row) == width and np.isfinite(row).any()}
 
 
 def is_caption(cells: list[str], dialect: Dialect) -> bool:
@@ -79,8 +84,13 @@ def is_caption(cells: list[str], dialect: Dialect) -> bool:
     return not filled or (bool(words) and 2 * len(words) >= len(filled))
 
 
-def _starts_alike(row: np.ndarray, whole_row: np.ndarray) -> bool:
-    return np.array_equal(np.isnan(row), np.isnan(whole_row[: len(row)]))
+def _is_title(cells: list[str], row: np.ndarray, rows: Rows, dialect: Dialect) -> bool:
+    """Whether a line of another width is words, or the sizes of two-level patterns, as ``3 7 5`` is."""
+    last = next(iter(rows.values()))
+    if len(row) < 5 and len(last) in row and row.min() >= 1 and two_level(np.stack(list(rows.values()))):
+        return True
+    cut_short = np.isfinite(row).any() and np.array_equal(np.isnan(row), np.isnan(last[: len(row)]))
+    return not cut_short and is_caption(cells, dialect)
 
 
 def _may_name(cells: list[str], width: int, dialect: Dialect, header: bool | None) -> bool:

@@ -18,7 +18,7 @@ class Table:
         lines: where each row stands in the file, counted from 1.
         columns: where each column stands in the file, counted from 0.
         captions: the lines of text among the rows, which only grids may have.
-        gaps: the rows that follow a blank line or a caption, with the caption or ``""``.
+        gaps: the rows that follow a blank line or a caption, each with its block's caption or ``""``.
         names: the header's, for each column of the file, or none.
         labels: each label column's cells, by its place in the file.
         symbols: the paper and the ink, if the rows were drawn.
@@ -47,10 +47,14 @@ class Table:
 
     def find_gaps(self, texts: dict[int, str]) -> None:
         """``texts`` are the lines that are neither rows nor blank, by their numbers."""
+        words = {number: text.strip(" \t#%/:=-") for number, text in texts.items()}
         for row, (before, number) in enumerate(itertools.pairwise([0, *self.lines])):
             if number - before > 1:
-                above = [texts[between] for between in range(before + 1, number) if between in texts]
-                self.gaps[row] = above[-1].strip(" \t#%/:=-") if above else ""
+                above = [words[between] for between in range(before + 1, number) if words.get(between)]
+                self.gaps[row] = above[-1] if above else ""
+        below = {block.start: words.get(self.lines[block[-1]] + 1, "") for block in self.blocks}
+        if all(below.values()) and not words.get(self.lines[0] - 1):
+            self.gaps = below
 
     def take_labels(self, labels: dict[int, list[str]]) -> None:
         """Move these columns of the file out of ``values``."""
