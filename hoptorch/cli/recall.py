@@ -45,9 +45,7 @@ def run(arguments: Namespace) -> None:
         [out / name for name in written], [arguments.memory, *files, *filter(None, [arguments.mask])]
     )
     found = scales.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
-    double = memory.bank.real and (memory.dtype == torch.float64 or any(map(scales.needs_double, sources)))
-    dtype = torch.float64 if double else torch.float32 if memory.bank.real else torch.bool
-    states, gauge = scales.as_states(sources, found, dtype), Gauge(memory)
+    states, gauge = scales.as_states(sources, found, scales.dtype_for(memory, sources)), Gauge(memory)
     sheet = Sheet(gauge)
     gauge.require_room(min(states.numel(), max(_CHUNK, memory.num_units)))
 

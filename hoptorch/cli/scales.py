@@ -114,7 +114,15 @@ def as_states(sources: list[Source], scales: list[Scale], dtype: torch.dtype) ->
     return states
 
 
-def needs_double(source: Source) -> bool:
+def dtype_for(memory: Memory, sources: list[Source]) -> torch.dtype:
+    """That of the states which these files give."""
+    if not memory.bank.real:
+        return torch.bool
+    needs = [_needs_double(source) for source in sources]
+    return torch.float64 if any(needs) or memory.dtype == torch.float64 else torch.float32
+
+
+def _needs_double(source: Source) -> bool:
     """Whether float32 would change measurements, overflow on their squares, or drown the least of them."""
     if source.kind == "picture":
         return False

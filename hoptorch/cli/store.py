@@ -5,7 +5,6 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,12 +14,13 @@ from .._warnings import warn
 from ..io.atomic import locked, making
 from ..io.saved import describe as settings_of
 from ..io.saved import save
-from ..io.source import Reading, Source, color_axis, counted, describe, plane
+from ..io.source import Reading, color_axis, counted, describe, plane
 from ..io.sources import SUFFIXES, find_files, give_titles
 from ..memories.base import Memory
 from ..memories.registry import MEMORIES, build
 from . import scales, shared
 from .columns import align_columns
+from .losses import mention_lost_ink, mention_photos
 from .messages import in_flags, say
 from .stability import stability
 
@@ -70,14 +70,12 @@ def _filled(arguments: Namespace, files: list[Path]) -> tuple[Memory, int]:
     names = [name for source in sources for name in source.names]
     found = scales.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
     scales.remember(memory, sources, arguments.threshold)
-    if memory.bank.real and any([scales.needs_double(source) for source in sources]):  # noqa: C419
+    if arguments.threshold is None:
+        mention_photos(memory, sources)
+    mention_lost_ink(sources, found)
+    states = scales.as_states(sources, found, scales.dtype_for(memory, sources))
+    if states.dtype == torch.float64:
         memory.double()
-    _mention_photos(memory, sources, arguments)
-    faint = [source.title for source, scale in zip(sources, found, strict=True) if _is_faint(source, scale)]
-    real = torch.promote_types(memory.dtype, torch.float32)
-    states = scales.as_states(sources, found, real if memory.bank.real else torch.bool)
-    if not memory.bank.real:
-        _mention_lost_ink(states, names, faint)
     _store(memory, states, arguments.out)
     memory.bank.names = (earlier + names)[-memory.num_patterns :]
     return memory, len(names)
@@ -144,49 +142,3 @@ def _store(memory: Memory, states: Tensor, out: Path) -> None:
     with in_flags():
         memory.store(states)
     memory.check_capacity = checking
-
-
-def _thumbnail(source: Source) -> np.ndarray:
-    """A few thousand of a picture's levels, from 0 to 1."""
-    values = source.values.ravel()
-    return values[:: (values.size // 4000) | 1] / source.white
-
-
-def _is_photo(source: Source) -> bool:
-    """Whether many shades are common, as they are not in a drawing or a scan."""
-    if source.kind != "picture":
-        return False
-    shares = np.bincount((_thumbnail(source).clip(0, 1) * 31).astype(int)) / len(_thumbnail(source))
-    return bool(np.sort(shares)[:-4].sum() > 0.25)
-
-
-def _mention_photos(memory: Memory, sources: list[Source], arguments: Namespace) -> None:
-    if color_axis(memory.shape) is not None or arguments.threshold is not None:
-        return
-    if memory.bank.real and (greyed := [source.title for source in sources if source.colorful]):
-        say("note", f"{shared.some_of(greyed)}: stored in grey; --color keeps colour")
-    elif not memory.bank.real and (photos := [source.title for source in sources if _is_photo(source)]):
-        cure = "--color keeps colour, and --memory modern grey"
-        warn(f"{shared.some_of(photos)}: photos are cut to black and white; {cure}", UserWarning)
-
-
-def _is_faint(source: Source, scale: scales.Scale) -> bool:
-    """Whether most of the ink on a drawing's light paper is lighter than the cut."""
-    if source.kind != "picture" or scale.cut is None or _is_photo(source):
-        return False
-    levels = _thumbnail(source)
-    ink = levels[levels < np.median(levels) - 0.1]
-    return len(ink) > 0 and np.median(levels) > 0.7 and (ink > scale.cut / source.white).mean() > 0.75
-
-
-def _mention_lost_ink(states: Tensor, names: list[str], faint: list[str]) -> None:
-    bits = states.flatten(1).numpy()
-    flat = [names[i] for i in np.flatnonzero(bits.all(1) | ~bits.any(1))]
-    cure = "move the cut with --threshold (0.9 keeps light ink), or keep grey with --memory modern"
-    if flat:
-        warn(f"{shared.some_of(flat)}: all one colour once cut to black and white; {cure}", UserWarning)
-    elif faint:
-        warn(
-            f"{shared.some_of(faint)}: most of the ink is lost once cut to black and white; {cure}",
-            UserWarning,
-        )
