@@ -46,7 +46,7 @@ def run(arguments: Namespace) -> None:
     )
     found = scales.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
     states, gauge = scales.as_states(sources, found, scales.dtype_for(memory, sources)), Gauge(memory)
-    sheet = Sheet(gauge)
+    sheet = Sheet(gauge, not gauge.real and all(source.kind in ("drawing", "table") for source in sources))
     gauge.require_room(min(states.numel(), max(_CHUNK, memory.num_units)))
 
     with filling(out, written) as folder:

@@ -18,10 +18,10 @@ _LETTERS = 16
 
 
 class Sheet:
-    """Keeps thumbnails of the first probes."""
+    """Keeps thumbnails of the first probes. High values are white, unless they are ``dark_ink``."""
 
-    def __init__(self, gauge: Gauge) -> None:
-        self._gauge = gauge
+    def __init__(self, gauge: Gauge, dark_ink: bool) -> None:
+        self._gauge, self._dark_ink = gauge, dark_ink
         self._columns: list[Tensor] = []
 
     def add(self, stored: Tensor, probes: Tensor, recalled: Tensor) -> None:
@@ -38,7 +38,7 @@ class Sheet:
             ax = plot.comparison(
                 *torch.stack(self._columns[part], 1),
                 shape=tuple(shape),
-                channels="first" if len(shape) == 3 else None,
+                channels="first",
                 ax=figure.add_subplot(down, 1, block + 1, anchor="W"),
             )
             (left, right), shown = ax.get_xlim(), rows[part]
@@ -49,16 +49,18 @@ class Sheet:
         return figure
 
     def _thumbnails(self, levels: Tensor) -> Tensor:
-        """Grey ones have ink high, as ``plot`` draws them. Flat patterns are folded into squares."""
+        """In colour even if grey, so that ``plot`` leaves their shades true. Flat patterns are folded."""
         shape, shades = self._gauge.memory.shape, self._gauge.shades(levels)
-        if color_axis(shape) is not None:
-            images = shades.view(-1, *shape).movedim(1 + (color_axis(shape) or 0), 1)
+        shades = 1 - shades if self._dark_ink else shades
+        if (axis := color_axis(shape)) is not None:
+            images = shades.view(-1, *shape).movedim(1 + axis, 1)
         elif len(plane(shape)) == 2:
-            images = 1 - shades.view(-1, *plane(shape))
+            images = shades.view(-1, 1, *plane(shape))
         else:
             across = math.ceil(shades.shape[1] ** 0.5) if shades.shape[1] > 8 else shades.shape[1]
             spare = -shades.shape[1] % across
-            images = 1 - functional.pad(shades, (0, spare), value=torch.nan).view(len(shades), -1, across)
+            images = functional.pad(shades, (0, spare), value=torch.nan).view(len(shades), 1, -1, across)
+        images = images.expand(-1, 3, -1, -1)
         stride = -(-max(images.shape[-2:]) // _THUMBNAIL)
         if self._gauge.real and stride > 1:
             return functional.avg_pool2d(images, stride, ceil_mode=True)

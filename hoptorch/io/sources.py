@@ -198,12 +198,15 @@ def _can_fit(source: Source, shape: Shape) -> bool:
 def _fit(source: Source, shape: Shape, real: bool) -> None:
     values, have = source.values, source.values.shape[1:]
     if not _can_fit(source, shape):
-        size = f"{math.prod(have):,} values" if len(have) == 1 else describe(have)
-        cure = "; --label COLUMN leaves a column out" if source.kind == "table" and len(have) == 1 else ""
-        raise ValueError(
-            f"{source.path} has patterns of {size}, but {describe(shape)} ({math.prod(shape):,} values) "
-            f"are needed{cure if math.prod(have) > math.prod(shape) else ''}"
+        theirs, ours = (
+            counted(each[0], "value") if len(each) == 1 else describe(each) for each in (have, shape)
         )
+        message = f"{source.path} has patterns of {theirs}, but patterns of {ours} are needed"
+        if len(have) == 1 < len(shape):
+            message += f", which is {math.prod(shape):,}"
+        if source.kind == "table" and len(have) == 1 and have[0] > math.prod(shape):
+            message += "; --label COLUMN leaves a column out"
+        raise ValueError(message)
     if not _reshapes(have, shape):
         values = (
             np.moveaxis(values, -1, 1)
