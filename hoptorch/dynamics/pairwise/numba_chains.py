@@ -20,6 +20,7 @@ from .definition import Pairwise
 from .sampling import draw_uniform, logistic, noise_scale
 
 _NOISE = 1 << 22  # numbers drawn at once
+_TILE = 32  # places whose noise is turned from rows into lanes at once
 
 
 class Graph(NamedTuple):
@@ -64,26 +65,28 @@ def update(graph: Graph, chains: Chains, team: int, unit: int, offsets: object) 
         splat(offsets, 0),
         load(spins, unit * LANES),
     )
-    new = where(less(field, zero), down, where(less(zero, field), up, up if chains.tie_up else old))
-    store(spins, unit * LANES, where(chains.free[unit, team], new, old))
+    new, free = (
+        where(less(field, zero), down, where(less(zero, field), up, up if chains.tie_up else old)),
+        chains.free[unit, team],
+    )
+    store(spins, unit * LANES, where(free, new, old) if ~free else new)
 
 
 @kernel
-def run_sweeps(start: int, stop: int, graph: Graph, chains: Chains, sweeps: Sweeps, tile: ndarray) -> None:
-    """Take teams ``start`` to ``stop`` through the sweeps. ``tile`` is room for bias plus noise, by lanes."""
-    for team in range(start, stop):
-        for sweep in range(len(sweeps.draws)):
-            order, draws = sweeps.orders[sweep % len(sweeps.orders)], sweeps.draws[sweep, team * LANES :]
-            for first in range(0, len(order), len(tile)):
-                units, scale = order[first : first + len(tile)], sweeps.scales[sweep]
-                for lane in range(min(LANES, len(draws))):
-                    noise = draws[lane, first:]
-                    for place in range(len(units)):
-                        tile[place, lane] = noise[place] * scale
+def run_sweeps(team: int, graph: Graph, chains: Chains, sweeps: Sweeps, tile: ndarray) -> None:
+    """Take one team through the sweeps. ``tile`` is room for the noise of a few places, by lanes."""
+    for sweep in range(len(sweeps.draws)):
+        order, draws = sweeps.orders[sweep % len(sweeps.orders)], sweeps.draws[sweep, team * LANES :]
+        for first in range(0, len(order), len(tile)):
+            units, scale = order[first : first + len(tile)], sweeps.scales[sweep]
+            for lane in range(min(LANES, len(draws))):
+                noise = draws[lane, first:]
                 for place in range(len(units)):
-                    bias = splat(tile, chains.offset[units[place]])
-                    offsets = add_product(bias, load(tile, place * LANES), splat(tile, 1))
-                    update(graph, chains, team, units[place], offsets)
+                    tile[place, lane] = noise[place] * scale
+            for place in range(len(units)):
+                bias = splat(tile, chains.offset[units[place]])
+                offsets = add_product(bias, load(tile, place * LANES), splat(tile, 1))
+                update(graph, chains, team, units[place], offsets)
 
 
 def run(
@@ -102,27 +105,24 @@ def run(
     movable = pack(np.ones((size, count), np.bool_) if free is None else array(free).T)
     chains = Chains(spins, movable, offset, dynamics.tie == "positive")
 
-    def sweep_through(part: slice) -> None:
-        scales = np.array([noise_scale(temperature) for temperature in temperatures[part]], np.float32)
-        draws = _draw([draw_seed(generator) for _ in scales], (count, orders.length))
-        sweeps = Sweeps(array(orders.table(part.start, len(scales))).view(np.uint32), draws, scales)
+    def step(ready: Sweeps | None, seeds: list[int]) -> ndarray:
+        """Run the sweeps that are ``ready``, while other threads draw for the next."""
+        draws = np.empty((len(seeds), count, orders.length), np.float32)
 
         def task(start: int, stop: int) -> None:
-            run_sweeps(start, stop, graph, chains, sweeps, aligned((32, LANES), offset.dtype))
+            for job in range(start, stop):
+                if job >= teams:
+                    draw_uniform(seeds[job - teams], draws[job - teams])
+                elif ready is not None:
+                    run_sweeps(job, graph, chains, ready, aligned((_TILE, LANES), offset.dtype))
 
-        for_rows(task, teams, len(scales) * LANES * (len(graph.counts) + 16 * size))
+        for_rows(task, teams + len(seeds), 32 * count * orders.length)
+        return array(logistic(torch.from_numpy(draws)))
 
+    ready = None
     for part in chunks(len(temperatures), count * orders.length, _NOISE):
-        sweep_through(part)
+        scales = np.array([noise_scale(temperature) for temperature in temperatures[part]], np.float32)
+        draws = step(ready, [draw_seed(generator) for _ in scales])
+        ready = Sweeps(array(orders.table(part.start, len(scales))).view(np.uint32), draws, scales)
+    step(ready, [])
     return torch.from_numpy(spins.swapaxes(1, 2).reshape(-1, size)[:count].astype(np.int8, order="C"))
-
-
-def _draw(seeds: list[int], shape: tuple[int, int]) -> ndarray:
-    draws = np.empty((len(seeds), *shape), np.float32)
-
-    def task(start: int, stop: int) -> None:
-        for sweep in range(start, stop):
-            draw_uniform(seeds[sweep], draws[sweep])
-
-    for_rows(task, len(seeds), 32 * draws[0].size)
-    return array(logistic(torch.from_numpy(draws)))
