@@ -46,6 +46,12 @@ class _Layout:
         row_type = np.int8 if largest < 2**7 else np.int16 if largest < 2**15 else self.float_type
         self.sum_type = np.dtype(np.int16) if reach < _INT16.max else self.float_type
         self.rows = padded(counts, row_type, odd=True)
+        settled = (
+            couplings.sums(torch.from_numpy(patterns)).numpy()
+            if len(patterns) and len(counts)
+            else counts[:0]
+        )
+        self.at_patterns = padded(settled, self.sum_type)
         self.near = aligned((size, LANES), row_type)
         for start in range(0, size, LANES):
             word = slice(start, start + LANES)
@@ -69,20 +75,22 @@ class _Layout:
             low = np.ceil(-offset)
             limits = np.stack([low, low - 1 if tie == "positive" else np.floor(-offset)])
             if self.sum_type == np.int16:
-                limits = limits.clip(_INT16.min, _INT16.max)
+                limits = limits.clip(-_INT16.max, _INT16.max)
             network = self.with_limits(*padded(limits, self.sum_type))
             self._last = ((offset.tobytes(), tie), network)
         return network
 
     def with_limits(self, low: ndarray, high: ndarray) -> Network:
-        return Network(self.rows, self.near, self.packed, self.spread, low, high)
+        return Network(self.rows, self.near, self.packed, self.spread, self.at_patterns, low, high)
 
     def work(self) -> Work:
         words, count = self.packed.shape
-        signs = np.empty(words, np.uint64)
-        sums, longest = aligned((words * LANES,), self.sum_type), max(words * LANES, count)
-        picks, factors = np.empty(longest, np.int64), np.empty(longest, self.sum_type)
-        return Work(signs, np.empty_like(signs), np.empty_like(signs), sums, picks, factors)
+        longest = max(words * LANES, -(-count // LANES) * LANES)
+        sums, factors, facing, bars = aligned((4, longest), self.sum_type)
+        signs, free, marks = np.empty((3, words), np.uint64)
+        return Work(
+            signs, free, marks, sums[: words * LANES], np.empty(longest, np.int64), factors, facing, bars
+        )
 
 
 class NumbaPairwise(Compiled):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..simd.bits import unpack_row
+from ..simd.bits import bit, unpack_row
 from ..simd.runtime import inner, kernel
 from ..simd.vectors import LANES, add_product, largest, less, load, lowest_bit, maximum, splat, store, where
 from . import numba_steps as steps
@@ -37,20 +37,21 @@ def recall_async(
     """Sweep by the rows of ``orders`` in rotation. Unless they are ``drawn``, an idle sweep ends a run."""
     # Most flips come in the first sweep. With no matrix, the others go through the patterns too.
     most = min(run.max_steps, 1) if len(network.rows) else run.max_steps
-    by_patterns = 0 if len(batch.sums) or orders.size else most
+    by_patterns, size = 0 if len(batch.sums) or orders.size else most, batch.states.shape[1]
     for probe in range(start, stop):
         steps.begin(work, network, batch, probe, by_patterns == 0)
         first = 0
         while first < by_patterns and steps.sweep_through_patterns(work, network):
             first += 1
         run.steps[probe], run.converged[probe] = first, first < by_patterns
-        if by_patterns and not run.converged[probe]:
+        if by_patterns and not (run.converged[probe] or steps.sums_near_pattern(work, network, size)):
             steps.hebbian_sums(work, network)
         for step in range(first, first if run.converged[probe] else run.max_steps + 1):
             run.converged[probe] = steps.mark(work, network) == 0
             if run.converged[probe] or step == run.max_steps:
                 break
-            if steps.sweep(work, network, orders[step % len(orders)]):
+            order = orders[step % len(orders)]
+            if steps.sweep_in_order(work, network, order) if len(order) else steps.sweep(work, network):
                 run.steps[probe] += 1
             elif not drawn:
                 break
@@ -146,8 +147,7 @@ def recall_greedy(
                 while not work.marks[w]:
                     w += 1
                 unit = w * LANES + lowest_bit(work.marks[w])
-            work.picks[0], work.factors[0] = unit, steps.toggle(work.signs, unit)
-            steps.add_rows(work.sums, network.rows, work.picks, work.factors, 1)
+            steps.flip(work, network, unit)
             flips += 1
         run.converged[probe] = steps.mark(work, network) == 0
         run.steps[probe] = -(-flips // descent.flips_per_step)
@@ -170,13 +170,19 @@ def noisy_sweep(
     for probe in range(start, stop):
         steps.begin(work, network, batch, probe, not by_patterns)
         for place in range(len(order)):
-            set_limits(network, order[place], noise.offsets[probe, place], noise)
-            steps.sweep(work, network, order[place : place + 1])
+            unit, mask = order[place], bit(order[place])
+            field, negative = (
+                work.sums[unit] + noise.offsets[probe, place],
+                work.signs[unit // LANES] & mask != 0,
+            )
+            falls, rises = field < 0, (field > 0) | (noise.tie_up & (field == 0))
+            if (negative & rises) | (~negative & falls) and work.free[unit // LANES] & mask:
+                steps.flip(work, network, unit)
         if not len(order):
-            for unit in range(noise.offsets.shape[1]):
-                set_limits(network, unit, noise.offsets[probe, unit], noise)
+            for place in range(noise.offsets.shape[1]):
+                set_limits(network, place, noise.offsets[probe, place], noise)
             if by_patterns:
                 steps.sweep_through_patterns(work, network)
             else:
-                steps.sweep(work, network, order)
+                steps.sweep(work, network)
         unpack_row(batch.final, probe, work.signs)

@@ -31,6 +31,7 @@ class Network(NamedTuple):
     near: ndarray  # (units, LANES) each unit's counts to the units of its own word
     packed: ndarray  # (words, patterns) bits, or empty if the matrix is quicker
     spread: ndarray  # the same as flat (words, patterns, LANES) bytes, or empty if bits are quicker
+    at_patterns: ndarray  # (patterns, padded units) the sums at each pattern, or empty if there is no matrix
     low: ndarray  # a +1 flips if its sum is below this
     high: ndarray  # a −1 flips if its sum is above this
 
@@ -44,6 +45,8 @@ class Work(NamedTuple):
     sums: ndarray  # each unit's counts times the signs
     picks: ndarray  # the rows queued for `add_rows`; also the distance to each pattern
     factors: ndarray  # the multiple of each queued row; also the overlap with each pattern
+    facing: ndarray  # in a sweep by an order, each unit's sign, or 0 if it is clamped
+    bars: ndarray  # and what its sum times that must be below, for it to flip
 
 
 @inner
@@ -104,6 +107,22 @@ def hebbian_sums(work: Work, network: Network) -> None:
     total = total_overlap(work.factors, network.packed.shape[1])
     for w in range(len(work.signs)):
         store(work.sums, w * LANES, word_sums(work, network.packed, network.spread, w, total))
+
+
+@inner
+def sums_near_pattern(work: Work, network: Network, size: int) -> bool:
+    """Find all the sums from those at the nearest pattern, if few units differ from it."""
+    count, nearest = len(network.at_patterns), 0
+    for p in range(count):
+        nearest = p if work.factors[p] > work.factors[nearest] else nearest
+    if not count or size - work.factors[nearest] > count:
+        return False
+    flips = 0
+    for w in range(len(work.signs)):
+        store(work.sums, w * LANES, load(network.at_patterns[nearest], w * LANES))
+        flips = list_flips(work, w, work.signs[w] ^ network.packed[w, nearest], flips)
+    add_rows(work.sums, network.rows, work.picks, work.factors, flips)
+    return True
 
 
 @inner
@@ -170,31 +189,36 @@ def list_flips(work: Work, w: int, flips: np.uint64, count: int) -> int:
 
 
 @inner
-def next_unstable(work: Work, network: Network, order: ndarray, start: int) -> int:
-    """The first place in ``order`` from ``start`` whose unit would flip, or else the end."""
-    for place in range(start, len(order)):
-        unit = order[np.uint64(place)]  # unsigned, to spare the check for a negative index
-        w, total = unit // LANES, work.sums[unit]
-        negative = (work.signs[w] & bit(unit)) != 0  # branching on this would double the time
-        past = (negative & (total > network.high[unit])) | (~negative & (total < network.low[unit]))
-        if past and work.free[w] & bit(unit):
-            return place
-    return len(order)
+def flip(work: Work, network: Network, unit: int) -> None:
+    work.picks[0], work.factors[0] = unit, toggle(work.signs, unit)
+    add_rows(work.sums, network.rows, work.picks, work.factors, 1)
 
 
 @inner
-def sweep(work: Work, network: Network, order: ndarray) -> bool:
-    """One pass over ``order``, or over all units in turn if it is empty. Returns whether any flipped."""
-    signs, sums, changed = work.signs, work.sums, False
-    place = next_unstable(work, network, order, 0)
-    while place < len(order):
-        work.picks[0], work.factors[0], changed = order[place], toggle(signs, order[place]), True
-        add_rows(sums, network.rows, work.picks, work.factors, 1)
-        place = next_unstable(work, network, order, place + 1)
-    for w in range(0 if len(order) else len(signs)):
-        flips = sweep_word(work, network, w, load(sums, w * LANES))
+def sweep_in_order(work: Work, network: Network, order: ndarray) -> bool:
+    """One pass over ``order``. Returns whether any unit flipped."""
+    sums, facing, bars, changed = work.sums, work.facing, work.bars, False
+    for w in range(len(work.signs)):
+        zero, signs = splat(sums, 0), work.signs[w]
+        lowered = add_product(zero, load(network.high, w * LANES), splat(sums, -1))
+        store(facing, w * LANES, where(work.free[w], where(signs, splat(sums, -1), splat(sums, 1)), zero))
+        store(bars, w * LANES, where(work.free[w], where(signs, lowered, load(network.low, w * LANES)), zero))
+    for unit in order:
+        if sums[unit] * facing[unit] < bars[unit]:
+            flip(work, network, unit)
+            facing[unit], changed = -facing[unit], True
+            bars[unit] = network.low[unit] if facing[unit] > 0 else -network.high[unit]
+    return changed
+
+
+@inner
+def sweep(work: Work, network: Network) -> bool:
+    """One pass over all units in turn. Returns whether any flipped."""
+    changed = False
+    for w in range(len(work.signs)):
+        flips = sweep_word(work, network, w, load(work.sums, w * LANES))
         if flips:
-            add_rows(sums, network.rows, work.picks, work.factors, list_flips(work, w, flips, 0))
+            add_rows(work.sums, network.rows, work.picks, work.factors, list_flips(work, w, flips, 0))
             changed = True
     return changed
 
