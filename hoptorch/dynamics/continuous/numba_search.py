@@ -33,19 +33,21 @@ from ..simd.vectors import (
     summed,
 )
 
-AXES = 96
+AXES = 192  # at most
 STAGE = 32  # coordinates
-GROUP = 128  # probes that use a block while it is in the cache
-FEW = 1  # so many patterns are quicker to measure than to take through another stage
+LEAP = 3  # stages that are taken together, after a look that has ruled nothing out
+GROUP = 96  # probes that use a block while it is in the cache
+MEASURES = 8  # so many patterns take as long to measure as a block takes to go through every stage
 _SAMPLE = 2048  # patterns that the axes are found from
+_TELLING = 0.55  # axes that hold less than this share of the variance are not worth their stages
 _TILE = 1 << 21
 
 
 class Spelt(NamedTuple):
-    """Vectors as the search reads them: a row for each probe, or a lane of a block for each pattern."""
+    """Vectors as the search reads them: probes stage by stage, and patterns in the lanes of blocks."""
 
-    coordinates: ndarray  # (vectors, coordinates) or (blocks, coordinates, LANES)
-    tails: ndarray  # the same by stages: the length of what comes after each
+    coordinates: ndarray  # (stages, probes, STAGE) or (blocks, coordinates, LANES)
+    tails: ndarray  # (stages, probes) or (blocks, stages, LANES): the length of what comes after a stage
     bases: ndarray  # the vector's own part of the cost, less a margin for rounding
 
 
@@ -63,7 +65,7 @@ class Work(NamedTuple):
 
     sums: ndarray  # (probes, LANES) products so far with the block in hand, less the patterns' bases
     going: ndarray  # the probes that may still want one of that block
-    guesses: ndarray  # for each probe, the lane that looks nearest
+    homes: ndarray  # for each probe, the block of the pattern that looks nearest
     promise: ndarray  # and how good it looks
 
 
@@ -76,7 +78,9 @@ class Sketch:
             patterns[spaced(len(patterns), min(_SAMPLE, 8 * _TILE // patterns.shape[1] + 1))]
         )
         self._centre = sample.mean(0)
-        self._axes = _main_axes(sample - self._centre).to(patterns.dtype)
+        self._axes = _main_axes(
+            sample - self._centre, min(AXES, patterns.shape[1] // 4, len(patterns) // 32)
+        ).to(patterns.dtype)
         self._factors = patterns.new_ones(0 if similarity == "euclidean" else len(patterns))
         if similarity == "cosine":
             self._factors /= torch.linalg.vector_norm(patterns, dim=1).clamp(min=1e-12)
@@ -91,7 +95,9 @@ class Sketch:
     def shortlist(self, states: Tensor, places: int, reach: float) -> Shortlist | None:
         """The patterns that cost at most ``reach`` more than the best. None if the squares overflow."""
         states = self._as_keys(states.detach())
-        probes, blocks = Spelt(*map(array, self._spell(states))), self._blocks
+        coordinates, tails, bases = self._spell(states)
+        by_stages = coordinates.unflatten(1, (-1, STAGE)).transpose(0, 1)
+        probes, blocks = Spelt(array(by_stages), array(tails.T), array(bases)), self._blocks
         if not (np.isfinite(probes.bases).all() and np.isfinite(blocks.bases).all()):
             return None
         originals = Originals(array(states), array(self._patterns), self._members, array(self._factors))
@@ -102,7 +108,7 @@ class Sketch:
             work = Work(sums, going, np.empty_like(going), np.empty(GROUP))
             search(start, stop, probes, blocks, originals, work, found)
 
-        for_rows(task, len(states), self._patterns.numel() // 16)
+        for_rows(task, len(states), self._patterns.numel() // 16, GROUP)
         return found
 
     def _as_keys(self, rows: Tensor) -> Tensor:
@@ -134,13 +140,15 @@ class Sketch:
         return Spelt(*fields)
 
 
-def _main_axes(sample: Tensor) -> Tensor:
+def _main_axes(sample: Tensor, count: int) -> Tensor:
     """Orthonormal columns along which the centred ``sample`` varies about most, the longest first."""
     sample = (sample.double() / sample.abs().max()).nan_to_num(0, 0, 0)
-    axes = sample[spaced(len(sample), min(AXES, sample.shape[1] // 4))].T
+    axes = sample[spaced(len(sample), count)].T
     for _ in range(2):
         axes = torch.linalg.qr(sample.T @ (sample @ axes)).Q
     along = sample @ axes
+    if along.square().sum() < _TELLING * sample.square().sum():
+        return axes[:, :0]
     return axes @ torch.linalg.eigh(along.T @ along).eigenvectors.flip(1)
 
 
@@ -156,10 +164,10 @@ def _cluster(points: ndarray, members: ndarray) -> ndarray:
 
 @inner
 def add_stage(sums: Any, probes: Spelt, probe: int, blocks: Spelt, block: int, stage: int) -> Any:
-    row, columns = probes.coordinates[probe], blocks.coordinates[block]
+    row, columns = probes.coordinates[stage, probe], blocks.coordinates[block]
     for step in range(STAGE):
         place = np.uint32(stage * STAGE + step)  # unsigned, to spare the check for a negative index
-        sums = add_product(sums, load(columns, place * LANES), splat(row, row[place]))
+        sums = add_product(sums, load(columns, place * LANES), splat(row, row[step]))
     return sums
 
 
@@ -181,9 +189,9 @@ def measure(originals: Originals, probe: int, index: int) -> float:
 
 @inner
 def guess(leader: int, group: int, probes: Spelt, blocks: Spelt, work: Work) -> None:
-    """For each probe, find the lane that the first stage alone would put nearest."""
+    """For each probe, find the block of the pattern that the first stage alone would put nearest."""
     for slot in range(group):
-        work.guesses[slot], work.promise[slot] = 0, -np.inf
+        work.homes[slot], work.promise[slot] = 0, -np.inf
     for block in range(len(blocks.bases)):
         tail, half = load(blocks.tails[block], 0), splat(blocks.bases, 0.5)
         start = add_product(splat(half, 0), load(blocks.bases, block * LANES), splat(half, -1))
@@ -192,14 +200,13 @@ def guess(leader: int, group: int, probes: Spelt, blocks: Spelt, work: Work) -> 
             sums = add_stage(start, probes, leader + slot, blocks, block, 0)
             top = largest(sums)
             if top > work.promise[slot]:
-                work.guesses[slot] = block * LANES + lowest_bit(~less(sums, splat(sums, top)))
-                work.promise[slot] = top
+                work.homes[slot], work.promise[slot] = block, top
 
 
 @inner
 def sift(
     leader: int,
-    group: int,
+    going: int,
     block: int,
     probes: Spelt,
     blocks: Spelt,
@@ -207,24 +214,25 @@ def sift(
     work: Work,
     found: Shortlist,
 ) -> None:
-    """Offer each probe of a group whatever it may want from one block."""
+    """Offer the first few probes of ``work.going`` whatever they may want from one block."""
     like, stages, members = blocks.bases, blocks.tails.shape[1], originals.members[block * LANES :]
     start = add_product(splat(like, 0), load(blocks.bases, block * LANES), splat(like, -1))
-    going, stage = group, 0
+    first, stage = 0, 0  # the stages up to the next look at the bounds
     while going:
         tails, kept = load(blocks.tails[block], stage * LANES), 0
         for turn in range(going):
-            slot = work.going[turn] if stage else turn
+            slot = work.going[turn]
             probe = leader + slot
-            sums = add_stage(
-                load(work.sums, slot * LANES) if stage else start, probes, probe, blocks, block, stage
-            )
-            at_most = add_product(sums, tails, splat(like, probes.tails[probe, stage]))
+            sums = load(work.sums, slot * LANES) if first else start
+            for part in range(first, stage + 1):
+                sums = add_stage(sums, probes, probe, blocks, block, part)
+            at_most = add_product(sums, tails, splat(like, probes.tails[stage, probe]))
             needed = probes.bases[probe] - limit(found, probe)
             if largest(at_most) < needed:
                 continue
             marks = ~less(at_most, splat(like, needed))
-            if count_bits(marks) > FEW + stage // 4 and stage < stages - 1:
+            to_measure, left = count_bits(marks) * stages // MEASURES, stages - 1 - stage  # in stages
+            if left and to_measure > min(stage + 3, left):
                 store(work.sums, slot * LANES, sums)
                 work.going[kept], kept = slot, kept + 1
                 continue
@@ -233,7 +241,7 @@ def sift(
                 offer(found, probe, measure(originals, probe, index), index)
                 needed = probes.bases[probe] - limit(found, probe)
                 marks &= (marks - ONE) & ~less(at_most, splat(like, needed))
-        going, stage = kept, stage + 1
+        going, first, stage = kept, stage + 1, min(stage + (LEAP if kept == going else 1), stages - 1)
 
 
 @kernel
@@ -243,10 +251,13 @@ def search(
     """Fill the shortlists of probes ``start`` to ``stop``."""
     for leader in range(start, stop, GROUP):
         group = min(GROUP, stop - leader)
-        if found.reach < np.inf:  # a good first guess makes the limit tight from the start
-            guess(leader, group, probes, blocks, work)
-            for slot in range(group):
-                index = originals.members[work.guesses[slot] % len(originals.members)]
-                found.best[leader + slot] = measure(originals, leader + slot, index)
-        for block in range(len(blocks.bases)):
-            sift(leader, group, block, probes, blocks, originals, work, found)
+        guess(leader, group, probes, blocks, work)
+        for visit in range(-group, len(blocks.bases)):  # first each probe's home, to make its limit tight
+            if visit < 0:
+                work.going[0], going, block = group + visit, 1, work.homes[group + visit]
+            else:
+                going, block = 0, visit
+                for slot in range(group):
+                    work.going[going] = slot
+                    going += work.homes[slot] != block
+            sift(leader, going, block, probes, blocks, originals, work, found)

@@ -67,7 +67,7 @@ class Columns(NamedTuple):
             work = Work(lists, lengths, np.empty(group, np.int64), planes, planes.view(np.uint64))
             search(start, stop, signs, self, work, found)
 
-        for_rows(task, len(signs), self.bits.size // 8)
+        for_rows(task, len(signs), self.bits.size // 8, GROUP)
         return found
 
     def nearest(self, states: Tensor, k: int) -> tuple[Tensor, Tensor]:

@@ -49,13 +49,17 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
-def for_rows(task: Callable[[int, int], None], count: int, cost: int) -> None:
-    """Call ``task(start, stop)`` over ``count`` rows, each of about ``cost`` operations."""
+def for_rows(task: Callable[[int, int], None], count: int, cost: int, together: int = 1) -> None:
+    """Call ``task(start, stop)`` over ``count`` rows, each of about ``cost`` operations.
+
+    ``together`` is how many rows a task wants, so as to share what it reads among them.
+    """
     if count and count * cost < _WORTH_A_THREAD:
         return task(0, count)
     threads = max(1, min(torch.get_num_threads(), count, count * cost // _WORTH_A_THREAD))
     pieces = 1 if threads == 1 else 8 * threads
-    size = max(1, min(-(-count // pieces), _LONGEST_TASK // max(cost, 1)))
+    short = min(-(-count // pieces), _LONGEST_TASK // max(cost, 1))
+    size = max(1, short, min(together, -(-count // threads)))
     starts = iter(range(0, count, size))
     lock = threading.Lock()
     errors: list[BaseException] = []
