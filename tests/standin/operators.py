@@ -103,4 +103,5 @@ def lacking_on_mps():
         return own | keys(entries[entry["structured_delegate"]]) if "structured_delegate" in entry else own
 
     served = {"MPS", "CompositeExplicitAutograd", "CompositeImplicitAutograd"}
-    return {name for name, entry in entries.items() if "CUDA" in keys(entry) and not keys(entry) & served}
+    lacking = {name for name, entry in entries.items() if "CUDA" in keys(entry) and not keys(entry) & served}
+    return lacking | {"logit_", "take"}  # these come only in a later torch than the oldest that is allowed
