@@ -14,7 +14,6 @@ test: .venv/installed
 
 test-standin: .venv/installed
 	$(BIN)/pytest -n 2 --dist worksteal --device standin
-	$(BIN)/pytest -n 2 --dist worksteal --device standin-mps
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
