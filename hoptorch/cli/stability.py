@@ -24,7 +24,7 @@ def stability(memory: Memory) -> str:
         checked, unstable = len(names), (~report.stable).nonzero()[:, 0]
         advice = report.advice if report.recalled < 0.8 or len(unstable) else ""
     else:
-        sample = spaced(len(names), max(_LEAST_SAMPLE, int(_BUDGET / gauge.patterns.numel())))
+        sample = spaced(len(names), _affordable(*gauge.patterns.shape))
         checked, unstable = len(sample), sample[_moved(gauge, sample) > 0]
         advice = _CROWDED if len(unstable) else ""
     which = "patterns" if checked == len(names) else f"patterns, sampled from the {len(names):,},"
@@ -33,6 +33,12 @@ def stability(memory: Memory) -> str:
     if len(unstable) > _LISTED:
         lines.append(f"  and {len(unstable) - _LISTED:,} more")
     return "\n".join([*lines, as_flags(advice)]).strip()
+
+
+def _affordable(count: int, units: int) -> int:
+    """How many of the patterns to check."""
+    within_budget = int(_BUDGET / (count * units))
+    return count if count <= within_budget else max(_LEAST_SAMPLE, min(within_budget, _CHUNK // units))
 
 
 def _moved(gauge: Gauge, index: Tensor) -> Tensor:

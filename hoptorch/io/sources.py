@@ -19,7 +19,7 @@ from .text import seems_text
 
 MAX_UNITS = 2048 * 2048
 SUFFIXES = (*pictures.SUFFIXES, *arrays.SUFFIXES, *tables.SUFFIXES)
-_BUDGET = 100_000_000  # values in all, where the size is ours to choose
+_BUDGET = 50_000_000  # values in all, where the size is ours to choose
 _CLUTTER = ("thumbs.db", "desktop.ini", "icon\r")
 _UNREAD = {
     (".xls", ".xlsx", ".ods", ".numbers"): "a spreadsheet; export it as CSV",
@@ -132,8 +132,10 @@ def _choose_shape(shapes: list[Shape], numbers: list[Source], reading: Reading) 
     if len(numbers) < len(shapes) and len(shape) == 2 and (too_large or reading.color):
         side = reading.longest_side if too_large else max(shape)
         budget = _BUDGET // (len(shapes) * (3 if reading.color else 1))
-        while math.prod(shape := _scaled(commonest, side)) > budget and side > 32:
-            side //= 2
+        affordable = int(max(shape) * math.sqrt(budget / math.prod(shape))) // 8 * 8
+        shape = _scaled(
+            shape, side if math.prod(_scaled(shape, side)) <= budget else min(side, max(32, affordable))
+        )
     _check_units(shape, "the commonest size")
     if shape != commonest:
         warn(
