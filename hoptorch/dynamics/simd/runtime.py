@@ -4,6 +4,7 @@ Kernels are serial and release the GIL, and threads last for one call. numba's o
 DataLoader workers and can overwrite torch's thread count; a pool of ours would not survive a fork.
 """
 
+import logging
 import math
 import threading
 import zlib
@@ -14,10 +15,14 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba.core import event
 from numpy.typing import DTypeLike
 from torch import Tensor
 
 from .vectors import LANES
+
+if numba.config.DISABLE_JIT:
+    raise ImportError("NUMBA_DISABLE_JIT is set")
 
 # Without numba's runtime a kernel cannot allocate, and is spared an atomic count for each array passed on.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -25,7 +30,29 @@ _WORTH_A_THREAD = 1 << 23  # elementary operations
 _LONGEST_TASK = 1 << 29  # short enough for Ctrl-C to feel prompt
 _FAMILIES = Path(__file__).parent.parent
 _SOURCES = sorted([*_FAMILIES.glob("simd/[a-z]*.py"), *_FAMILIES.glob("*/numba_*.py")])
-_CHECKSUM = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
+_CHECKSUM = f"_{zlib.crc32(b''.join(path.read_bytes() for path in _SOURCES)):08x}"
+_LONG = 1.0  # seconds of compiling, after which it is explained
+
+
+class _Explainer(event.Listener):
+    """Says why a call is taking so long. numba compiles one kernel at a time."""
+
+    def on_start(self, compilation: Any) -> None:
+        function = compilation.data["dispatcher"].py_func
+        if function.__qualname__.endswith(_CHECKSUM):
+            message = "hoptorch is compiling its %r kernel for this CPU: some seconds, the first time only"
+            self._timer = threading.Timer(
+                _LONG, logging.getLogger("hoptorch").warning, (message, function.__name__)
+            )
+            self._timer.start()
+
+    def on_end(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"].py_func.__qualname__.endswith(_CHECKSUM):
+            self._timer.cancel()
+            self._timer.join()
+
+
+event.register("numba:compile", _Explainer())
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,7 +61,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     numba notices changes only to a kernel's own file, but it names the cache after the kernel. With a
     checksum in that name, an edit or an upgrade of any of the kernels' sources starts a new cache.
     """
-    function.__qualname__ += f"_{_CHECKSUM:08x}"
+    function.__qualname__ += _CHECKSUM
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

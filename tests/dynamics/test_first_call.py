@@ -1,0 +1,96 @@
+"""Small work does not wait for a kernel, and a kernel in the cache is never out of date."""
+
+import ast
+import shutil
+from pathlib import Path
+
+import hoptorch as ht
+from hoptorch.dynamics.simd import runtime
+
+
+def test_small_work_leaves_numba_alone_until_it_adds_up(python):
+    printed = python(
+        """
+        import sys
+        import hoptorch as ht
+
+        patterns = ht.random_patterns(3, 64)
+        for kind in (ht.DenseMemory, ht.BayesianMemory, ht.ModernHopfield, ht.GradedNetwork, ht.HopfieldNetwork):
+            memory = kind(64).store(patterns)
+            memory.recall(ht.flip(patterns, 0.1)), memory.nearest(patterns)
+        print("numba" in sys.modules)
+        for _ in range(300):
+            memory.recall(patterns)
+        print("hoptorch.dynamics.pairwise.numba_backend" in sys.modules)
+        """
+    )
+    assert printed.split() == ["False", "True"]
+
+
+def test_with_numbas_compiler_off_torch_does_the_work(python):
+    printed = python(
+        """
+        import hoptorch as ht
+        from hoptorch.dynamics import warmup
+
+        warmup.PATIENCE = 0
+        patterns = ht.random_patterns(1100, 40)
+        for kind, count in ((ht.HopfieldNetwork, 2), (ht.GradedNetwork, 2), (ht.BayesianMemory, 1100), (ht.ModernHopfield, 1100)):
+            memory = kind(40).store(patterns[:count])
+            print(memory(patterns[:count]).round().equal(patterns[:count]), not memory.nearest(patterns[:count]).distance.any())
+        """,
+        NUMBA_DISABLE_JIT="1",
+    )
+    assert printed.split() == ["True"] * 8
+
+
+def test_a_change_to_a_part_of_a_kernel_is_not_hidden_by_the_cache(python, tmp_path):
+    package = tmp_path / "copy" / "hoptorch"
+    shutil.copytree(Path(ht.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "dynamics/overlap/numba_mask.py").write_text(
+        "from ..simd.bits import bit\nfrom ..simd.runtime import kernel\n@kernel\ndef mask(i): return bit(i)\n"
+    )
+    code = """
+        from hoptorch.dynamics.overlap.numba_mask import mask
+        print(mask(3), len(mask.stats.cache_hits))
+        """
+    answers = [python(code, PYTHONPATH=str(package.parent)) for _ in range(2)]
+    bits = package / "dynamics/simd/bits.py"
+    bits.write_text(bits.read_text("utf-8").replace("ONE = np.uint64(1)", "ONE = np.uint64(3)"), "utf-8")
+    assert [*answers, python(code, PYTHONPATH=str(package.parent))] == ["8 0", "8 1", "24 0"]
+
+
+def test_kernels_use_nothing_of_ours_from_outside_the_checksum():
+    compiled = 0
+    for path in Path(ht.__file__).parent.rglob("*.py"):
+        outside = set()
+        for node in ast.parse(path.read_text("utf-8")).body:
+            if isinstance(node, ast.ImportFrom) and node.level:
+                for name in node.names:
+                    source = path.parents[node.level - 1].joinpath(*(node.module or name.name).split("."))
+                    outside |= set() if source.with_suffix(".py") in runtime._SOURCES else {name.name}
+            elif {"kernel", "inner"} & set(map(ast.unparse, getattr(node, "decorator_list", []))):
+                used = {
+                    part.id for line in node.body for part in ast.walk(line) if isinstance(part, ast.Name)
+                }
+                assert path in runtime._SOURCES and not used & outside, (path, node.name)
+                compiled += 1
+    assert compiled > 30
+
+
+def test_only_a_long_compilation_is_explained(monkeypatch, caplog):
+    def doubled(x):
+        return 2 * x
+
+    def halved(x):
+        return x / 2
+
+    monkeypatch.setattr(runtime, "_LONG", 3600)
+    assert runtime.numba.njit(lambda: 1)() == 1 and _uncached(halved)(4) == 2 and not caplog.messages
+    monkeypatch.setattr(runtime, "_LONG", 0)
+    assert _uncached(doubled)(4) == 8
+    assert len(caplog.messages) == 1 and "compiling its 'doubled' kernel" in caplog.messages[0]
+
+
+def _uncached(function):
+    return runtime.numba.njit(runtime.kernel(function).py_func)
