@@ -12,6 +12,7 @@ from ._encoding import guess_encoding, to_signs
 from ._patterns import pattern_axes
 from ._resources import chunks
 from .dynamics.exact import matmul
+from .dynamics.overlap.nearest import nearest
 
 KINDS = ("stored", "inverse", "mixture", "other")
 _CANDIDATES = 16
@@ -82,23 +83,33 @@ def identify(states: Data, patterns: Data, *, tolerance: float = 0.0) -> Identit
     allowed = number("tolerance", tolerance, 0, 0.5, closed=True) * size
     index = signs.new_zeros(len(signs), dtype=torch.long)
     best, parts = torch.zeros_like(index), index.new_full((len(signs), 3), -1)
-    for part in chunks(len(signs), count + _CANDIDATES * size, 1 << 22):
-        sums = matmul(signs[part], stored.T, torch.float32)
-        index[part] = (sums.abs() + 0.5 * (sums > 0)).argmax(1)  # a pattern wins a tie with an inverse
-        best[part] = sums.gather(1, index[part, None])[:, 0].long()
+    prepared: dict[str, object] = {}
+    for part in chunks(len(signs), 2 * _CANDIDATES * size, 1 << 25):
+        near, sums = _strongest(signs[part], stored, 1, prepared)
+        index[part], best[part] = near[:, 0], sums[:, 0]
         rest = (size - best[part].abs() > 2 * allowed).nonzero()[:, 0]
         if count >= 3 and len(rest):
-            parts[part.start + rest] = _mixtures(signs[part][rest], stored, sums[rest], allowed)
+            near, sums = _strongest(signs[part][rest], stored, min(_CANDIDATES, count), prepared)
+            parts[part.start + rest] = _mixtures(signs[part][rest], stored, near, sums, allowed)
     matched = size - best.abs() <= 2 * allowed
     codes = torch.where(matched, (best < 0).long(), torch.where(parts[:, 0] >= 0, 2, 3))
     kind = np.array(KINDS)[codes.cpu().numpy()].reshape(leading)
     return Identity(kind, index.view(leading), (best / size).view(leading), parts.view(*leading, 3))
 
 
-def _mixtures(states: Tensor, stored: Tensor, sums: Tensor, allowed: float) -> Tensor:
+def _strongest(states: Tensor, stored: Tensor, k: int, prepared: dict[str, object]) -> tuple[Tensor, Tensor]:
+    """The ``k`` patterns with the largest |ξ·s|, and those sums. A pattern wins a tie with an inverse."""
+    size = states.shape[1]
+    (own, near), (inverse, far) = (nearest(signs, stored, k, prepared) for signs in (states, -states))
+    sums = torch.cat([size - 2 * near, 2 * far - size], 1)
+    strengths = torch.cat([sums[:, :k], (-sums[:, k:]).masked_fill(sums[:, k:] == 0, -1)], 1)
+    order = strengths.sort(dim=1, descending=True, stable=True).indices[:, :k]
+    return torch.cat([own, inverse], 1).gather(1, order), sums.gather(1, order)
+
+
+def _mixtures(states: Tensor, stored: Tensor, near: Tensor, sums: Tensor, allowed: float) -> Tensor:
     """A state is the majority of three patterns just when no two of them disagree with it at one unit."""
-    near = sums.abs().topk(min(_CANDIDATES, len(stored))).indices
-    facing = torch.where(sums.gather(1, near) < 0, -1, 1).to(torch.int8)
+    facing = torch.where(sums < 0, -1, 1).to(torch.int8)
     against = (stored[near] * facing[..., None] * states[:, None]).clamp_(max=0).neg_().float()
     shared = matmul(against, against.mT, torch.float32)
     triples = torch.combinations(torch.arange(near.shape[1], device=near.device), 3)

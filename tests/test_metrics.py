@@ -36,3 +36,14 @@ def test_identify_finds_mixtures_of_digits(digits):
 def test_a_pattern_stored_with_its_inverse_is_stored():
     found = ht.identify([[1, -1], [-1, 1]], [[1, -1], [-1, 1]])
     assert (found.kind.tolist(), found.index.tolist()) == (["stored"] * 2, [0, 1])
+
+
+def test_identify_takes_the_largest_overlap_and_a_pattern_before_an_inverse():
+    for count in (2, 5, 700):
+        patterns, states = ht.random_patterns(count, 12), ht.random_patterns(200, 12)
+        found = ht.identify(states, patterns)
+        for sums, index, overlap in zip(
+            (states @ patterns.T).tolist(), found.index, found.overlap, strict=True
+        ):
+            assert index == max(range(count), key=lambda p: (abs(sums[p]), sums[p], -p))
+            assert round(overlap.item() * 12) == sums[index]
