@@ -1,5 +1,7 @@
 """The order in which asynchronous sweeps visit the units."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -30,5 +32,13 @@ class Orders:
 
     def table(self, start: int, count: int) -> Tensor:
         """int32 rows for ``count`` sweeps from ``start``. A fixed order has one row, for every sweep."""
+        if self.sequential:
+            return _in_turn(self._size)
         rows = max(count, 1) if self.drawn else 1
         return torch.stack([self[start + row] for row in range(rows)]).int()
+
+
+@functools.lru_cache(maxsize=8)
+def _in_turn(size: int) -> Tensor:
+    """It is shared, so never write to it."""
+    return torch.arange(size, dtype=torch.int32, device="cpu")[None]

@@ -13,12 +13,15 @@ import xxhash
 from torch import Tensor
 
 Made = TypeVar("Made")
+_IN_NUMPY = (torch.int8, torch.float32, torch.float64)
 
 
 def digest(tensor: Tensor) -> int:
     """A 128-bit hash of the bytes of ``tensor``."""
     if not tensor.numel():
         return 0
+    if tensor.is_cpu and tensor.dtype in _IN_NUMPY and tensor.is_contiguous():  # a few microseconds quicker
+        return xxhash.xxh3_128_intdigest(tensor.detach().numpy().data)
     octets = tensor.detach().cpu().contiguous().view(-1).as_strided((tensor.numel(),), (1,)).view(torch.uint8)
     return xxhash.xxh3_128_intdigest(octets.numpy().data)
 

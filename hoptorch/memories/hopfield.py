@@ -170,8 +170,6 @@ class HopfieldNetwork(Memory):
     def _pairwise(self, contents: Contents, schedule: Schedule) -> Pairwise:
         update, orders = schedule.settle(self.update, UPDATES, self.order, self.num_units)
         couplings = self.synapses.couplings(self.bank, contents)
-        offset = couplings.offset(self.bias)
-        if offset.isnan().any():
-            raise ValueError("bias holds NaN; set it to finite values")
+        offset = self.synapses.offset(couplings)
         kind = backends.pairwise(self.backend, couplings, update, orders, schedule.probes)
         return kind(couplings, offset, update, choice("tie", self.tie, TIES), orders)

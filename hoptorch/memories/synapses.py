@@ -108,6 +108,18 @@ class Synapses(Part):
         cache = self._cache()
         return cache.keep("couplings", make, contents.cache.keep("token", object))
 
+    def offset(self, couplings: Couplings) -> Tensor:
+        """The bias, checked, in the units of ``couplings``. A CPU keeps it for as long as it is the same."""
+        bias = self.bias
+        mark = (bias.dtype, digest(bias)) if bias.is_cpu else object()
+        kept, offset = couplings.prepared.get("offset", (None, None))
+        if kept != mark:
+            offset = couplings.offset(bias)
+            if offset.isnan().any():
+                raise ValueError("bias holds NaN; set it to finite values")
+            couplings.prepared["offset"] = mark, offset
+        return offset
+
     def graph_step(self, bank: Bank, tie: str) -> GraphStep:
         """Exact synchronous updates where values are hidden."""
         hebb = self._through_patterns(bank)

@@ -15,7 +15,8 @@ def test_small_work_leaves_numba_alone_until_it_adds_up(python):
         import hoptorch as ht
 
         patterns = ht.random_patterns(3, 64)
-        for kind in (ht.DenseMemory, ht.BayesianMemory, ht.ModernHopfield, ht.GradedNetwork, ht.HopfieldNetwork):
+        kinds = ht.DenseMemory, ht.BayesianMemory, ht.ModernHopfield, ht.GradedNetwork, ht.HopfieldNetwork
+        for kind in kinds:
             memory = kind(64).store(patterns)
             memory.recall(ht.flip(patterns, 0.1)), memory.nearest(patterns)
         print("numba" in sys.modules)
@@ -35,9 +36,11 @@ def test_with_numbas_compiler_off_torch_does_the_work(python):
 
         warmup.PATIENCE = 0
         patterns = ht.random_patterns(1100, 40)
-        for kind, count in ((ht.HopfieldNetwork, 2), (ht.GradedNetwork, 2), (ht.BayesianMemory, 1100), (ht.ModernHopfield, 1100)):
-            memory = kind(40).store(patterns[:count])
-            print(memory(patterns[:count]).round().equal(patterns[:count]), not memory.nearest(patterns[:count]).distance.any())
+        few, many = patterns[:2], patterns
+        for kind in (ht.HopfieldNetwork, ht.GradedNetwork, ht.BayesianMemory, ht.ModernHopfield):
+            stored = few if hasattr(kind, "weight") else many
+            memory = kind(40).store(stored)
+            print(memory(stored).round().equal(stored), not memory.nearest(stored).distance.any())
         """,
         NUMBA_DISABLE_JIT="1",
     )
@@ -48,7 +51,8 @@ def test_a_change_to_a_part_of_a_kernel_is_not_hidden_by_the_cache(python, tmp_p
     package = tmp_path / "copy" / "hoptorch"
     shutil.copytree(Path(ht.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     (package / "dynamics/overlap/numba_mask.py").write_text(
-        "from ..simd.bits import bit\nfrom ..simd.runtime import kernel\n@kernel\ndef mask(i): return bit(i)\n"
+        "from ..simd.bits import bit\nfrom ..simd.runtime import kernel\n"
+        "@kernel\ndef mask(i): return bit(i)\n"
     )
     code = """
         from hoptorch.dynamics.overlap.numba_mask import mask

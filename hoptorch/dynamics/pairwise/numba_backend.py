@@ -1,7 +1,7 @@
 """Pairwise dynamics on the numba kernels."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -60,6 +60,7 @@ class _Layout:
             self.near[word, : len(block)] = block
         self.cost = size * (4 * len(patterns) or size // 2)  # of one probe, roughly
         self._last: tuple = (None, None)
+        self._spare: list[Work] = []
 
     @functools.cached_property
     def graph(self) -> numba_chains.Graph | None:
@@ -83,7 +84,20 @@ class _Layout:
     def with_limits(self, low: ndarray, high: ndarray) -> Network:
         return Network(self.rows, self.near, self.packed, self.spread, self.at_patterns, low, high)
 
-    def work(self) -> Work:
+    def for_probes(self, task: Callable[[int, int, Work], None], count: int) -> None:
+        """Call ``task(start, stop, work)`` over the probes. Each ``Work`` is kept for a later task."""
+
+        def with_work(start: int, stop: int) -> None:
+            try:
+                work = self._spare.pop()
+            except IndexError:
+                work = self._new_work()
+            task(start, stop, work)
+            self._spare.append(work)
+
+        for_rows(with_work, count, self.cost)
+
+    def _new_work(self) -> Work:
         words, count = self.packed.shape
         longest = max(words * LANES, -(-count // LANES) * LANES)
         sums, factors, facing, bars = aligned((4, longest), self.sum_type)
@@ -105,8 +119,7 @@ class NumbaPairwise(Compiled):
         converged, cycled = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
         run = Run(max_steps, converged, cycled, steps=np.zeros(count, np.int64))
 
-        def task(start: int, stop: int) -> None:
-            work = layout.work()
+        def task(start: int, stop: int, work: Work) -> None:
             if self.update == "async":
                 recall_async(start, stop, batch, network, work, run, self._table(orders), self.orders.drawn)
             elif self.update == "sync":
@@ -117,7 +130,7 @@ class NumbaPairwise(Compiled):
                 descent = Descent(padded(offset, offset.dtype), gains, self.orders.length)
                 recall_greedy(start, stop, batch, network, work, run, descent)
 
-        for_rows(task, count, layout.cost)
+        layout.for_probes(task, count)
         return Outcome(*map(torch.from_numpy, (batch.final, converged, cycled, run.steps)))
 
     def sweep(
@@ -129,12 +142,11 @@ class NumbaPairwise(Compiled):
         ends = (_INT16.min, _INT16.max) if layout.sum_type == np.int16 else (-np.inf, np.inf)
         rule = Noise(offsets, self.tie == "positive", *np.array(ends, offsets.dtype))
 
-        def task(start: int, stop: int) -> None:
-            work = layout.work()
+        def task(start: int, stop: int, work: Work) -> None:
             network = layout.with_limits(*aligned((2, len(work.sums)), layout.sum_type))
             noisy_sweep(start, stop, batch, network, work, rule, units)
 
-        for_rows(task, len(states), layout.cost)
+        layout.for_probes(task, len(states))
         return torch.from_numpy(batch.final)
 
     def run_chains(

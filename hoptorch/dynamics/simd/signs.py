@@ -9,18 +9,19 @@ from .runtime import array, for_rows, kernel
 
 
 @kernel
-def convert(values: ndarray, signs: ndarray, levels: ndarray) -> bool:
-    off, on = levels[0], levels[1]
-    wrong = np.int32(0)
-    for i in range(len(values)):
-        signs[i] = 1 if values[i] == on else -1
-        wrong = np.int32(wrong | np.int32((values[i] != on) & (values[i] != off)))
+def convert(start: int, stop: int, values: ndarray, signs: ndarray, off: int) -> bool:
+    wrong, low, high = np.int32(0), np.float32(off), np.float32(1)
+    for row in range(start, stop):
+        given, read = values[row], signs[row]
+        for i in range(len(given)):
+            read[i] = 1 if given[i] == high else -1
+            wrong = np.int32(wrong | np.int32((given[i] != high) & (given[i] != low)))
     return wrong == 0
 
 
 def read_signs(values: Tensor, off: int) -> Tensor | None:
-    """``values`` as int8 signs, or None unless each is 1 or ``off``."""
-    flat, signs = array(values.detach()).reshape(-1), np.empty(values.numel(), np.int8)
-    levels, verdicts = np.array([off, 1], flat.dtype), []
-    for_rows(lambda a, b: verdicts.append(convert(flat[a:b], signs[a:b], levels)), len(flat), 16)
-    return torch.from_numpy(signs).view(values.shape) if all(verdicts) else None
+    """Rows of float32 ``values`` as int8 signs, or None unless each is 1 or ``off``."""
+    rows, verdicts = array(values.detach()), []
+    signs = np.empty(rows.shape, np.int8)
+    for_rows(lambda a, b: verdicts.append(convert(a, b, rows, signs, off)), len(rows), 16 * rows.shape[1])
+    return torch.from_numpy(signs) if all(verdicts) else None
