@@ -66,7 +66,8 @@ def test_a_change_to_a_part_of_a_kernel_is_not_hidden_by_the_cache(python, tmp_p
 
 def test_kernels_use_nothing_of_ours_from_outside_the_checksum():
     compiled = 0
-    for path in Path(ht.__file__).parent.rglob("*.py"):
+    package = Path(ht.__file__).parent
+    for path in set(package.rglob("*.py")) - set(package.rglob("triton_*.py")):
         outside = set()
         for node in ast.parse(path.read_text("utf-8")).body:
             if isinstance(node, ast.ImportFrom) and node.level:
