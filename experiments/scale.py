@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
+from speed_cases import shifted_digits
 from torch import Tensor
 
 import hoptorch as ht
@@ -60,9 +61,28 @@ def many_patterns(units: int = 784, max_steps: int = 100) -> Iterator[Row]:
         yield f"{kind.__name__}, 60,000 patterns", *measure(partial(memory, probes), expected)
 
 
+def ten_times_the_digits(root: Path | None) -> Iterator[Row]:
+    """The first call also makes the search's index, which later calls use."""
+    for count in (60_000, 600_000):
+        grey = shifted_digits(count, root)
+        targets = grey[torch.randperm(count)[:2000]]
+        memory = ht.BayesianMemory(784, check_capacity=False).store(grey > 0.5)
+        call = partial(memory, ht.flip(ht.binarize(targets), 0.1))
+        for turn in ("first", "second"):
+            yield f"Bayesian, {count:,} digits, {turn} call", *measure(call)
+        memory = ht.ModernHopfield(784, check_capacity=False).store(grey)
+        call = partial(memory, targets + 0.3 * torch.randn_like(targets))
+        yield f"modern, {count:,} digits, first call", *measure(call)
+        for separation in ("softmax", "max", "sparsemax", "entmax15"):
+            memory.separation = separation
+            yield f"modern, {count:,} digits, {separation}", *measure(call)
+
+
 if __name__ == "__main__":
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the folder that holds MNIST, or is to")
+    root = parser.parse_args().data
     torch.manual_seed(0)
-    for cases in (large_images, many_probes, many_patterns):
-        for case, size, seconds in cases():
-            print(f"{case:40}{size:6.2f} GB{seconds:8.2f} s", flush=True)
+    for cases in (large_images(), many_probes(), many_patterns(), ten_times_the_digits(root)):
+        for case, size, seconds in cases:
+            print(f"{case:44}{size:6.2f} GB{seconds:8.2f} s", flush=True)
