@@ -1,0 +1,56 @@
+"""The package's imports form no circle, and no part of it reaches into another's private members."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import hoptorch as ht
+
+PACKAGE = Path(ht.__file__).parent
+TREES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
+
+
+def imported(path):
+    """The files that ``path`` imports, at its top or inside a function."""
+    for node in ast.walk(TREES[path]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for name in node.names:
+                choices = (
+                    base / f"{name.name}.py",
+                    base / name.name / "__init__.py",
+                    base.with_suffix(".py"),
+                )
+                yield next((choice for choice in choices if choice in TREES), base / "__init__.py")
+
+
+def room(path):
+    return path.relative_to(PACKAGE).parts[0]
+
+
+def test_imports_form_no_circle():
+    front = PACKAGE / "__init__.py"  # it only names the others, to load on first use
+    graph = {path: set(imported(path)) - {front} for path in TREES if path != front}
+    assert sum(map(len, graph.values())) > 300
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_private_members_are_used_only_where_they_are_defined():
+    owners, uses = {}, set()
+    for path, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                owners.setdefault(node.name, set()).add(room(path))
+            elif (
+                isinstance(node, ast.Attribute)
+                and isinstance(node.ctx, ast.Store)
+                and ast.unparse(node.value) == "self"
+            ):
+                owners.setdefault(node.attr, set()).add(room(path))
+            elif (
+                isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__")
+            ):
+                uses.add((node.attr, room(path)))
+    ours = [(name, user) for name, user in uses if name in owners]
+    assert len(ours) > 50
+    assert [(name, user) for name, user in ours if user not in owners[name]] == []
