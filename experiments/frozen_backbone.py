@@ -172,8 +172,8 @@ def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figur
 
 
 def draw(rows: common.Rows) -> Figure:
-    figure = Figure(figsize=(11, 3.5), layout="constrained")
-    stored, added, rejected = figure.subplots(1, 3, width_ratios=(4, 3, 4))
+    figure = Figure(figsize=(12, 3.5), layout="constrained")
+    stored, added, rejected = figure.subplots(1, 3, width_ratios=(7, 5, 10))
     colours = {MEMORY: "C0", PROBE: "C1", "k nearest neighbours": "C2", "mean readout": "C7"}
     for ax, task in ((stored, "stored"), (added, "classes")):
         for method, colour in colours.items():
@@ -184,9 +184,10 @@ def draw(rows: common.Rows) -> Figure:
             )
         ax.grid(alpha=0.3)
     counts = sorted({x["case"] for x in rows if x["task"] == "stored"})
-    stored.set(xscale="log", xlabel="images stored", ylabel="test accuracy, %", title="No gradient training")
+    stored.set(xscale="log", xlabel="images stored", ylabel="test accuracy, %", title="Storing more images")
     stored.set_xticks(counts, [f"{count:,}" for count in counts])
-    stored.legend()
+    stored.minorticks_off()
+    stored.legend(fontsize=9)
     added.set(xlabel="classes so far", title="Adding a class at a time")
     aurocs = [{**x, "AUROC": x["score"], "AUROC_std": x["score_std"]} for x in rows if x["task"] == "reject"]
     common.bars(rejected, aurocs, "case", "method", "AUROC")
