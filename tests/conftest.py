@@ -35,6 +35,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    config.addinivalue_line("filterwarnings", "ignore:Guards may run slower on Python 3.13.0:RuntimeWarning")
     if config.getoption("--device") in suite.DEVICES:
         config.pluginmanager.register(suite.Plugin(config.getoption("--device")))
 
@@ -54,6 +55,12 @@ def backends(device):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def no_tracing_where_torch_has_none(monkeypatch):
+    if not hasattr(torch.jit, "trace"):
+        monkeypatch.setattr(torch.jit, "trace", lambda *args, **options: pytest.skip("no jit.trace"), False)
 
 
 @pytest.fixture(scope="session")

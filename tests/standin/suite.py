@@ -36,7 +36,7 @@ class Plugin:
                 (torch.jit, "trace"),
                 (torch.onnx, "export"),
             ):
-                stack.enter_context(mock.patch.object(owner, name, _no_graphs))
+                stack.enter_context(mock.patch.object(owner, name, _no_graphs, create=True))
             stack.enter_context(
                 mock.patch.object(threading.Thread, "run", self._in_thread(threading.Thread.run))
             )
