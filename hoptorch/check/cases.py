@@ -16,6 +16,7 @@ from ..functional import hebbian, retrieve
 from ..memories.base import Memory
 from ..memories.bayesian import BayesianMemory
 from ..memories.dense import DenseMemory
+from ..memories.graded import GradedNetwork
 from ..memories.hopfield import HopfieldNetwork
 from ..memories.modern import ModernHopfield
 from . import naive
@@ -97,6 +98,23 @@ def _gibbs(patterns: Tensor, device: torch.device, backend: str) -> Trio:
     return Trio(*jobs, lambda chains: naive.sweep(chains, there, heat * chains.flip(1), range(size)))
 
 
+def _sparse_chains(patterns: Tensor, device: torch.device, backend: str) -> Trio:
+    """Sweeps too cold for the noise, which differs between devices, to turn a unit. The bias bars ties."""
+    units, sweeps = torch.arange(patterns.shape[1]), 8
+    weight, bias = hebbian(patterns) * ((units[:, None] + units) % 20 == 0), torch.full(units.shape, 0.5)
+    net, there = HopfieldNetwork.from_weights(weight, bias, **_PLAIN), (weight.to(device), bias.to(device))
+
+    def in_turn(chains: Tensor) -> Tensor:
+        for _ in range(sweeps):
+            chains = naive.sweep(chains, *there, units.tolist())
+        return chains
+
+    jobs = _both(
+        net, device, backend, lambda net, chains: [net.sample(chains, temperature=0.01, sweeps=sweeps)]
+    )
+    return Trio(*jobs, in_turn)
+
+
 def _dense(patterns: Tensor, device: torch.device, backend: str, update: str) -> Trio:
     memory, there = DenseMemory(patterns.shape[1], update=update, **_PLAIN), patterns.to(device)
 
@@ -140,6 +158,33 @@ def _modern(patterns: Tensor, device: torch.device, backend: str) -> Trio:
     )
 
 
+def _nearest_real(patterns: Tensor, device: torch.device, backend: str) -> Trio:
+    memory, there = (
+        ModernHopfield(patterns.shape[1], check_capacity=False, device=device),
+        patterns.to(device),
+    )
+    memory.store(patterns)
+    return Trio(
+        lambda probes: [memory.nearest(probes, 3).distance],
+        lambda probes: [torch.cdist(probes.double(), patterns.double()).topk(3, largest=False).values],
+        lambda probes: torch.cdist(probes, there).topk(3, largest=False).values,
+    )
+
+
+def _graded(patterns: Tensor, device: torch.device, backend: str) -> Trio:
+    """Against the same network in float64."""
+    net = GradedNetwork(patterns.shape[1], tolerance=1e-6, check_capacity=False, device=device).store(
+        patterns
+    )
+    wide, weight = copy.deepcopy(net).cpu().double(), hebbian(patterns).to(device)
+    dt = 1 / (1 + net.gain * len(patterns))
+    return Trio(
+        lambda probes: [net(probes)],
+        lambda probes: [wide(probes.double())],
+        lambda probes: naive.euler(probes, weight, net.gain, dt),
+    )
+
+
 CASES = (
     Case("Hebb, sync", 784, 40, 10_000, functools.partial(_with_matrix, update="sync")),
     Case("Hebb, async", 1024, 60, 1024, _with_matrix),
@@ -155,9 +200,12 @@ CASES = (
     Case("Ridge, greedy", 784, 200, 1000, functools.partial(_with_matrix, rule="ridge", update="greedy")),
     Case("Hebb, greedy, no matrix", 5000, 50, 32, functools.partial(_with_matrix, update="greedy")),
     Case("Gibbs, one sweep", 1024, 100, 1024, _gibbs),
+    Case("Sparse chains", 1024, 100, 256, _sparse_chains),
     Case("Dense, sync", 784, 10_000, 1000, functools.partial(_dense, update="sync")),
     Case("Dense, async", 784, 2000, 128, functools.partial(_dense, update="async")),
     Case("Bayesian", 784, 10_000, 1000, _bayesian),
     Case("Nearest 3", 784, 10_000, 1000, _nearest),
     Case("Modern, one step", 784, 10_000, 1000, _modern, tolerance=1e-4),
+    Case("Modern, nearest 3", 784, 10_000, 1000, _nearest_real, tolerance=1e-4),
+    Case("Saturated graded", 1024, 30, 1024, _graded, tolerance=1e-4),
 )

@@ -62,3 +62,14 @@ def cubic_step(states: Tensor, patterns: Tensor) -> Tensor:
 def attention(states: Tensor, patterns: Tensor, beta: float) -> Tensor:
     weights = (beta * states @ patterns.T).softmax(1)
     return torch.nn.functional.threshold(weights, 1e-30, 0) @ patterns  # denormals would slow a CPU
+
+
+def euler(states: Tensor, weight: Tensor, gain: float, dt: float) -> Tensor:
+    inputs = (0.999 * states).atanh()
+    for _ in range(10_000):
+        drives = gain * states @ weight
+        if torch.allclose(states, drives.tanh(), rtol=0, atol=1e-6):
+            break
+        inputs += dt * (drives - inputs)
+        states = inputs.tanh()
+    return states
