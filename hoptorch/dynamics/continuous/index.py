@@ -79,7 +79,7 @@ class Index:
         """The best patterns whose similarity is within ``reach`` of the top, if a kernel can find them."""
         if not self._worth_a_sketch(states, places):
             return None
-        from .numba_search import Sketch
+        from .numba_sketch import Sketch
 
         key = (self.similarity, self._dtype)
         with torch.autocast("cpu", enabled=False):
