@@ -94,10 +94,8 @@ class NumbaOverlaps(Overlaps):
         (words, count), size = self._packed().shape, self.patterns.shape[1]
         signs, free = np.empty((2, words), np.uint64)
         distances = np.empty(count + LANES, np.int64)[:count]  # with the room that `hamming` needs
-        weights, never = np.zeros(-(-count // LANES) * LANES, np.int64), np.iinfo(np.int64).min
-        return Work(
-            signs, free, distances, weights, np.empty(count, np.uint32), np.full((size + 1, 3), never)
-        )
+        known = np.full(3 * (size + 1), np.iinfo(np.int64).min)
+        return Work(signs, free, distances, np.empty(count, np.int64), np.empty(count, np.uint32), known)
 
 
 def _batch(states: Tensor, free: Tensor | None, order: Tensor | None) -> Batch:

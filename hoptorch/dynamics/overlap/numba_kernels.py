@@ -13,9 +13,10 @@ from numpy import ndarray
 from ..simd.bits import ONE, bit, hamming, pack_row, unpack_row
 from ..simd.runtime import inner, kernel
 from ..simd.shortlist import Shortlist
-from ..simd.vectors import LANES, add_product, less, load, lowest_bit, splat, where
+from ..simd.vectors import LANES, add_product, less, lowest_bit, splat, where
 
 LIGHT = 128  # a pattern is light if it has less than one part in this many of all the weight
+TWO = np.uint64(2)
 
 
 class Batch(NamedTuple):
@@ -43,9 +44,11 @@ class Work(NamedTuple):
     signs: ndarray  # bits, set for −1
     free: ndarray  # bits, set for the units that may change
     distances: ndarray  # to each pattern
-    weights: ndarray  # of each pattern, and then zeros to fill a vector
+    weights: ndarray  # of each pattern
     heavy: ndarray  # the indices of the heavy patterns
-    known: ndarray  # (distances, 3) the top exponent when each distance was last weighed, and its two terms
+    known: (
+        ndarray  # three numbers for each distance: the top exponent when it was last weighed, and its terms
+    )
 
 
 class Weighed(NamedTuple):
@@ -54,6 +57,7 @@ class Weighed(NamedTuple):
     heavy: int  # how many patterns are
     light: int  # the most that the others add up to
     own: int
+    floor: int  # what would tell the heavy from the light, if the weights stayed about the same
 
 
 @inner
@@ -65,39 +69,24 @@ def terms(table: Weighting, place: int, top: int) -> tuple[np.int64, np.int64]:
 
 
 @inner
-def pick_heavy(work: Work, floor: int) -> tuple[int, int]:
-    """List the patterns that weigh more than ``floor``. Returns their number, and their whole weight."""
-    weights, count, mass = work.weights, 0, 0
-    for first in range(0, len(weights), LANES):
-        some = load(weights, first)
-        marks = less(splat(weights, floor), some) | less(some, splat(weights, -floor))
-        while marks:
-            work.heavy[count] = first + lowest_bit(marks)
-            mass += abs(weights[work.heavy[count]])
-            count, marks = count + 1, marks & (marks - ONE)
-    return count, mass
-
-
-@inner
-def weigh(work: Work, table: Weighting, at_once: bool) -> Weighed:
-    """Give each pattern its weight, and pick the heavy ones."""
+def weigh(work: Work, table: Weighting, floor: int) -> Weighed:
+    """Give each pattern its weight, and list as heavy those that weigh more than ``floor``."""
     distances, known, last = work.distances, work.known, len(table.exponents) - 1
     near, far = np.int32(last), np.int32(0)
     for p in range(len(distances)):
         near, far = min(near, np.int32(distances[p])), max(far, np.int32(distances[p]))
     top = max(table.exponents[last - 2 * near], table.exponents[last - 2 * far])
-    mass, own = 0, 0
+    count, mass, heavy, own = 0, 0, 0, 0
     for p in range(len(distances)):
-        distance = np.uint64(distances[p])  # unsigned, to spare the check for a negative index
-        if known[distance, 0] != top:
-            known[distance, 0] = top
-            known[distance, 1], known[distance, 2] = terms(table, last - 2 * distances[p], top)
-        weight = known[distance, 1]
-        mass, own, work.weights[p] = mass + abs(weight), own + known[distance, 2], weight
-    count, heavy = pick_heavy(work, mass // LIGHT)
-    if at_once and 2 * heavy < mass:  # every unit would be in doubt, and a word at a time is quicker
-        count, heavy = pick_heavy(work, 0)
-    return Weighed(count, mass - heavy, own)
+        place = np.uint64(3 * distances[p])  # unsigned, to spare the check for a negative index
+        if known[place] != top:
+            known[place] = top
+            known[place + ONE], known[place + TWO] = terms(table, last - 2 * distances[p], top)
+        work.weights[p] = weight = known[place + ONE]
+        mass, own = mass + abs(weight), own + known[place + TWO]
+        if abs(weight) > floor:
+            work.heavy[count], count, heavy = p, count + 1, heavy + abs(weight)
+    return Weighed(count, mass - heavy, own, mass // LIGHT)
 
 
 @inner
@@ -151,11 +140,11 @@ def update(start: int, stop: int, batch: Batch, packed: ndarray, table: Weightin
     for probe in range(start, stop):
         take_up(work, batch, probe)
         hamming(work.distances, work.signs, packed)
-        weighed = weigh(work, table, batch.at_once)
+        weighed = weigh(work, table, int(table.scales[0]) // LIGHT)
         for unit in batch.order:
             if work.free[unit // LANES] & bit(unit) and must_flip(work, packed, unit, weighed):
                 flip(work, packed, unit)
-                weighed = weigh(work, table, batch.at_once)
+                weighed = weigh(work, table, weighed.floor)
         for w in range(0 if len(batch.order) else len(work.signs)):
             marks = doubtful(work, packed, w, weighed)
             while marks:
@@ -165,7 +154,7 @@ def update(start: int, stop: int, batch: Batch, packed: ndarray, table: Weightin
                         work.signs[w] ^= bit(unit)
                     else:
                         flip(work, packed, unit)
-                        weighed = weigh(work, table, batch.at_once)
+                        weighed = weigh(work, table, weighed.floor)
                         marks = doubtful(work, packed, w, weighed)
                 marks &= ~passed
         unpack_row(batch.final, probe, work.signs)
@@ -189,5 +178,5 @@ def vote(
                 work.weights[p], part = terms(table, last - 2 * int(distance), top)
                 work.heavy[count], count, own = p, count + 1, own + part
         for w in range(len(work.signs)):
-            work.signs[w] ^= doubtful(work, packed, w, Weighed(count, 0, own))
+            work.signs[w] ^= doubtful(work, packed, w, Weighed(count, 0, own, 0))
         unpack_row(batch.final, probe, work.signs)
