@@ -110,3 +110,28 @@ def test_asking_for_too_many_is_refused():
         memory.nearest([1, 1], 0)
     with pytest.raises(ValueError, match="call store"):
         ht.HopfieldNetwork.from_weights(torch.zeros(2, 2)).nearest([1, 1])
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_differences_that_a_matmul_would_round_away_still_count(masked, device):
+    towns = torch.tensor([[51.5, -0.1, 7], [-33.9, 151.2, 7]]).repeat(200, 1) + 0.02 * torch.randn(400, 3)
+    patterns, known = torch.cat([towns, torch.full((1, 3), 1e7)]), torch.arange(3) < 2 if masked else None
+    found = ht.ModernHopfield(3, device=device).store(patterns).nearest(towns[:50], 3, known=known)
+    assert_found(found, ranked("euclidean", towns[:50], patterns, 3, known), 1e-6)
+
+
+@pytest.mark.parametrize("similarity", ["euclidean", "manhattan", "dot"])
+def test_the_lowest_index_comes_first_among_many_distinct_equals(similarity, device):
+    patterns, probes = (
+        ht.random_patterns(300, 16),
+        torch.cat([torch.zeros(1, 16), ht.random_patterns(40, 16)]),
+    )
+    found = ht.ModernHopfield(16, similarity=similarity, device=device).store(patterns).nearest(probes, 10)
+    assert_found(found, ranked(similarity, probes, patterns, 10), 1e-6)
+
+
+@pytest.mark.parametrize("kind", [ht.BayesianMemory, ht.ModernHopfield])
+def test_in_a_graph_an_empty_place_comes_last(kind):
+    patterns = ht.random_patterns(2, 32)
+    memory = kind(32, max_patterns=20).store(patterns)
+    assert torch.vmap(lambda probe: memory.nearest(probe, 3).index)(-patterns[:1]).tolist() == [[1, 0, 2]]

@@ -7,16 +7,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ..._devices import budget
 from ..._resources import chunks
 from ..._similarities import Keys
 from ..._tracing import maybe_any, values_hidden
 from ..backends import use_numba
+from ..exact import kept_bits
 from ..ranking import least, nearest_first
 from ..warmup import Job
 
 Made = TypeVar("Made")
 _SCORES = 1 << 25  # held at once
-_SPARE = 8  # a matmul's rounding can misplace a near tie, so this many more are measured than are asked for
+_TILE = 1 << 20  # entries of patterns that are measured at once
+_SPARE = 8  # this many more patterns are measured at first than are asked for
 _MANY = 1024  # patterns; fewer are not worth a sketch
 _SKETCH_COST = 256  # making one takes about as long as comparing this many probes with every pattern
 _LEAST_COST = 16  # and fewer probes than this take as long, since reading the patterns is most of it
@@ -68,12 +71,10 @@ class Index:
         if listed is not None:
             index = listed.members.sort().values
         else:
-            count, parts = min(k + _SPARE, self._patterns.shape[0]), self.parts(states)
-            index = torch.cat(
-                [self._best(states[p], count, None if blank is None else blank[p]) for p in parts]
-            )
-        index, distance = nearest_first(index, self._distances(states, index, blank))
-        return index[:, :k], distance[:, :k]
+            with torch.no_grad(), torch.autocast(states.device.type, enabled=False):
+                parts = self.parts(states)
+                index = torch.cat([self._by_matmul(states[p], k, _rows(blank, p)) for p in parts])
+        return nearest_first(index, self._distances(states, index, blank))
 
     def shortlist(self, states: Tensor, places: int, reach: float) -> Listed | None:
         """The best patterns whose similarity is within ``reach`` of the top, if a kernel can find them."""
@@ -104,19 +105,52 @@ class Index:
             return False
         return use_numba("auto", states.device, Job("sketch", 0, len(states) * self._patterns.numel()))
 
-    def _best(self, states: Tensor, count: int, blank: Tensor | None) -> Tensor:
-        with torch.no_grad(), torch.autocast(states.device.type, enabled=False):
-            return least(-self.keys.scores(states, blank), count)
+    def _by_matmul(self, states: Tensor, k: int, blank: Tensor | None) -> Tensor:
+        """The nearest, in order of index. Rounding blurs the scores, so those that look best are measured."""
+        floors, total = self._floors(states, blank), self._patterns.shape[0]
+
+        def among(count: int, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
+            """The nearest of ``count`` candidates, and whether a pattern that is not one could rival them."""
+            candidates = least(floors[rows], count)
+            distances = self._distances(states[rows], candidates, _rows(blank, rows))
+            places = least(distances, k)
+            doubt = floors[rows].gather(1, candidates).amax(1) <= distances.gather(1, places).amax(1)
+            return candidates.gather(1, places), doubt
+
+        count = min(k + _SPARE, total)
+        index, doubt = among(count, slice(None))
+        while count < total and not values_hidden() and doubt.any():
+            count, rows = min(8 * count, total), doubt.nonzero()[:, 0]
+            index[rows], doubt[rows] = among(count, rows)
+        return index
+
+    def _floors(self, states: Tensor, blank: Tensor | None) -> Tensor:
+        """``(rows, P)`` distances, each lowered by as much as rounding may have raised it."""
+        keys, size = self.keys, states.shape[1]
+        rounding = torch.finfo(states.dtype).eps * (32 + 4 * size**0.5)
+        if states.dtype == torch.float32 and not values_hidden():
+            rounding += 2.0 ** (2 - kept_bits(states.device))
+        queries = keys.query(states if blank is None else states.masked_fill(blank, 0))
+        queries = queries if blank is None else queries.masked_fill(blank, 0)
+        lengths, costs = torch.linalg.vector_norm(queries, dim=1, keepdim=True), -keys.scores(states, blank)
+        if self.similarity == "euclidean":
+            return (2 * (costs - rounding * (lengths.square() + keys.squares))).clamp(min=0).sqrt()
+        if self.similarity == "manhattan":
+            return costs - rounding * size**0.5 * (lengths + keys.squares.sqrt())
+        if self.similarity == "cosine":
+            return 1 + costs - rounding
+        return costs - rounding * lengths * keys.squares.sqrt()
 
     def _distances(self, states: Tensor, index: Tensor, blank: Tensor | None) -> Tensor:
         """From each state to its own row of patterns, measured directly, and so with nothing cancelled."""
 
         def seen(rows: Tensor) -> Tensor:
-            return rows if blank is None else rows.masked_fill(blank, 0)
+            return rows if blank is None else rows.masked_fill(blank[:, None], 0)
 
-        measure, states = _DISTANCES[self.similarity], seen(states)
-        columns = [measure(states, seen(self._patterns[picks].to(self._dtype))) for picks in index.unbind(1)]
-        distances = torch.stack(columns, 1)
+        measure, own = _DISTANCES[self.similarity], seen(states[:, None])
+        width = index.shape[1] if values_hidden() else budget(states.device, _TILE) // max(1, states.numel())
+        parts = index.split(max(1, width), 1)
+        distances = torch.cat([measure(own, seen(self._patterns[part].to(self._dtype))) for part in parts], 1)
         return distances if self._present is None else distances.masked_fill(~self._present[index], torch.inf)
 
     def _make_keys(self) -> Keys:
@@ -124,9 +158,13 @@ class Index:
             return Keys(self._patterns.to(self._dtype), self.similarity, self._present)
 
 
+def _rows(blank: Tensor | None, rows: Tensor | slice) -> Tensor | None:
+    return None if blank is None else blank[rows]
+
+
 _DISTANCES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
-    "euclidean": lambda a, b: torch.linalg.vector_norm(a - b, dim=1),
-    "manhattan": lambda a, b: (a - b).abs().sum(1),
-    "cosine": lambda a, b: (1 - (normalize(a) * normalize(b)).sum(1)).clamp(min=0),
-    "dot": lambda a, b: -(a * b).sum(1),
+    "euclidean": lambda a, b: torch.linalg.vector_norm(a - b, dim=2),
+    "manhattan": lambda a, b: (a - b).abs().sum(2),
+    "cosine": lambda a, b: (1 - (normalize(a, dim=2) * normalize(b, dim=2)).sum(2)).clamp(min=0),
+    "dot": lambda a, b: -(a * b).sum(2),
 }

@@ -39,6 +39,8 @@ def nearest(
 
 def _by_matmul(states: Tensor, patterns: Tensor, k: int, present: Tensor | None) -> tuple[Tensor, Tensor]:
     against = project(-states, patterns, torch.float32)
-    index = least(against if present is None else against.masked_fill(~present, torch.inf), k)
+    if present is not None:  # an empty place is farther than any pattern can be
+        against = against.masked_fill(~present, 2 * states.shape[1] + 2)
+    index = least(against, k)
     counted = (states != 0).sum(1, keepdim=True)
     return nearest_first(index, (counted + against.gather(1, index).long()) // 2)
