@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,3 +40,9 @@ def outside_graphs(method: Function) -> Function:
         return plain(*args, **options)
 
     return cast(Function, call)
+
+
+def differentiated(*tensors: Tensor) -> bool:
+    """Whether autograd is following any of the ``tensors``, backward or forward."""
+    backward = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return backward or any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)

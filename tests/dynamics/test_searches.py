@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 import hoptorch as ht
 from helpers import outcomes
@@ -127,3 +128,19 @@ def test_gradients_and_edits_are_not_lost_to_the_sketch(shortlists):
     assert probes.grad.any()
     memory.bank.patterns.numpy()[[7, 900]] = patterns[[900, 7]]
     assert memory.nearest(probes).index[7] == 900
+
+
+@pytest.mark.parametrize("modern", [True, False])
+def test_the_kernels_leave_forward_gradients_to_torch(modern):
+    if modern:
+        memory = ht.ModernHopfield(8, beta=5.0, separation="sparsemax", max_steps=1).store(
+            torch.randn(1100, 8)
+        )
+    else:
+        memory = ht.GradedNetwork(8, max_steps=1).store(ht.random_patterns(3, 8))
+    probes, direction = torch.rand(300, 8) - 0.5, torch.randn(300, 8)
+    with forward_ad.dual_level():
+        slope = forward_ad.unpack_dual(memory(forward_ad.make_dual(probes, direction))).tangent
+    (backward,) = torch.autograd.grad(memory(probes.requires_grad_()).sum(), probes)
+    assert slope.any()
+    torch.testing.assert_close(slope.sum(1), (backward * direction).sum(1), atol=1e-3, rtol=1e-3)

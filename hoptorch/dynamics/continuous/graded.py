@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._tracing import values_hidden
+from ..._tracing import differentiated, values_hidden
 from ..backends import use_numba
 from ..exact import combine, project
 from ..loop import Dynamics, Outcome
@@ -104,7 +104,7 @@ class Graded(Continuous):
         if values_hidden() or states.dtype != torch.float32 or self.tolerance < _FINEST:
             return False
         tensors = [states, self.field.bias, *([weight] if isinstance(weight, Tensor) else [])]
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        if differentiated(*tensors):
             return False
         worth_forming = size <= LARGEST_MATRIX and count >= size**2 >> 20
         job = Job("graded", 2000, 4 * count * size**2)

@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 from ..._devices import budget
 from ..._resources import chunks
 from ..._similarities import Keys
-from ..._tracing import maybe_any, values_hidden
+from ..._tracing import differentiated, maybe_any, values_hidden
 from ..backends import use_numba
 from ..exact import kept_bits
 from ..ranking import least, nearest_first
@@ -47,7 +47,7 @@ class Index:
     ) -> None:
         self._patterns, self._present, self._cache = patterns, present, cache
         self.similarity, self._dtype = similarity, dtype
-        in_graph = values_hidden() or (patterns.requires_grad and torch.is_grad_enabled())
+        in_graph = values_hidden() or differentiated(patterns)
         self._plain = not in_graph and present is None
         self._own_keys = self._make_keys() if in_graph else None
 

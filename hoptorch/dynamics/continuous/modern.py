@@ -10,7 +10,7 @@ from torch.nn.functional import embedding_bag, threshold
 from ..._resources import spaced, widest_float
 from ..._separations import separate, soft_maximum
 from ..._similarities import Keys
-from ..._tracing import maybe_any, values_hidden
+from ..._tracing import differentiated, maybe_any, values_hidden
 from .attention import attend_alone
 from .graded import Continuous
 from .index import Index
@@ -76,9 +76,7 @@ class Modern(Continuous):
         """``weights(states) @ values``."""
         if blank is not None:
             return torch.cat([self._mix_all(states[p], values, blank[p]) for p in self.index.parts(states)])
-        return self._mix_near(
-            states, lambda: values, lambda rows: self._mix_all(rows, values), values.requires_grad
-        )
+        return self._mix_near(states, values, lambda rows: self._mix_all(rows, values))
 
     def fill(self, states: Tensor, free: Tensor) -> Tensor:
         blank = blanks(states)
@@ -89,22 +87,15 @@ class Modern(Continuous):
         )
 
     def _step(self, states: Tensor) -> Tensor:
-        return self._mix_near(states, lambda: self.index.patterns, self._step_by_all)
+        return self._mix_near(states, None, self._step_by_all)
 
-    def _mix_near(
-        self,
-        states: Tensor,
-        values: Callable[[], Tensor],
-        by_all: Callable[[Tensor], Tensor],
-        graph: bool = False,
-    ) -> Tensor:
-        """A sum over the few patterns that have weight, and ``by_all`` for a state that has many."""
+    def _mix_near(self, states: Tensor, values: Tensor | None, by_all: Callable[[Tensor], Tensor]) -> Tensor:
+        """A sum of the few ``values``, or patterns, that have weight; ``by_all`` for a state that has many."""
 
         def in_parts(rows: Tensor) -> Tensor:
             return torch.cat([by_all(rows[part]) for part in self.index.parts(rows)])
 
-        needs_graph = torch.is_grad_enabled() and (graph or states.requires_grad)
-        if needs_graph or values_hidden() or self._crowded:
+        if values_hidden() or self._crowded or differentiated(states, states if values is None else values):
             return in_parts(states)
         places = 1 if self.separation == "max" else _PLACES
         listed = self.index.shortlist(states, places, self._reach(states.dtype) / float(self.beta))
@@ -114,7 +105,7 @@ class Modern(Continuous):
         counts = listed.filled.sum(1)
         mixed = embedding_bag(
             listed.members[listed.filled],
-            values(),
+            self.index.patterns if values is None else values,
             counts.cumsum(0) - counts,
             mode="sum",
             per_sample_weights=weights,
