@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Data, as_tensor, as_weight, finite
-from .._resources import require_memory
+from .._resources import require_memory, widest_float
 from .._tracing import values_hidden
 from ..dynamics.pairwise.couplings import LARGEST_MATRIX, Couplings, HebbianCouplings
 from ..dynamics.pairwise.fields import Field, HebbianWeights, scaled, symmetric_part
@@ -267,15 +267,22 @@ class Synapses(Part):
 
     def _through_patterns(self, bank: Bank) -> HebbianWeights:
         contents = bank.contents()
-        return HebbianWeights(contents.patterns, contents.number, self._scale(contents))
+        return HebbianWeights(contents.patterns, _number(contents), self._scale(contents))
 
     def _scale(self, contents: Contents) -> Any:
-        return hebbian_scale(self.rule, contents.number, self.size)
+        return hebbian_scale(self.rule, _number(contents), self.size)
 
     def _hebbian(self, contents: Contents, earlier: Couplings | None = None) -> HebbianCouplings:
         return contents.cache.keep(
             "hebbian", lambda: HebbianCouplings(contents.patterns, self._scale(contents), earlier)
         )
+
+
+def _number(contents: Contents) -> Any:
+    """How many patterns there are: an int, or a tensor if Python cannot know."""
+    if contents.present is None:
+        return contents.patterns.shape[0]
+    return contents.present.sum().to(widest_float(contents.present.device))
 
 
 @torch.utils.hooks.unserializable_hook
