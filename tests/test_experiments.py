@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import runpy
 import tomllib
 from pathlib import Path
@@ -14,6 +15,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import common
+import hoptorch as ht
 
 
 def toml(value):
@@ -101,6 +103,27 @@ def test_frozen_backbone(run):
     before, after = column(rows, "score", task="forget", case="that class")
     assert after == 0 < before
     assert column(rows, "score", task="reject", method="nearest's distance", case="mean")[0] > 0.55
+
+
+def test_the_readme_example_with_an_untrained_backbone(monkeypatch):
+    import timm
+
+    (example,) = re.findall(
+        r"^```py\n(.*?)^```", (common.CONFIGS.parent / "README.md").read_text("utf-8"), re.S | re.M
+    )
+    digits, create = ht.datasets.sample_digits(), timm.create_model
+
+    def stand_in(train=True):
+        part = slice(200) if train else slice(200, 300)
+        return ht.datasets.Digits(digits.images[part], digits.labels[part], digits.source)
+
+    monkeypatch.setattr(ht.datasets, "fashion_mnist", stand_in)
+    monkeypatch.setattr(timm, "create_model", lambda name, pretrained, **options: create(name, **options))
+    names = {}
+    exec(example, names)
+    train, test, embed = names["train"], names["test"], names["embed"]
+    of_the_nearest = train.labels[torch.cdist(embed(test.images), embed(train.images)).argmin(1)]
+    assert (names["guesses"] == test.labels).sum() > (of_the_nearest == test.labels).sum()
 
 
 DIGITS = {"data": "sample", "train": 1000, "test": 200, "flips": [0.3], "classifier_steps": 200, "seeds": 1}
