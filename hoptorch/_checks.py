@@ -57,7 +57,7 @@ def number(
 
 def flag(name: str, value: object) -> bool:
     """``value`` if it is true or false."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 
@@ -82,7 +82,7 @@ def as_tensor(name: str, data: Data) -> Tensor:
         try:
             data = _convert(data)
         except (TypeError, ValueError, RuntimeError) as error:
-            kind = ValueError if isinstance(data, list | tuple) else TypeError
+            kind = ValueError if isinstance(data, (list, tuple)) else TypeError
             raise kind(
                 f"{name} must be a tensor, an array or evenly nested lists of numbers; "
                 f"got a {type(data).__name__} ({error})"
@@ -93,7 +93,8 @@ def as_tensor(name: str, data: Data) -> Tensor:
 
 
 def _convert(data: Any) -> Tensor:
-    if isinstance(data, list | tuple):
+    # Tuples of types, here and above: torch 2.9 cannot trace `A | B` in isinstance.
+    if isinstance(data, (list, tuple)):
         if data and _is_array(data[0]):
             return torch.stack([as_tensor("each item", item) for item in data])
     elif _is_array(data):
@@ -102,9 +103,9 @@ def _convert(data: Any) -> Tensor:
 
 
 def _is_array(data: object) -> bool:
-    if isinstance(data, list | tuple | int | float | np.generic):
+    if isinstance(data, (list, tuple, int, float, np.generic)):
         return False
-    return isinstance(data, Tensor | np.ndarray) or offers_array(data)
+    return isinstance(data, (Tensor, np.ndarray)) or offers_array(data)
 
 
 def leading_axes(name: str, data: Tensor, shape: tuple[int, ...]) -> tuple[int, ...]:
