@@ -1,5 +1,7 @@
 """Attention as retrieval from a modern Hopfield network."""
 
+from __future__ import annotations  # torch 2.9 cannot compile the `|` of an inner function's types
+
 from collections.abc import Sequence
 from typing import Any, Self
 
