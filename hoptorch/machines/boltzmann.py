@@ -84,9 +84,11 @@ class BoltzmannMachine(Machine):
         weight, bias = self._symmetric().detach(), self.bias.detach().to(self._like)
         return (weight / 4, bias / 2 + weight.sum(1) / 4) if self.encoding == "binary" else (weight, bias)
 
-    def _sampler(self, weight: Tensor, bias: Tensor) -> Pairwise:
+    def _sampler(self, sweeps: int) -> Pairwise:
+        """The dynamics for this many ``sweeps``, over all the chains."""
+        weight, bias = self._in_signs()
         couplings, orders = Couplings.from_weight(weight), Orders("sequential", self._size)
-        kind = backends.pairwise("auto", couplings, "async", orders)
+        kind = backends.pairwise("auto", couplings, "async", orders, sweeps)
         return kind(couplings, couplings.offset(bias), "async", "keep", orders)
 
     def _energy(self, v: Tensor, h: Tensor) -> Tensor:
@@ -124,11 +126,13 @@ class BoltzmannMachine(Machine):
         movable = torch.ones_like(states, dtype=torch.bool)
         if free is not None:
             movable[:, : self.num_visible] = free
-        states = gibbs(self._sampler(*self._in_signs()), states, movable, temperatures, generator).to(v)
+        states = gibbs(
+            self._sampler(len(states) * len(temperatures)), states, movable, temperatures, generator
+        ).to(v)
         return states[:, : self.num_visible], states[:, self.num_visible :]
 
     def _path(self, chains: int, generator: torch.Generator | None) -> Path:
-        sampler = self._sampler(*self._in_signs())
+        sampler = self._sampler(backends.MANY)  # annealing takes thousands of moves
 
         def move(states: Tensor, beta: float) -> Tensor:
             return gibbs(sampler, states.to(torch.int8), None, [1 / beta], generator).to(states)

@@ -113,7 +113,7 @@ class Denoising:
         examples = [torch.stack([states, targets], 1)]
         for flips in [*(max(1, round(b - a)) for a, b in pairwise(stops)), size]:
             length = Orders(torch.arange(flips, device="cpu"), size)  # a greedy sweep is as long as its order
-            kind = backends.pairwise(backend, couplings, "greedy", length)
+            kind = backends.pairwise(backend, couplings, "greedy", length, _PROBES)
             states = (
                 kind(couplings, couplings.offset(bias), "greedy", "keep", length).run(states, None, 1).state
             )

@@ -19,6 +19,7 @@ def test_small_work_leaves_numba_alone_until_it_adds_up(python):
         for kind in kinds:
             memory = kind(64).store(patterns)
             memory.recall(ht.flip(patterns, 0.1)), memory.nearest(patterns)
+        ht.BoltzmannMachine(8, 2).sample(3)
         print("numba" in sys.modules)
         for _ in range(300):
             memory.recall(patterns)
