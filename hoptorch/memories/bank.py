@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import choice, finite, integer
-from .._resources import chunks, require_memory, widest_float
+from .._resources import chunks, require_memory
 from .._tracing import values_hidden
 from .derived import Cache, Derived
 from .part import Part
@@ -25,13 +25,6 @@ class Contents(NamedTuple):
     patterns: Tensor
     present: Tensor | None
     cache: Cache
-
-    @property
-    def number(self) -> Any:
-        """How many patterns there are: an int, or a tensor if Python cannot know."""
-        if self.present is None:
-            return self.patterns.shape[0]
-        return self.present.sum().to(widest_float(self.present.device))
 
 
 class Bank(Part):
