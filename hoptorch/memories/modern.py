@@ -1,5 +1,7 @@
 """The modern Hopfield network, for real-valued patterns."""
 
+from __future__ import annotations  # torch 2.9 cannot compile the `|` of an inner function's types
+
 from collections.abc import Callable
 from typing import Self
 
