@@ -165,3 +165,16 @@ def test_recall_through_the_patterns_is_recall_through_the_matrix(
         net = ht.HopfieldNetwork(150, backend=backend, **options).store(patterns)
         net.bias = bias
         assert outcomes(net.recall(probes, known=known, generator=seed())) == expected
+
+
+@pytest.mark.parametrize("max_steps", [2**63 - 1, 10**20])
+def test_a_limit_too_large_for_a_kernel_to_count_to_is_no_limit(max_steps, device):
+    patterns = ht.random_patterns(3, 64, device=device)
+    networks = [
+        ht.HopfieldNetwork(64, rule="storkey", update=update) for update in ("async", "sync", "greedy")
+    ]
+    for net in (*networks, ht.GradedNetwork(64)):
+        result = net.to(device).store(patterns).recall(ht.flip(patterns, 0.1), max_steps=max_steps)
+        assert (result.state - patterns).abs().max() <= getattr(
+            net, "tolerance", 0
+        ) and result.converged.all()

@@ -90,7 +90,7 @@ class Modern(Continuous):
         return self._mix_near(states, None, self._step_by_all)
 
     def _mix_near(self, states: Tensor, values: Tensor | None, by_all: Callable[[Tensor], Tensor]) -> Tensor:
-        """A sum of the few ``values``, or patterns, that have weight; ``by_all`` for a state that has many."""
+        """Sum the few ``values``, or patterns, that have weight; ``by_all`` for a state that has many."""
 
         def in_parts(rows: Tensor) -> Tensor:
             return torch.cat([by_all(rows[part]) for part in self.index.parts(rows)])

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..loop import Outcome
 from ..simd.bits import ONE, all_set, bit, pack
-from ..simd.runtime import aligned, array, for_rows, inner, kernel
+from ..simd.runtime import MOST_STEPS, aligned, array, for_rows, inner, kernel
 from ..simd.vectors import LANES, add_product, less, load, lowest_bit, maximum, minimum, splat, store, where
 
 SATURATED = 8.5  # beyond this, tanh is ±1 to float32's precision
@@ -136,6 +136,7 @@ def run(euler: Euler, states: Tensor, fields: Tensor, free: Tensor | None) -> tu
     """The outcome for float32 ``states`` with these ``fields``, and which of them were given up."""
     out, (count, size) = Outcome.at_start(states.clone(memory_format=torch.contiguous_format)), states.shape
     movable, restless = all_set(size) if free is None else pack(array(free)), torch.zeros_like(out.converged)
+    euler = euler._replace(max_steps=min(euler.max_steps, MOST_STEPS))
     runs = Runs(
         array(out.state), array(fields), movable, array(out.converged), array(out.steps), array(restless)
     )

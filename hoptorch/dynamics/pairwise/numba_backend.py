@@ -11,7 +11,7 @@ from torch import Tensor
 from ..loop import Outcome
 from ..orders import Orders
 from ..simd.bits import all_set, pack, pack_patterns
-from ..simd.runtime import aligned, array, for_rows, padded
+from ..simd.runtime import MOST_STEPS, aligned, array, for_rows, padded
 from ..simd.vectors import LANES
 from . import numba_chains
 from .couplings import Couplings, HebbianCouplings
@@ -117,7 +117,7 @@ class NumbaPairwise(Compiled):
         layout, offset, count = self._layout(), array(self.offset), len(states)
         batch, network = self._batch(states, free), layout.network(offset, self.tie)
         converged, cycled = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
-        run = Run(max_steps, converged, cycled, steps=np.zeros(count, np.int64))
+        run = Run(min(max_steps, MOST_STEPS), converged, cycled, steps=np.zeros(count, np.int64))
 
         def task(start: int, stop: int, work: Work) -> None:
             if self.update == "async":

@@ -31,6 +31,7 @@ _LONGEST_TASK = 1 << 29  # short enough for Ctrl-C to feel prompt
 _FAMILIES = Path(__file__).parent.parent
 _SOURCES = sorted([*_FAMILIES.glob("simd/[a-z]*.py"), *_FAMILIES.glob("*/numba_*.py")])
 _CHECKSUM = f"_{zlib.crc32(b''.join(path.read_bytes() for path in _SOURCES)):08x}"
+MOST_STEPS = 1 << 36  # more than could ever be run, and few enough that a count of flips cannot overflow
 _LONG = 1.0  # seconds of compiling, after which it is explained
 
 
