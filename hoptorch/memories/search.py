@@ -1,5 +1,7 @@
 """``nearest``, from a user's probes to a search of the patterns."""
 
+from __future__ import annotations  # torch 2.9 cannot compile the `|` of an inner function's types
+
 from collections.abc import Callable
 
 import torch

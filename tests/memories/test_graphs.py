@@ -32,7 +32,7 @@ class Model(nn.Module):
     def forward(self, probes, known):
         result = self.memory.recall(probes, known=known)
         asked = [getattr(self.memory, name, None) for name in ("posterior", "association", "step")]
-        answers = [method(probes, known) for method in asked if method]
+        answers = [method(probes, known) for method in asked if method is not None]
         if self.memory.bank.has_values:
             answers.append(self.memory.lookup(probes, known))
         energy = self.memory.energy(result.state)
@@ -66,11 +66,13 @@ def test_compile_export_and_trace(most, new, draw, inputs):
     model = Model(filled(new(max_patterns=most), draw(4)))
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")
     exported = torch.export.export(model, inputs(3), dynamic_shapes=(BATCH, BATCH)).module()
-    for graph in (compiled, exported, torch.jit.trace(model, inputs(3), check_trace=False)):
+    for graph in (compiled, exported):
         assert_agree(graph, model, inputs(7))
     filled(model.memory.clear(), draw(5))
     model.memory.max_steps = 1
     assert_agree(compiled, model, inputs(9))
+    traced = torch.jit.trace(model, inputs(3), check_trace=False)  # last, since a newer torch has none
+    assert_agree(traced, model, inputs(7))
 
 
 def test_inductor_with_a_gradient_and_a_drawn_order(draw, device):

@@ -1,5 +1,7 @@
 """Real-valued patterns, and the ways to find those that are near a state."""
 
+from __future__ import annotations  # torch 2.9 cannot compile the `|` of an inner function's types
+
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
