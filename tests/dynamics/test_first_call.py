@@ -74,6 +74,7 @@ def test_kernels_use_nothing_of_ours_from_outside_the_checksum():
             if isinstance(node, ast.ImportFrom) and node.level:
                 for name in node.names:
                     source = path.parents[node.level - 1].joinpath(*(node.module or name.name).split("."))
+                    source = source / name.name if source.is_dir() else source
                     outside |= set() if source.with_suffix(".py") in runtime._SOURCES else {name.name}
             elif {"kernel", "inner"} & set(map(ast.unparse, getattr(node, "decorator_list", []))):
                 used = {
