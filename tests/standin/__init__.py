@@ -43,6 +43,7 @@ def cuda(capability=80, cards=1, compiled=False):
         stack.enter_context(mock.patch.multiple(torch.cuda, **{k: _always(x) for k, x in answers.items()}))
         # Optimisers would ask the driver whether a graph is being captured.
         stack.enter_context(mock.patch.object(torch.accelerator, "is_available", _always(False)))
+        stack.enter_context(mock.patch.object(torch.distributed, "is_nccl_available", _always(False)))
         stack.enter_context(mock.patch.multiple(trials, _passed=set(), _failed=set()))
         stack.enter_context(mock.patch.object(exact, "_can_round", exact._can_round.__wrapped__))
         if HAS_TRITON:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from types import SimpleNamespace
 from unittest import mock
 
@@ -14,6 +15,7 @@ from triton.runtime import interpreter
 
 _SHARED_MEMORY = 48 << 10  # what every card gives a program
 _real_run = triton.JITFunction.run
+_one_at_a_time = threading.Lock()  # the interpreter keeps a launch's state in globals
 
 
 @contextlib.contextmanager
@@ -22,7 +24,7 @@ def interpreting(card, capability):
     card.binaries = []
 
     def run(kernel, *args, grid, warmup, **options):
-        with torch._C.DisableTorchFunction():
+        with _one_at_a_time, torch._C.DisableTorchFunction():
             tensors = [arg for arg in args if isinstance(arg, torch.Tensor)]
             if not all(map(card.holds, tensors)):
                 raise ValueError("Pointer argument cannot be accessed from Triton (cpu tensor?)")
