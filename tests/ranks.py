@@ -1,6 +1,7 @@
 """What each of two processes runs for test_distributed.py. Any failed check fails the launch."""
 
 import copy
+import gc
 
 import pytest
 import torch
@@ -106,3 +107,4 @@ if __name__ == "__main__":
         for check in (split_probes, store_shards, split_patterns, train_in_parallel, follow_rank_0):
             check(ht.random_patterns(20, (6, 10)))
             print(check.__name__, "passed", flush=True)
+        gc.collect()  # DistributedDataParallel keeps the group alive, whose threads can abort an exit

@@ -1,5 +1,6 @@
 """Large problems stay within their memory, and impossible ones are refused."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -22,7 +23,7 @@ def test_large_problems_stay_within_their_memory(python):
         for _, size, _ in (*scale.large_images(), *scale.many_probes(1), *scale.many_patterns(32, 0)):
             print(size)
         """,
-        PYTHONPATH=str(Path(scale.__file__).parent),
+        PYTHONPATH=os.pathsep.join(map(str, Path(scale.__file__).parents[:2])),
     )
     sizes = list(map(float, printed.split()))
     assert len(sizes) == 6
