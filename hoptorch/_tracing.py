@@ -26,6 +26,13 @@ def for_onnx() -> bool:
     return (torch.compiler.is_exporting() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
 
 
+def where(flags: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """``torch.where`` for states, which onnxruntime may be unable to do in int8."""
+    if chosen.dtype == torch.int8 and for_onnx():
+        return torch.where(flags, chosen.int(), other.int()).to(torch.int8)
+    return torch.where(flags, chosen, other)
+
+
 def maybe_any(flags: Tensor) -> bool:
     """``flags.any()``, or true if that cannot be known. It decides only whether work can be skipped."""
     return recording() or bool(torch.func.debug_unwrap(flags).any())

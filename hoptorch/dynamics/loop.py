@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._resources import require_memory
-from .._tracing import maybe_any, values_hidden
+from .._tracing import maybe_any, values_hidden, where
 from .orders import Orders
 
 
@@ -102,7 +102,7 @@ class Dynamics:
             converged, going = converged | (going & ~moving), going & moving
             if step == max_steps or not maybe_any(going):
                 break
-            new = torch.where(going[:, None], self.advance(states, free, target, step), states)
+            new = where(going[:, None], self.advance(states, free, target, step), states)
             going = (new != states).any(1)
             steps = steps + going.long()
             if self.synchronous:

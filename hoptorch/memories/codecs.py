@@ -85,7 +85,7 @@ class Levels(Codec):
         if not self.blank or free is None:
             return self._read(name, values, free)
         allowed = torch.nan if self.continuous and values.is_floating_point() else 1
-        return self._read(name, values.masked_fill(free, allowed), free).masked_fill(free, 0)
+        return self._read(name, values.masked_fill(free, allowed), free) * ~free
 
     def _read(self, name: str, values: Tensor, free: Tensor | None) -> Tensor:
         if self.continuous:

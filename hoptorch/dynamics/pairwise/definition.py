@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._devices import sent
+from ..._tracing import where
 from ..exact import matmul, survives
 from ..loop import Dynamics, Kernel, Outcome, keep_rows, run_kernel
 from ..orders import Orders
@@ -25,7 +26,7 @@ def sign_update(fields: Tensor, states: Tensor, free: Tensor | None, tie: str = 
     """The sign of ``fields`` at the free units. A blank has no state to keep, so its tie gives +1."""
     up = (fields if tie == "positive" else torch.add(states, fields.sign(), alpha=2)) >= 0
     signs = up.to(torch.int8) * 2 - 1
-    return signs if free is None else torch.where(free, signs, states)
+    return signs if free is None else where(free, signs, states)
 
 
 class Pairwise(Dynamics):
