@@ -112,7 +112,8 @@ class Cases:
         digits = (
             ht.binarize(ht.datasets.sample_digits().images[: 300 // self._shrink]).flatten(1).to(self._device)
         )
-        ours = {f"hoptorch, {u}": self._network(digits, rule="ridge", update=u) for u in ("async", "greedy")}
+        updates = ("async", "greedy", "annealed")
+        ours = {f"hoptorch, {u}": self._network(digits, rule="ridge", update=u) for u in updates}
         weight, bias = ours["hoptorch, async"].weight, ours["hoptorch, async"].bias
         rivals = {"textbook": lambda: baselines.textbook_async(weight, bias)}
         return Case("ridge, digits", *self._noisy(digits, 10_000), weight, ours, rivals)

@@ -72,7 +72,7 @@ def _with_matrix(patterns: Tensor, device: torch.device, backend: str, **options
         order = range(len(bias)) if net.order == "sequential" else torch.randperm(len(bias)).tolist()
         return naive.sweep(states, weight, bias, order)
 
-    if net.update == "greedy":
+    if net.update in ("greedy", "annealed"):
         return Trio(*jobs, lambda probes: naive.greedy(probes, weight, bias))
     return Trio(*jobs, functools.partial(naive.until_still, step))
 
@@ -198,6 +198,7 @@ CASES = (
         functools.partial(_with_matrix, rule="ridge", order="permutation"),
     ),
     Case("Ridge, greedy", 784, 200, 1000, functools.partial(_with_matrix, rule="ridge", update="greedy")),
+    Case("Ridge, annealed", 784, 400, 1000, functools.partial(_with_matrix, rule="ridge", update="annealed")),
     Case("Hebb, greedy, no matrix", 5000, 50, 32, functools.partial(_with_matrix, update="greedy")),
     Case("Gibbs, one sweep", 1024, 100, 1024, _gibbs),
     Case("Sparse chains", 1024, 100, 256, _sparse_chains),

@@ -42,9 +42,11 @@ def save(memory: Memory | Machine, path: str | os.PathLike) -> None:
         )
     settings = describe(memory)
     rebuild(type(memory), settings, "meta")  # a setting changed to nonsense must not reach the disk
+    tensors = _tensors(memory)
+    annealed = "curvature" in tensors or settings.get("update") == "annealed"
     metadata = {
         "format": "hoptorch",
-        "version": "2" if later_settings(type(memory)).keys() & settings else "1",
+        "version": "2" if annealed or later_settings(type(memory)).keys() & settings else "1",
         "class": type(memory).__name__,
         "settings": json.dumps(settings),
         "names": json.dumps(memory.bank.names if isinstance(memory, Memory) else []),
@@ -52,7 +54,7 @@ def save(memory: Memory | Machine, path: str | os.PathLike) -> None:
     if isinstance(memory, Memory) and memory.bank.notes:
         metadata["notes"] = json.dumps(memory.bank.notes)
     with replacing(Path(path)) as partial:
-        _write(memory, partial, metadata)
+        _write(tensors, partial, metadata)
         try:
             load(partial)
         except ValueError as error:
@@ -82,8 +84,8 @@ def _tensors(model: Memory | Machine) -> dict[str, Tensor]:
     return flat_form(model.bank, model.synapses) if isinstance(model, Memory) else model.state_dict()
 
 
-def _write(model: Memory | Machine, path: Path, metadata: dict[str, str]) -> None:
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in _tensors(model).items()}
+def _write(tensors: dict[str, Tensor], path: Path, metadata: dict[str, str]) -> None:
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     try:
         safetensors.torch.save_file(tensors, path, metadata)
     except safetensors.SafetensorError as error:
@@ -116,6 +118,7 @@ def _check_shapes(model: Memory | Machine, shapes: dict[str, tuple[int, ...]]) -
             allowed["values"] = [(0,), count + shapes.get("values", ())[1:]]
         if model.synapses is not None:
             allowed |= {"weight": [(size, size), (0, 0)], "bias": [(size,)], "by_hand": [()]}
+            allowed |= {"curvature": [(size,)]} if "curvature" in shapes else {}
     else:
         allowed = {name: [tuple(tensor.shape)] for name, tensor in model.state_dict().items()}
     if set(shapes) != set(allowed):

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..rules import Centered, Hebbian, Projection, Ridge, Storkey
+from ..rules import Centered, Hebbian, Ridge, Storkey
 from ..rules.registry import Rule
 
 _BLENDING = Hebbian | Centered | Storkey
@@ -37,10 +37,13 @@ class Facts(NamedTuple):
 def hopfield(facts: Facts, rule: Rule, update: str) -> str:
     if facts.too_many_for_weights:
         cure = f"use {_BAYESIAN}"
-    elif isinstance(rule, _BLENDING) or update != "greedy":
-        cure = "use rule='ridge', update='greedy'"
-    elif isinstance(rule, Ridge | Projection):
-        cure = f"use rule='denoising', which holds more, or {_BAYESIAN}"
+    elif update != "annealed":
+        greedy_will_do = 3 * facts.patterns < facts.units and (
+            update != "greedy" or isinstance(rule, _BLENDING)
+        )
+        cure = f"use rule='ridge', update='{'greedy' if greedy_will_do else 'annealed'}'"
+    elif isinstance(rule, Ridge):
+        cure = f"use rule='denoising', update='annealed', which holds more, or {_BAYESIAN}"
     else:
         cure = f"store fewer, or use {_BAYESIAN}"
     return _told(_limit_of_rule(facts, rule), cure)

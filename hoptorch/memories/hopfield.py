@@ -10,9 +10,10 @@ from .._encoding import ENCODINGS
 from .._tracing import outside_graphs, values_hidden
 from ..dynamics import backends
 from ..dynamics.loop import Dynamics
+from ..dynamics.pairwise.annealed import Annealed
 from ..dynamics.pairwise.definition import TIES, UPDATES, Pairwise
 from ..dynamics.pairwise.sampling import gibbs
-from ..rules.registry import Rule, as_rule
+from ..rules.registry import Rule, as_rule, require_annealing
 from . import weighted
 from .bank import Contents
 from .base import Memory
@@ -27,13 +28,15 @@ class HopfieldNetwork(Memory):
     """Two-state units that take the sign of their field h = W s + b, lowering E = −½ sᵀWs − bᵀs.
 
     Hebb's rule holds about 0.14 N random patterns, but only two or three digits or letters: for those,
-    use ``rule="ridge", update="greedy"``. (Hopfield, 1982.)
+    use ``rule="ridge", update="annealed"``, or the quicker ``"greedy"``. (Hopfield, 1982.)
 
     Args:
         shape: of one pattern.
         rule: a name, an object from ``hoptorch.rules``, or a function of your own.
         update: ``"async"`` updates one unit after another, ``"sync"`` all at once, and ``"greedy"``
-            always the one whose flip lowers the energy most (the lowest index among equals).
+            always the one whose flip lowers the energy most (the lowest index among equals). ``"annealed"``
+            first takes up to 48 steps through real-valued states, and then goes on greedily. It needs weights
+            that ``"ridge"`` or ``"denoising"`` learnt for it, and holds the most.
         order: for ``"async"``: ``"sequential"``, a new ``"permutation"`` each sweep, N ``"random"`` draws
             with replacement, or a tensor of indices. The probes of a batch share a drawn order.
         tie: where the field is zero, a unit will ``"keep"`` its state or become ``"positive"``.
@@ -78,11 +81,21 @@ class HopfieldNetwork(Memory):
         super().__init__(*options, rule=as_rule(rule), trainable=trainable)
         self.encoding = choice("encoding", encoding, ENCODINGS)
         self.straight_through = flag("straight_through", straight_through)
-        self.update = choice("update", update, UPDATES)
+        self.update = update
         self.order = as_order(order, self.num_units)
         self.tie = choice("tie", tie, TIES)
         self.backend = backend
         self.check_capacity = flag("check_capacity", check_capacity)
+
+    @property
+    def update(self) -> str:
+        return self.synapses.update
+
+    @update.setter
+    def update(self, name: str) -> None:
+        if choice("update", name, UPDATES) == "annealed":
+            require_annealing(self.rule)
+        self.synapses.update = name
 
     @property
     def backend(self) -> str:
@@ -169,6 +182,10 @@ class HopfieldNetwork(Memory):
 
     def _pairwise(self, contents: Contents, schedule: Schedule) -> Pairwise:
         update, orders = schedule.settle(self.update, UPDATES, self.order, self.num_units)
+        if update == "annealed":
+            require_annealing(self.rule)
+            greedy = self._pairwise(contents, schedule._replace(update="greedy"))
+            return Annealed(greedy, self.synapses.modes(greedy.couplings), self.bias)
         couplings = self.synapses.couplings(self.bank, contents)
         offset = self.synapses.offset(couplings)
         kind = backends.pairwise(self.backend, couplings, update, orders, schedule.probes)

@@ -27,6 +27,7 @@ _FLAT_NAMES = {
     "weight": "synapses.weight",
     "bias": "synapses.bias",
     "by_hand": "synapses.seal",
+    "curvature": "synapses.curvature",
 }
 
 
@@ -41,6 +42,8 @@ def flat_form(bank: Bank, synapses: Synapses | None) -> Tensors:
         elif synapses.trainable:
             weight = symmetric_part(weight).to(weight.dtype)
         tensors |= {"weight": weight, "bias": synapses.bias, "by_hand": torch.tensor(by_hand)}
+        if synapses.curvature.any():
+            tensors["curvature"] = synapses.curvature
     return {name: tensor.detach() for name, tensor in tensors.items()}
 
 
@@ -125,6 +128,8 @@ def _from_flat(flat: Tensors, own: Tensors) -> Tensors:
         tensors["synapses.seal"] = flat["weight"].new_full(
             (), BY_HAND if by_hand else seal_of(flat["weight"]), dtype=torch.long
         )
+    if "bias" in flat:
+        tensors.setdefault("synapses.curvature", torch.zeros_like(flat["bias"]).flatten())
     return tensors
 
 
@@ -154,10 +159,13 @@ def _fit_patterns(given: Tensors, bank: Bank) -> None:
 
 
 def _fit_weights(given: Tensors, synapses: Synapses, dtype: torch.dtype) -> None:
-    weight, bias, seal = (given[f"synapses.{name}"] for name in synapses.held)
+    weight, bias, seal, curvature = (given[f"synapses.{name}"] for name in synapses.held)
     size, count, rule = synapses.size, int((given["bank.filled"] > 0.5).sum()), synapses.rule
     if bias.numel() != size or seal.numel() != 1:
         raise ValueError(f"its bias has shape {tuple(bias.shape)}, not ({size},)")
+    if curvature.shape != (size,):
+        raise ValueError(f"its curvature has shape {tuple(curvature.shape)}, not ({size},)")
+    given["synapses.curvature"] = finite("curvature", curvature.to(dtype))
     given["synapses.bias"] = finite("bias", bias.to(dtype).flatten())
     if not weight.numel() and count and type(rule) is not Hebbian:
         raise ValueError("it holds no weights, which only Hebb's rule can do without; use rule='hebbian'")

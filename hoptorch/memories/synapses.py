@@ -9,6 +9,7 @@ from torch import Tensor
 from .._checks import Data, as_tensor, as_weight, finite
 from .._resources import require_memory, widest_float
 from .._tracing import values_hidden
+from ..dynamics.pairwise.annealed import Modes
 from ..dynamics.pairwise.couplings import LARGEST_MATRIX, Couplings, HebbianCouplings
 from ..dynamics.pairwise.fields import Field, HebbianWeights, scaled, symmetric_part
 from ..dynamics.pairwise.graph import GraphStep
@@ -35,14 +36,17 @@ class Synapses(Part):
     Attributes:
         seal: ``seal_of`` the weights as the rule left them, or ``BY_HAND``. A buffer, so that it goes
             wherever they are copied: it is how a rule knows not to overwrite a user's weights.
+        curvature: for each unit, what annealed recall needs beside the weights. Zeros if they were not learnt
+            for it.
         lent: nothing, or the picture and what it was when it was lent.
-        backend: that of the network, for a rule that runs the dynamics.
+        update, backend: those of the network, for a rule that follows them.
     """
 
     weight: Tensor
     bias: Tensor
     seal: Tensor
-    backend = "auto"
+    curvature: Tensor
+    update, backend = "async", "auto"
 
     def __init__(self, bank: Bank, rule: str | Rule, trainable: bool) -> None:
         super().__init__()
@@ -53,6 +57,7 @@ class Synapses(Part):
         self.hold("weight", self._zeros(bank.filled), trainable)
         self.hold("bias", bank.filled.new_zeros(self.size), trainable)
         self.hold("seal", bank.filled.new_zeros((), dtype=torch.long))
+        self.hold("curvature", bank.filled.new_zeros(self.size))
 
     # Reading.
 
@@ -119,6 +124,20 @@ class Synapses(Part):
                 raise ValueError("bias holds NaN; set it to finite values")
             couplings.prepared["offset"] = mark, offset
         return offset
+
+    def modes(self, couplings: Couplings) -> Modes:
+        """What annealed recall runs on."""
+        mark = digest(self.curvature)
+        kept, modes = couplings.prepared.get("modes", (None, None))
+        if kept != mark:
+            if not (self.curvature.isfinite() & (self.curvature > 0)).all():
+                raise ValueError(
+                    "these weights were not learnt for update='annealed'; store the patterns in a "
+                    "HopfieldNetwork that is built with rule='ridge', update='annealed'"
+                )
+            modes = Modes.of(self._matrix(self._cache()), self.curvature)
+            couplings.prepared["modes"] = mark, modes
+        return modes
 
     def graph_step(self, bank: Bank, tie: str) -> GraphStep:
         """Exact synchronous updates where values are hidden."""
@@ -187,11 +206,13 @@ class Synapses(Part):
         start = self._matrix(self._cache()) if held or by_hand else None
         if start is None and can_extend(self.rule):
             start = self.bias.new_zeros(()).expand(self.size, self.size)
-        weight, bias = learn(self.rule, contents.patterns, start, held, self.backend)
+        weight, bias, curvature = learn(self.rule, contents.patterns, start, held, self.update, self.backend)
         try:
             self.set(as_weight(weight, self.size, self.bias, zero_diagonal=True), by_hand)
             if bias is not None:
                 self.set_bias(bias, (self.size,))
+            kept = torch.zeros_like(self.bias) if curvature is None else curvature.to(self.bias, copy=True)
+            self.put("curvature", finite("curvature", kept))
         except ValueError as error:
             raise ValueError(f"the rule {self.rule!r} gave unusable weights: {error}") from None
 
@@ -204,7 +225,8 @@ class Synapses(Part):
 
     def clear(self) -> None:
         self.set(self._zeros(self.bias))
-        self.put("bias", torch.zeros_like(self.bias))
+        for name in ("bias", "curvature"):
+            self.put(name, torch.zeros_like(self.bias))
 
     def reseal(self, bank: Bank) -> None:
         """Say that the weights, which have just changed their dtype, are still the rule's."""

@@ -13,9 +13,12 @@ from .._warnings import ConvergenceWarning, warn
 from ..dynamics import backends
 from ..dynamics.exact import project
 from ..dynamics.orders import Orders
+from ..dynamics.pairwise.annealed import STEPS, Annealed, Modes
 from ..dynamics.pairwise.couplings import Couplings
+from ..dynamics.pairwise.definition import Pairwise
 from ._iterative import symmetric_product
 from ._linear import Ridge
+from ._unrolled import Unrolled
 
 _PROBES = 640  # recalled in each round
 _STOPS = 4  # states kept from the course of each recall
@@ -23,20 +26,23 @@ _ROUND = 8  # steps of training on one round's states
 _MIX = (26, 51, 179)  # stored patterns, false ends and states on the way, in one batch
 _MARGIN = 20  # the median ξᵢhᵢ at the start, which sets how sharp the softmaxes of the loss are
 _ENOUGH = 0.995
+_UNROLLED_PROBES = 96  # in a step through annealed recall, which costs about what a round does
+_UNROLLED_CHECKS = 32  # such steps between two looks at whether to stop
 
 
 @dataclass(frozen=True)
 class Denoising:
-    """Starts from ``Ridge``, then trains the weights so that greedy recall of noisy probes goes right.
+    """Starts from ``Ridge``, then trains the weights so that recall of noisy probes goes right.
 
-    It recalls noisy copies of the patterns, and learns from the states on the way and from the false
-    ones at the end: in each, the flip that lowers the energy most should be one that mends a unit. Use it
-    with ``update="greedy"``. It holds half as many digits again as ``Ridge``, and takes about a minute
+    In a network with ``update="annealed"``, where it holds the most, it backpropagates through the annealing.
+    In any other, it trains for ``update="greedy"``: in each state on the way, and in the false ones at the
+    end, the flip that lowers the energy most should be one that mends a unit. Either takes about a minute
     where ``Ridge`` falls short.
 
     Args:
         flip_prob: the noise to train on. A little more than you expect works best.
         max_steps: of Adam. It stops once 99.5% of the probes come back exact, and warns if they never do.
+            A step through the annealing counts as 8.
         seed: of the training noise, so that the same patterns always give the same weights.
         progress: show a bar once a fit has taken two seconds.
     """
@@ -63,7 +69,7 @@ class Denoising:
         scale = _MARGIN / (patterns @ weight + bias).abs().median().clamp(min=1e-6)
         weight, drive = scale * weight, scale * (bias + weight @ mean)  # h = W (s − m) + drive
         optimizer = torch.optim.Adam([weight, drive], 0.2 / len(mean) ** 0.5, betas=(0.9, 0.99), fused=True)
-        rate = torch.optim.lr_scheduler.LambdaLR(optimizer, self._rate)
+        rate = _schedule(optimizer, self.max_steps)
         generator = torch.Generator().manual_seed(self.seed)
         signs = patterns.to(torch.int8)
         clean = torch.stack([signs, signs], 1)  # each example is a state and the pattern behind it
@@ -74,7 +80,7 @@ class Denoising:
                     bias = drive - weight @ mean
                     probes, *on_the_way, ends = self._recall(signs, weight, bias, generator, backend)
                     failed = (ends[:, 0] != ends[:, 1]).any(1)
-                    missed = float((failed & _recoverable(probes, signs)).float().mean())
+                    missed = float((failed & _recoverable(probes[:, 0], probes[:, 1], signs)).float().mean())
                     if missed <= 1 - _ENOUGH:
                         break
                     false = torch.cat([ends[failed], false])[:1024]
@@ -88,25 +94,59 @@ class Denoising:
                 rate.step()
                 bar.update()
             else:
-                warn(
-                    f"Denoising stopped after {self.max_steps} steps with {missed:.0%} of its "
-                    f"probes ({self.flip_prob:.0%} flipped) not exact; raise max_steps, or store fewer",
-                    ConvergenceWarning,
-                )
+                self._warn(missed)
         return weight.detach(), drive - weight @ mean
 
-    def _rate(self, step: int) -> float:
-        done = (step + 1) / (self.max_steps + 1)
-        return min(20 * done, 1 - done)
+    def _for_annealing(self, patterns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        signs, generator = patterns.to(torch.int8), torch.Generator().manual_seed(self.seed)
+        weights = Ridge()._for_annealing(patterns)
+        if self._annealing_misses(signs, *weights, generator) <= 1 - _ENOUGH:
+            return weights
+        model = Unrolled(patterns.float(), *(part.float() for part in weights))
+        steps = -(-self.max_steps // _ROUND)
+        rate = _schedule(model.optimizer, steps)
+        with progress_bar("Denoising", steps, self.progress, delay=2) as bar:
+            for step in range(1, steps + 1):
+                model.learn(*(part.float() for part in self._noisy(signs, _UNROLLED_PROBES, generator)))
+                rate.step()
+                bar.update()
+                if step % _UNROLLED_CHECKS == 0 or step == steps:
+                    weights = model.weights()
+                    missed = self._annealing_misses(signs, *weights, generator)
+                    if missed <= 1 - _ENOUGH:
+                        return weights
+        self._warn(missed)
+        return weights
+
+    def _annealing_misses(
+        self, signs: Tensor, weight: Tensor, bias: Tensor, curvature: Tensor, generator: torch.Generator
+    ) -> float:
+        """The share of some noisy probes that could come back exact, and do not."""
+        couplings, orders = Couplings.from_weight(weight), Orders("sequential", len(weight))
+        greedy = Pairwise(couplings, couplings.offset(bias), "greedy", "keep", orders)
+        probes, targets = self._noisy(signs, _PROBES, generator)
+        ends = Annealed(greedy, Modes.of(weight, curvature), bias).run(probes, None, STEPS + 1).state
+        return float(((ends != targets).any(1) & _recoverable(probes, targets, signs)).float().mean())
+
+    def _noisy(self, signs: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Probes, and the patterns behind them."""
+        targets = _draw(signs, count, generator)
+        draws = torch.rand(targets.shape, generator=generator, device="cpu").to(signs.device)
+        return torch.where(draws < self.flip_prob, -targets, targets), targets
+
+    def _warn(self, missed: float) -> None:
+        warn(
+            f"Denoising stopped after {self.max_steps} steps with {missed:.0%} of its "
+            f"probes ({self.flip_prob:.0%} flipped) not exact; raise max_steps, or store fewer",
+            ConvergenceWarning,
+        )
 
     def _recall(
         self, signs: Tensor, weight: Tensor, bias: Tensor, generator: torch.Generator, backend: str
     ) -> list[Tensor]:
         """Examples from noisy probes, from a few stops in their greedy recall, and from its end."""
         size, couplings = signs.shape[1], Couplings.from_weight(weight)
-        targets = _draw(signs, _PROBES, generator)
-        draws = torch.rand(targets.shape, generator=generator, device="cpu").to(signs.device)
-        states = torch.where(draws < self.flip_prob, -targets, targets)
+        states, targets = self._noisy(signs, _PROBES, generator)
         # More stops come late, when the few units that are still wrong are the hard ones.
         shares = 1 - torch.rand(_STOPS, generator=generator, device="cpu") ** 1.5
         stops = [0, *(shares.sort().values * self.flip_prob * size).tolist()]
@@ -121,9 +161,18 @@ class Denoising:
         return examples
 
 
-def _recoverable(examples: Tensor, patterns: Tensor) -> Tensor:
+def _schedule(optimizer: torch.optim.Optimizer, steps: int) -> torch.optim.lr_scheduler.LRScheduler:
+    """A rate that rises quickly, and then falls to nothing."""
+
+    def rate(step: int) -> float:
+        done = (step + 1) / (steps + 1)
+        return min(20 * done, 1 - done)
+
+    return torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
+
+
+def _recoverable(states: Tensor, targets: Tensor, patterns: Tensor) -> Tensor:
     """Whether each state is nearer to its own pattern than to any other, without which no rule can help."""
-    states, targets = examples.unbind(1)
     rivals = project(states, patterns, torch.float32)
     rivals.masked_fill_(project(targets, patterns, torch.float32) == patterns.shape[1], -torch.inf)
     return (states * targets).sum(1) > rivals.amax(1)

@@ -27,6 +27,7 @@ class Ridge:
 
     Args:
         penalty: λ. By default 1.4 / √N times the units' mean variance, which is about 0.017 for MNIST.
+            In a network with ``update="annealed"``, the default is a fiftieth of that.
     """
 
     penalty: float | None = None
@@ -36,17 +37,24 @@ class Ridge:
             number("penalty", self.penalty)
 
     def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
+        return self._fit(patterns, 1.4)[:2]
+
+    def _for_annealing(self, patterns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self._fit(patterns, 1.4 / 50)
+
+    def _fit(self, patterns: Tensor, strength: float) -> tuple[Tensor, Tensor, Tensor]:
+        """W, b and the diagonal of G. ``strength`` sets the default penalty."""
         mean = patterns.mean(0)
         centered = patterns - mean
         count, size = centered.shape
-        penalty = self.penalty or 1.4 * float(centered.square().mean()) / size**0.5 or 1.0
+        penalty = self.penalty or strength * float(centered.square().mean()) / size**0.5 or 1.0
         if count < size:  # by Woodbury's identity, through the smaller Gram matrix
             dual = centered.T @ _inverse(centered @ centered.T, count * penalty) @ centered
             precision = dual.div_(-penalty)
             precision.diagonal().add_(1 / penalty)
         else:
             precision = _inverse(centered.T @ centered / count, penalty)
-        return (-precision).fill_diagonal_(0), precision @ mean
+        return (-precision).fill_diagonal_(0), precision @ mean, precision.diagonal()
 
 
 def _inverse(gram: Tensor, ridge: float) -> Tensor:

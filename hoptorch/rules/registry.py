@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -28,6 +28,14 @@ RULES: dict[str, Callable[..., Rule]] = {
     "perceptron": Perceptron,
     "denoising": Denoising,
 }
+
+
+class Learnt(NamedTuple):
+    """What a rule gives. Only weights that are learnt for annealing have a ``curvature``."""
+
+    weight: Tensor
+    bias: Tensor | None = None
+    curvature: Tensor | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +64,15 @@ def can_extend(rule: Rule) -> bool:
     return hasattr(rule, "_extend")
 
 
+def require_annealing(rule: Rule) -> None:
+    if type(rule) not in (Ridge, Denoising):
+        name = getattr(rule, "__name__", type(rule).__name__)
+        raise ValueError(
+            f"update='annealed' needs a convex form of the energy, which the {name} rule does not give; "
+            "use rule='ridge' or rule='denoising', or else update='greedy'"
+        )
+
+
 def hebbian_scale(rule: Rule, count: Any, size: int) -> Any:
     """What multiplies Hebb's sum over ``count`` patterns, which may be a tensor."""
     return rule._factor(count, size) if isinstance(rule, Hebbian) else 1.0
@@ -79,12 +96,12 @@ def as_rule(rule: str | Rule | Mapping[str, Any]) -> Rule:
 
 
 def learn(
-    rule: Rule, patterns: Tensor, weight: Tensor | None, held: int, backend: str
-) -> tuple[Tensor, Tensor | None]:
+    rule: Rule, patterns: Tensor, weight: Tensor | None, held: int, update: str, backend: str
+) -> Learnt:
     """The weights and bias for int8 ``patterns``, of which ``weight``, if given, holds the first ``held``.
 
-    Rules work in float64, out of reach of autocast and TF32, and so on the CPU for Apple's GPUs. One that
-    runs the dynamics does so on ``backend``.
+    Rules work in float64, out of reach of autocast and TF32, and so on the CPU for Apple's GPUs. ``update``
+    and ``backend`` are the network's.
     """
     device = torch.device("cpu") if patterns.device.type == "mps" else patterns.device
     count, size = patterns.shape
@@ -99,8 +116,10 @@ def learn(
             # In the precision that the weights are kept in, so that two calls give what one gives.
             weight = weight.to(device, torch.promote_types(weight.dtype, torch.float32))
             learnt = rule._extend(weight, patterns.to(device), held)
+        elif update == "annealed" and isinstance(rule, Ridge | Denoising):
+            learnt = rule._for_annealing(patterns.to(device).double())
         elif type(rule) is Denoising:
             learnt = rule._train(patterns.to(device).double(), backend)
         else:
             learnt = rule(patterns.to(device).double())
-    return learnt if isinstance(learnt, tuple) else (learnt, None)
+    return Learnt(*learnt) if isinstance(learnt, tuple) else Learnt(learnt)

@@ -26,7 +26,7 @@ def stored(kind, count, size, probes, noise=0.1, **options):
     ],
 )
 def test_a_whole_synchronous_recall(card, tf32, kind, count, probes, options, launches, waits):
-    """These are the figures of docs/gpu.md. The first call also sends its tables to the card."""
+    """These are the figures of docs/performance.md. The first call also sends its tables to the card."""
     memory, probes = stored(kind, count, 784, probes, backend="torch", **options)
     first, later = (card.count(lambda: memory.recall(probes)) for _ in range(2))
     assert later.launches <= launches and later.waits <= waits

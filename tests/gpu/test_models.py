@@ -18,6 +18,7 @@ MEMORIES = {
     "hebb": (ht.HopfieldNetwork, {"straight_through": True}),
     "trainable": (ht.HopfieldNetwork, {"update": "sync", "trainable": True, "max_patterns": 5}),
     "ridge": (ht.HopfieldNetwork, {"rule": "ridge", "update": "greedy"}),
+    "annealed": (ht.HopfieldNetwork, {"rule": "ridge", "update": "annealed"}),
     "dense": (ht.DenseMemory, {}),
     "bayesian": (ht.BayesianMemory, {"max_patterns": 5}),
     "bayesian tanh": (ht.BayesianMemory, {"gain": 2.0}),
@@ -120,6 +121,18 @@ def test_rules(accelerator, monkeypatch, rule):
             for d in (accelerator.device, "cpu")
         ]
     assert_same(accelerator, *([net.weight, net.bias] for net in nets), tolerance=2e-3)
+
+
+def test_training_through_the_annealing(accelerator, monkeypatch):
+    monkeypatch.setattr("hoptorch.rules._denoising._PROBES", 20)
+    patterns, rule = ht.random_patterns(30, 20), ht.rules.Denoising(0.2, max_steps=16)
+    with pytest.warns(ht.ConvergenceWarning):
+        nets = [
+            ht.HopfieldNetwork(20, rule=r, update="annealed", check_capacity=False, device=d).store(patterns)
+            for r, d in ((rule, accelerator.device), (rule, "cpu"), ("ridge", "cpu"))
+        ]
+    there, here, start = (net.weight.cpu() for net in nets)
+    assert (there - here).norm() < (start - here).norm() / 10
 
 
 def test_sampling_has_the_right_distribution(accelerator):

@@ -5,6 +5,7 @@ import hoptorch as ht
 KINDS = {
     "hebb": (ht.HopfieldNetwork, {"rule": ht.rules.Hebbian("mean"), "straight_through": True}),
     "ridge": (ht.HopfieldNetwork, {"rule": "ridge", "update": "greedy"}),
+    "annealed": (ht.HopfieldNetwork, {"rule": "ridge", "update": "annealed"}),
     "dense": (ht.DenseMemory, {}),
     "bayesian": (ht.BayesianMemory, {}),
     "bayesian tanh": (ht.BayesianMemory, {"gain": 2.0, "flip_prob": 0.45}),

@@ -18,6 +18,7 @@ SHAPE = (8, 12)
 KINDS = {
     "hebb": (ht.HopfieldNetwork, {"order": "permutation"}),
     "ridge": (ht.HopfieldNetwork, {"rule": "ridge", "update": "greedy"}),
+    "annealed": (ht.HopfieldNetwork, {"rule": "ridge", "update": "annealed"}),
     "dense": (ht.DenseMemory, {}),
     "bayesian": (ht.BayesianMemory, {}),
     "bayesian tanh": (ht.BayesianMemory, {"gain": 8.0}),
@@ -123,6 +124,7 @@ def test_a_probe_does_not_depend_on_its_batch(memory, probes, monkeypatch, capsy
         same(torch.stack([getattr(one, field) for one in singly]), getattr(whole, field))
 
 
+@pytest.mark.parametrize("make", [name for name in KINDS if name != "annealed"], indirect=True)
 def test_the_trace_begins_with_the_probe_and_its_energy_never_rises(memory, patterns, probes):
     probes = torch.cat([probes, patterns, ht.flip(probes, 0.4)])
     result = memory.recall(probes, known=torch.rand(probes.shape) < 0.2, trace=True)

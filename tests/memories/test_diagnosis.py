@@ -37,6 +37,15 @@ def test_digits_under_hebb_get_one_warning_whose_cure_works(digits):
     assert "nothing needs to change" in str(cured.diagnose())
 
 
+def test_too_many_digits_for_greedy_updates_are_sent_to_annealing(digits):
+    with pytest.warns(ht.CapacityWarning, match="use rule='ridge', update='annealed'"):
+        ht.HopfieldNetwork((28, 28)).store(digits[:600])
+    assert (
+        ht.HopfieldNetwork((28, 28), rule="ridge", update="annealed").store(digits[:600]).diagnose().recalled
+        > 0.9
+    )
+
+
 def test_a_few_wrong_bits_are_no_cause_but_overload_is(device):
     net = ht.HopfieldNetwork(1000, device=device).store(ht.random_patterns(120, 1000))
     assert net.diagnose().stable.float().mean() < 0.5

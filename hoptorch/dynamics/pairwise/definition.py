@@ -16,7 +16,7 @@ from ..orders import Orders
 from .blocks import block_fields
 from .couplings import Couplings
 
-UPDATES = ("async", "sync", "greedy")
+UPDATES = ("async", "sync", "greedy", "annealed")
 TIES = ("keep", "positive")
 _BLOCK = 64
 _GREEDY_BURST = 32

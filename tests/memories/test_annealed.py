@@ -1,0 +1,185 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+
+import hoptorch as ht
+from helpers import outcomes, seed, share_exact
+from hoptorch.dynamics.pairwise.annealed import Modes, anneal
+from hoptorch.io.header import opened, read_header
+from hoptorch.rules import _unrolled
+
+
+def network(patterns, update="annealed", rule="ridge", **options):
+    options = {"rule": rule, "update": update, "device": patterns.device, "check_capacity": False, **options}
+    return ht.HopfieldNetwork(patterns.shape[1:], **options).store(patterns)
+
+
+@pytest.fixture
+def crowded(device):
+    """More patterns than greedy updates can recall, and their probes."""
+    patterns = ht.random_patterns(200, 300, device=device)
+    return patterns, ht.flip(patterns, 0.12)
+
+
+def plain_annealing(matrix, bias, probe, known, steps):
+    """The steps of docs/maths.md for one probe, each by a linear solve."""
+    g = np.diag(matrix)
+    values = np.linalg.eigvalsh(matrix / np.sqrt(np.outer(g, g)))
+    crowding = np.average(values, weights=np.maximum(1 - values, 0) ** 2)
+    trust = np.sqrt(np.minimum(np.sort(g)[len(g) // 10] / g, 1))
+    dampings = np.geomspace(0.001 + 10 * crowding**2, 0.03 + 50 * crowding**2, steps)
+    z, force = probe, 0
+    for rho, pull, push in zip(
+        dampings, np.linspace(0.6, 0.12, steps), np.linspace(0.08, 0.7, steps), strict=True
+    ):
+        x = np.linalg.solve(matrix + rho * np.diag(g), bias + rho * g * (z - force / rho))
+        v = 1.5 * x - 0.5 * z + force / rho
+        z = np.clip((v + pull * trust * np.where(known, 3, 1) * probe) / (1 - push), -1, 1)
+        force = rho * (v - z)
+    return z
+
+
+def test_the_steps_are_those_of_the_formulas():
+    patterns = np.sign(np.random.default_rng(0).random((30, 40)) - np.linspace(0.1, 0.9, 40))
+    precision = np.linalg.inv(np.cov(patterns.T, bias=True) + 0.01 * np.eye(40))
+    g, bias = np.diag(precision).copy(), precision @ patterns.mean(0)
+    weight = np.diag(g) - precision
+    least = np.linalg.eigvals(weight / g).real.max()
+    probes, known = np.where(np.arange(40) % 7 == 0, 0, np.roll(patterns, 1, 1))[:4], np.arange(40) % 7 == 1
+    modes = Modes.of(torch.tensor(weight), torch.tensor(5 * g))
+    *_, (states, _) = anneal(
+        modes, torch.tensor(bias).float(), torch.tensor(probes).float(), torch.tensor(~known), 6
+    )
+    expected = [plain_annealing(np.diag(least * g) - weight, bias, probe, known, 6) for probe in probes]
+    assert (np.abs(expected) < 0.9).any()
+    np.testing.assert_allclose(states, expected, atol=2e-3)
+
+
+def test_ridge_holds_600_digits(digits):
+    shares = []
+    for draw in digits[:1800].split(600):
+        shares.append(share_exact(network(draw)(ht.flip(draw, 0.1)), draw))
+    assert sum(shares) / 3 >= 0.9
+
+
+@pytest.mark.parametrize(("count", "noise"), [(20, 0.3), (100, 0.3), (200, 0.2), (300, 0.3), (400, 0.2)])
+def test_it_is_no_worse_than_greedy_in_heavy_noise(digits, count, noise):
+    patterns = digits[:count]
+    probes = ht.flip(patterns, noise)
+    annealed, greedy = (share_exact(network(patterns, u)(probes), patterns) for u in ("annealed", "greedy"))
+    assert annealed >= max(greedy, 0.8)
+
+
+@pytest.mark.parametrize(
+    ("count", "size", "on"), [(1, 30, 0.5), (2, 30, 0.5), (200, 300, 0.5), (150, 300, 0.15)]
+)
+def test_it_suits_random_and_sparse_patterns(device, count, size, on):
+    patterns = (torch.rand(count, size) < on).to(device)
+    assert share_exact(network(patterns)(ht.flip(patterns, 0.1)), patterns) >= 0.98
+
+
+def test_it_completes_half_of_400_digits_and_keeps_what_is_known(digits):
+    patterns = digits[:400]
+    probes, known = ht.occlude(patterns, "bottom")
+    net = network(patterns)
+    assert share_exact(net(probes, known), patterns) > 0.95
+    noisy = ht.flip(patterns[:20], 0.2)
+    for max_steps in (0, 1, 2, 100):
+        states = net.recall(noisy, known=known[:20], blank=True, max_steps=max_steps).state
+        assert torch.equal(states[:, :14], noisy[:, :14]) and (states.abs() == 1).all()
+
+
+def test_a_few_wrong_known_units_do_not_drag_the_rest_away(digits):
+    patterns = digits[:100]
+    probes, known = ht.flip(patterns, 0.1), torch.rand(patterns.shape, device=digits.device) < 0.2
+    assert share_exact(network(patterns)(probes, known), torch.where(known, probes, patterns)) > 0.9
+
+
+def test_probes_that_come_back_do_so_in_any_batch_and_on_any_back_end(crowded, backends):
+    patterns, probes = crowded
+    for backend in backends:
+        net = network(patterns, backend=backend)
+        assert share_exact(net(probes.repeat(20, 1)), patterns.repeat(20, 1)) > 0.95
+        assert share_exact(torch.stack([net(probe) for probe in probes[:20]]), patterns[:20]) > 0.9
+
+
+@pytest.mark.parametrize("max_steps", [0, 1, 2, 7, 100, 10**12])
+def test_the_outcome_and_the_trace_are_true(crowded, max_steps):
+    patterns, probes = crowded
+    net, probes = network(patterns), torch.cat([patterns[:1], probes, ht.flip(patterns, 0.5)])
+    result = net.recall(probes, max_steps=max_steps, trace=True)
+    fields = result.state.double() @ net.weight.double() + net.bias
+    margins, rounding = (result.state * fields).amin(1), 1e-5 * net.weight.abs().sum(1).max()
+    assert (margins[result.converged] > -rounding).all() and (margins[~result.converged] < rounding).all()
+    assert result.steps[0] == 0 and result.steps.max() == len(result.trace.states) - 1 <= max_steps
+    assert torch.equal(result.trace.states[0], probes) and torch.equal(result.trace.states[-1], result.state)
+    assert (result.trace.states.abs() == 1).all() and (result.trace.states[:, 0] == patterns[0]).all()
+    assert outcomes(result) == outcomes(net.recall(probes, max_steps=max_steps))
+
+
+def test_recall_follows_the_weights_and_never_reads_the_patterns(crowded):
+    patterns, probes = crowded
+    net, other = network(patterns), network(-patterns.flip(1))
+    assert share_exact(network(patterns, "greedy")(probes), patterns) < 0.8
+    assert share_exact(other(probes), patterns) == 0
+    for name in ("weight", "bias", "curvature"):
+        getattr(other.synapses, name).data.copy_(getattr(net.synapses, name))
+    assert share_exact(other(probes), patterns) > 0.95
+    other.weight, other.bias = net.weight / 1024, net.bias / 1024  # the same energy, in other units
+    assert torch.equal(other(probes), net(probes))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_it_survives_other_dtypes_and_a_file(crowded, dtype, tmp_path):
+    patterns, probes = crowded
+    net = network(patterns).to(dtype)
+    ht.save(net, tmp_path / "net.safetensors")
+    with opened(tmp_path / "net.safetensors", "pt") as file:
+        assert file.metadata()["version"] == "2" and read_header(file).shapes["curvature"] == (300,)
+    greedy = network(patterns, "greedy").to(dtype)
+    assert share_exact(net(probes), patterns) > max(share_exact(greedy(probes), patterns), 0.8)
+    assert torch.equal(ht.load(tmp_path / "net.safetensors", net.device)(probes), net(probes))
+
+
+def test_what_cannot_anneal_is_refused_with_the_cure(crowded):
+    patterns, probes = crowded
+    for rule in ("hebbian", "projection", lambda patterns: patterns.T @ patterns):
+        with pytest.raises(ValueError, match="rule does not give; use rule='ridge' or rule='denoising'"):
+            network(patterns, rule=rule)
+        with pytest.raises(ValueError, match="rule does not give"):
+            network(patterns, "greedy", rule).recall(probes, update="annealed")
+    greedy = network(patterns[:50], "greedy")
+    greedy.update = "annealed"
+    with pytest.raises(ValueError, match="not learnt for update='annealed'; store the patterns in"):
+        greedy(probes)
+    assert torch.equal(greedy.store(patterns[50:])(probes), network(patterns)(probes))
+
+
+def test_denoising_trains_through_the_annealing(digits):
+    patterns = digits[:280, 4:24:2, 4:24].flatten(1)
+    probes, state = ht.flip(patterns.repeat(4, 1), 0.05, generator=seed()), torch.get_rng_state()
+    rule = ht.rules.Denoising(flip_prob=0.07, max_steps=480, progress=False)
+    with pytest.warns(ht.ConvergenceWarning, match="480 steps"), torch.inference_mode():
+        trained = network(patterns, rule=rule)
+    assert torch.equal(torch.get_rng_state(), state)
+    ours, ridge = (share_exact(net(probes), patterns.repeat(4, 1)) for net in (trained, network(patterns)))
+    assert 1 - ours < (1 - ridge) / 2
+    assert torch.equal(copy.deepcopy(trained)(probes), trained(probes))
+
+
+def test_denoising_keeps_ridge_weights_that_are_good_enough(digits):
+    assert torch.equal(network(digits[:50], rule="denoising").weight, network(digits[:50]).weight)
+
+
+def test_the_gradient_of_a_solve_is_autograd_s(monkeypatch):
+
+    monkeypatch.setattr(_unrolled, "_CLIPPED", 0)
+    root, right, slope = torch.randn(6, 9), torch.randn(3, 6, requires_grad=True), torch.randn(3, 6)
+    matrix = (root @ root.T).requires_grad_()
+    g = matrix.detach().diagonal()
+    modes = _unrolled._Differentiable(matrix, g, *torch.linalg.eigh(matrix.detach() / g.outer(g).sqrt()))
+    plain = torch.linalg.solve(matrix + 0.3 * matrix.diagonal().diag(), right.T).T
+    ours, theirs = (torch.autograd.grad(x, (right, matrix), slope) for x in (modes.solve(right, 0.3), plain))
+    torch.testing.assert_close(ours, theirs, atol=1e-5, rtol=1e-4)
