@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _FLAGS = [
+    (r", update='annealed'", " --update annealed"),
     (r"rule='(\w+)'(, update='greedy')?", r"--rule \1"),
     (r"\bBayesianMemory\b", "--memory bayesian"),
     (r"\bDenseMemory\b", "--memory dense"),

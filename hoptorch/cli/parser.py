@@ -89,6 +89,11 @@ def _store(commands: Any) -> None:
         help="a Hopfield network with this rule: ridge, denoising, projection, hebbian, centered, storkey, "
         "pseudolikelihood, probability_flow or perceptron",
     )
+    add(
+        "--update",
+        choices=("async", "sync", "greedy", "annealed"),
+        help="a Hopfield network with these updates: annealed holds the most, and takes longer",
+    )
     add("--color", "--colour", action="store_true", help="keep colour, in a modern memory")
     add(
         "--size",

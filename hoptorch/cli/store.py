@@ -82,7 +82,8 @@ def _filled(arguments: Namespace, files: list[Path]) -> tuple[Memory, int]:
 
 
 def _recipe(arguments: Namespace) -> tuple[str, dict[str, Any]]:
-    kind = arguments.memory or ("hopfield" if arguments.rule else "modern" if arguments.color else "bayesian")
+    network = arguments.rule or arguments.update
+    kind = arguments.memory or ("hopfield" if network else "modern" if arguments.color else "bayesian")
     options: dict[str, Any] = {"degree": "exp"} if choice("memory", kind, MEMORIES) == "dense" else {}
     if arguments.color and kind != "modern":
         raise ValueError(f"--color needs a modern memory, and a {kind} one is black and white; leave one out")
@@ -90,8 +91,12 @@ def _recipe(arguments: Namespace) -> tuple[str, dict[str, Any]]:
         options["rule"] = arguments.rule or "ridge"
     elif arguments.rule:
         raise ValueError(f"--rule is for --memory hopfield or graded; a {kind} memory has none")
-    if kind == "hopfield" and options["rule"] not in _BLURRING_RULES:
-        options["update"] = "greedy"
+    if kind == "hopfield":
+        options["update"] = arguments.update or ("async" if options["rule"] in _BLURRING_RULES else "greedy")
+    elif arguments.update:
+        raise ValueError(f"--update is for --memory hopfield, not {kind}; leave one out")
+    if arguments.update == "annealed" and options["rule"] not in ("ridge", "denoising"):
+        raise ValueError("--update annealed needs --rule ridge or --rule denoising")
     return kind, options
 
 
@@ -114,6 +119,7 @@ def _existing(arguments: Namespace) -> Memory:
     flags = (
         ("memory", arguments.memory, kind),
         ("rule", arguments.rule, rule),
+        ("update", arguments.update, getattr(memory, "update", None)),
         ("size", size, describe(plane(memory.shape))),
     )
     for flag, given, saved in flags:

@@ -18,7 +18,13 @@ def pixels(path):
 
 
 @pytest.mark.parametrize(
-    "flags", ["", "--size 300x400", *(f"--memory {kind}" for kind in MEMORIES if kind != "bayesian")]
+    "flags",
+    [
+        "",
+        "--size 300x400",
+        "--update annealed",
+        *(f"--memory {kind}" for kind in MEMORIES if kind != "bayesian"),
+    ],
 )
 def test_letters_are_stored_and_recalled(flags, run):
     assert "26 of 26 patterns are stable" in run(f"store letters -o m.safetensors {flags}")
@@ -37,6 +43,14 @@ def test_store_says_which_patterns_fail_and_why(run):
     assert "correlated" in printed
     assert "Cure: use --rule ridge" in printed
     assert run("recall m.safetensors letters/A.png -o out").startswith("A.png -> none (")
+
+
+def test_the_update_is_chosen_by_a_flag(run):
+    run("store letters -o m.safetensors --update annealed")
+    assert ht.load("m.safetensors").update == "annealed"
+    assert "differs from the annealed" in run("store letters -o m.safetensors --append --update sync", 1)
+    assert "needs --rule ridge" in run("store letters -o n.safetensors --update annealed --rule hebbian", 1)
+    assert "for --memory hopfield" in run("store letters -o n.safetensors --update sync --memory modern", 1)
 
 
 def test_appending_an_inverse_and_info(run):
