@@ -53,13 +53,14 @@ def run(script: str, schema: type, experiment: Callable[..., tuple[Rows, Figure]
     sys.exit(cli.guarded(work))
 
 
-def capacity(script: str) -> NoReturn:
-    """Run ``hoptorch capacity`` with the script's config, and exit."""
+def capacity(script: str, afterwards: Callable[[Path], None] = lambda out: None) -> NoReturn:
+    """Run ``hoptorch capacity`` with the script's config, then call ``afterwards(folder)``, and exit."""
     given = vars(arguments(script))
     flags = [
         f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value and name != "config"
     ]
-    sys.exit(cli.main(["capacity", str(given["config"]), *flags]))
+    status = cli.main(["capacity", str(given["config"]), *flags])
+    sys.exit(status or cli.guarded(lambda: afterwards(given["out"])))
 
 
 def accuracy(scores: Tensor, labels: Tensor) -> float:

@@ -60,6 +60,7 @@ def test_mnist_recall(name, run, idx_folder):
     rows = run(name, idx_folder(), counts=[10], probes=10, seeds=1)
     assert max(column(rows, "exact", model="Hebb")) == 0
     assert min(column(rows, "exact", model="ridge, greedy")) > 0.5
+    assert min(column(rows, "exact", model="ridge, annealed")) > 0.5
 
 
 def test_random_capacity(run):

@@ -15,10 +15,11 @@ _MODELS: list[dict[str, Any]] = [
     {"name": "Storkey", "rule": "storkey", "max_count": 20},
     {"name": "projection", "rule": "projection", "max_count": 300},
     {"name": "ridge, greedy", "rule": "ridge", "update": "greedy", "max_count": 1000},
+    {"name": "ridge, annealed", "rule": "ridge", "update": "annealed", "min_count": 400, "max_count": 1000},
     {"name": "dense, degree 30", "memory": "dense", "degree": 30, "update": "sync"},
     {"name": "Bayesian", "memory": "bayesian"},
 ]
-_OWN_KEYS = ("name", "memory", "counts", "max_count")
+_OWN_KEYS = ("name", "memory", "counts", "min_count", "max_count")
 
 
 @dataclass
@@ -84,12 +85,13 @@ class Config(Data):
         return [*(("flip", level) for level in dict.fromkeys(flips)), *self.hide.items()]
 
     def counts_for(self, model: dict[str, Any]) -> list[int]:
-        """The model's own ``counts``, or else the common ones, up to its ``max_count``."""
+        """The model's own ``counts``, or the common ones, from its ``min_count`` to its ``max_count``."""
         counts = model.get("counts", self.counts)
         if not isinstance(counts, list):
             raise ValueError(f"a model's counts must be a list of whole numbers, got {counts!r}")
+        least = integer("min_count", model.get("min_count", 1))
         most = integer("max_count", model.get("max_count", sys.maxsize))
-        return sorted({count for count in counts if integer("each of counts", count) <= most})
+        return sorted({count for count in counts if least <= integer("each of counts", count) <= most})
 
 
 def build_model(model: dict[str, Any], shape: Shape, device: Device = None) -> Memory:

@@ -28,7 +28,7 @@ def _by_noise(rows: Rows) -> dict[str, Rows]:
     return groups
 
 
-def _capacity(rows: Rows, model: str) -> int:
+def capacity_of(rows: Rows, model: str) -> int:
     """The largest count at which enough of the probes come back exact."""
     return max(
         (row["stored"] for row in rows if row["model"] == model and row["exact"] >= _ENOUGH), default=0
@@ -44,7 +44,7 @@ def table(rows: Rows) -> str:
         lines = [["stored", *models]]
         for count in sorted({row["stored"] for row in group}):
             lines.append([str(count), *(exact.get((count, model), "") for model in models)])
-        lines.append([f"most at {_ENOUGH:.0%}", *(str(_capacity(group, model)) for model in models)])
+        lines.append([f"most at {_ENOUGH:.0%}", *(str(capacity_of(group, model)) for model in models)])
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         text = ["  ".join(map(str.rjust, line, widths)) for line in lines]
         blocks.append("\n".join([f"Share of probes recalled exactly, {title}", *text]))
@@ -94,7 +94,7 @@ def _digits(config: Config, rows: Rows, results: list[Measured]) -> Figure:
     examples = {result.cell[:2]: result.examples for result in results if result.cell.draw == 0}
     figure = Figure(figsize=(11, 1.8 * len(config.models)), layout="constrained")
     for index, model in enumerate(config.models):
-        counts, most = config.counts_for(model), _capacity(first, str(model["name"]))
+        counts, most = config.counts_for(model), capacity_of(first, str(model["name"]))
         start = counts.index(most) if most else 0
         for column, count in enumerate(counts[start : start + 2], 1):
             ax = figure.add_subplot(len(config.models), 2, 2 * index + column)
