@@ -26,8 +26,8 @@ _ROUND = 8  # steps of training on one round's states
 _MIX = (26, 51, 179)  # stored patterns, false ends and states on the way, in one batch
 _MARGIN = 20  # the median ξᵢhᵢ at the start, which sets how sharp the softmaxes of the loss are
 _ENOUGH = 0.995
-_UNROLLED_PROBES = 96  # in a step through annealed recall, which costs about what a round does
-_UNROLLED_CHECKS = 32  # such steps between two looks at whether to stop
+_UNROLLED_PROBES, _UNROLLED_COST = 256, 16  # of a step through annealed recall; the cost is in other steps
+_UNROLLED_CHECKS = 25  # such steps between two looks at whether to stop
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Denoising:
     Args:
         flip_prob: the noise to train on. A little more than you expect works best.
         max_steps: of Adam. It stops once 99.5% of the probes come back exact, and warns if they never do.
-            A step through the annealing counts as 8.
+            A step through the annealing counts as 16.
         seed: of the training noise, so that the same patterns always give the same weights.
         progress: show a bar once a fit has taken two seconds.
     """
@@ -102,8 +102,8 @@ class Denoising:
         weights = Ridge()._for_annealing(patterns)
         if self._annealing_misses(signs, *weights, generator) <= 1 - _ENOUGH:
             return weights
-        model = Unrolled(patterns.float(), *(part.float() for part in weights))
-        steps = -(-self.max_steps // _ROUND)
+        steps = -(-self.max_steps // _UNROLLED_COST)
+        model = Unrolled(patterns.float(), *(part.float() for part in weights), steps=steps)
         rate = _schedule(model.optimizer, steps)
         with progress_bar("Denoising", steps, self.progress, delay=2) as bar:
             for step in range(1, steps + 1):

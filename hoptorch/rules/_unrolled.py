@@ -12,68 +12,69 @@ from ..dynamics.pairwise.annealed import Modes, anneal, unit_scaled
 _STEPS, _JUDGED = 16, 11  # of annealing in training, and how many of the last count in the loss
 _SHARPNESS, _MARGIN = 12, 0.15  # of the hinges; the margin is that of a stored pattern, in curvatures
 _CLIPPED = 0.15  # the share of the probes whose gradient is cut to the size of the rest
-_RATE = 0.04
+_RATE, _SHORT_FIT = 0.035, 125  # a fit of more steps goes slower, or Adam's noise would pile up in K
 
 
 class Unrolled:
-    """K = diag(g) − W and a bias, as a start plus changes that Adam can make in ``optimizer``.
+    """K = diag(g) − W and a bias, for ``optimizer`` to train in so many ``steps``.
 
-    The change to K is held along the patterns' principal axes, and scaled down along the strong ones, so
-    that one rate suits them all.
+    K is held as F Fᵀ, so it stays convex. F changes along the patterns' principal axes, and more slowly along
+    the strong ones, so that one rate suits them all.
     """
 
-    def __init__(self, patterns: Tensor, weight: Tensor, bias: Tensor, curvature: Tensor) -> None:
+    def __init__(
+        self, patterns: Tensor, weight: Tensor, bias: Tensor, curvature: Tensor, *, steps: int
+    ) -> None:
         self.patterns, self.mean, self.scale = patterns, patterns.mean(0), curvature
-        self.start = curvature.diag() - weight
-        self.drive = bias - _product(self.mean[None], self.start)[0]
-        centered = (patterns - self.mean) * curvature.sqrt()
+        matrix, root = curvature.diag() - weight, curvature.sqrt()[:, None]
+        values, vectors = torch.linalg.eigh(unit_scaled(matrix, curvature))
+        self.factor = root * vectors * values.clamp(min=0).sqrt()
+        self.drive = bias - _product(self.mean[None], matrix)[0]
+        centered = (patterns - self.mean) * root.T
         variances, axes = torch.linalg.eigh(_product(centered.T, centered))
-        variances = variances.clamp(min=0) + variances.mean() / 40 + 1e-12
-        self.axes, pace = axes * curvature.sqrt()[:, None], (variances + variances[:, None]).rsqrt()
-        self.pace = pace / pace.square().mean().sqrt()
+        pace = (variances.clamp(min=0) + variances.mean() / 5 + 1e-12).rsqrt()
+        self.axes = root * axes * (pace / pace.square().mean().sqrt())
         self.change = torch.zeros_like(weight, requires_grad=True)
         self.shift = torch.zeros_like(bias, requires_grad=True)
-        rates = ((self.change, _RATE / len(bias) ** 0.5), (self.shift, _RATE / 4))
-        groups = [{"params": [tensor], "lr": rate} for tensor, rate in rates]
+        rate = _RATE * min(1, _SHORT_FIT / steps) ** 0.75
+        groups = [
+            {"params": [self.change], "lr": rate / len(bias) ** 0.5},
+            {"params": [self.shift], "lr": rate / 2},
+        ]
         self.optimizer = torch.optim.Adam(groups, betas=(0.9, 0.98), eps=1e-12)
 
     @torch.no_grad()
     def weights(self) -> tuple[Tensor, Tensor, Tensor]:
         """The weight, the bias and the curvature."""
-        matrix, bias, _ = self._convex()
+        matrix, bias = self._energy()
         return (-matrix).fill_diagonal_(0), bias, matrix.diagonal().clone()
 
     def learn(self, probes: Tensor, targets: Tensor) -> None:
         """One step, so that ``probes`` anneal to their ``targets`` and the stored patterns are stable."""
-        matrix, bias, modes = self._convex()
-        aims = torch.stack([aim for _, aim in anneal(modes, bias, probes, None, _STEPS)][-_JUDGED:])
+        matrix, bias = self._energy()
+        steps = anneal(_Differentiable(matrix), bias, probes, None, _STEPS)
+        aims = torch.stack([aim for _, aim in steps][-_JUDGED:])
         astray = _hinge(targets * aims).log1p().mean()  # the logarithm gives up on the hopeless
         margins = 1 + self.patterns * (bias - _product(self.patterns, matrix)) / matrix.diagonal()
         self.optimizer.zero_grad()
         (astray + _hinge(margins - _MARGIN).mean()).backward()
         self.optimizer.step()
 
-    def _convex(self) -> tuple[Tensor, Tensor, Modes]:
-        """K, the bias and K's modes, after any negative part of K has been taken out for good."""
-        change = _product(_product(self.axes, self.change * self.pace), self.axes.T)
-        change = (change + change.T) / 2
-        with torch.no_grad():
-            matrix = self.start + change
-            curvature = torch.maximum(matrix.diagonal(), self.scale / 100)
-            values, vectors = torch.linalg.eigh(unit_scaled(matrix, curvature))
-            outward = vectors * curvature.sqrt()[:, None]
-            negative = _product(outward * values.clamp(max=0), outward.T)
-            self.start = self.start - (negative + negative.T) / 2
-        matrix = self.start + change
-        bias = self.drive + self.shift * self.scale + _product(self.mean[None], matrix)[0]
-        return matrix, bias, _Differentiable(matrix, curvature, values.clamp(min=0), vectors)
+    def _energy(self) -> tuple[Tensor, Tensor]:
+        """K and the bias."""
+        factor = self.factor + _product(self.axes, self.change)
+        matrix = _product(factor, factor.T)
+        matrix = (matrix + matrix.T) / 2
+        return matrix, self.drive + self.shift * self.scale + _product(self.mean[None], matrix)[0]
 
 
 class _Differentiable(Modes):
     """Modes whose solutions have a gradient in K, though none passes through the eigenvectors."""
 
-    def __init__(self, matrix: Tensor, curvature: Tensor, values: Tensor, vectors: Tensor) -> None:
-        super().__init__(curvature, values, vectors)
+    def __init__(self, matrix: Tensor) -> None:
+        curvature = matrix.detach().diagonal()
+        values, vectors = torch.linalg.eigh(unit_scaled(matrix.detach(), curvature))
+        super().__init__(curvature, values.clamp(min=0), vectors)
         self.matrix, self.curvature = matrix, matrix.diagonal()
 
     def solve(self, right: Tensor, damping: float) -> Tensor:

@@ -125,7 +125,7 @@ def test_rules(accelerator, monkeypatch, rule):
 
 def test_training_through_the_annealing(accelerator, monkeypatch):
     monkeypatch.setattr("hoptorch.rules._denoising._PROBES", 20)
-    patterns, rule = ht.random_patterns(30, 20), ht.rules.Denoising(0.2, max_steps=16)
+    patterns, rule = ht.random_patterns(30, 20), ht.rules.Denoising(0.2, max_steps=32)
     with pytest.warns(ht.ConvergenceWarning):
         nets = [
             ht.HopfieldNetwork(20, rule=r, update="annealed", check_capacity=False, device=d).store(patterns)

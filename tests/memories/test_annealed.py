@@ -160,8 +160,8 @@ def test_what_cannot_anneal_is_refused_with_the_cure(crowded):
 def test_denoising_trains_through_the_annealing(digits):
     patterns = digits[:280, 4:24:2, 4:24].flatten(1)
     probes, state = ht.flip(patterns.repeat(4, 1), 0.05, generator=seed()), torch.get_rng_state()
-    rule = ht.rules.Denoising(flip_prob=0.07, max_steps=480, progress=False)
-    with pytest.warns(ht.ConvergenceWarning, match="480 steps"), torch.inference_mode():
+    rule = ht.rules.Denoising(flip_prob=0.07, max_steps=960, progress=False)
+    with pytest.warns(ht.ConvergenceWarning, match="960 steps"), torch.inference_mode():
         trained = network(patterns, rule=rule)
     assert torch.equal(torch.get_rng_state(), state)
     ours, ridge = (share_exact(net(probes), patterns.repeat(4, 1)) for net in (trained, network(patterns)))
@@ -178,8 +178,7 @@ def test_the_gradient_of_a_solve_is_autograd_s(monkeypatch):
     monkeypatch.setattr(_unrolled, "_CLIPPED", 0)
     root, right, slope = torch.randn(6, 9), torch.randn(3, 6, requires_grad=True), torch.randn(3, 6)
     matrix = (root @ root.T).requires_grad_()
-    g = matrix.detach().diagonal()
-    modes = _unrolled._Differentiable(matrix, g, *torch.linalg.eigh(matrix.detach() / g.outer(g).sqrt()))
+    modes = _unrolled._Differentiable(matrix)
     plain = torch.linalg.solve(matrix + 0.3 * matrix.diagonal().diag(), right.T).T
     ours, theirs = (torch.autograd.grad(x, (right, matrix), slope) for x in (modes.solve(right, 0.3), plain))
     torch.testing.assert_close(ours, theirs, atol=1e-5, rtol=1e-4)
