@@ -1,5 +1,6 @@
 """A rule that is trained on recall itself, and so the only one that runs the dynamics."""
 
+import functools
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar
@@ -98,12 +99,14 @@ class Denoising:
         return weight.detach(), drive - weight @ mean
 
     def _for_annealing(self, patterns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The weights, from the start or on the way, that miss the fewest of some probes held aside."""
         signs, generator = patterns.to(torch.int8), torch.Generator().manual_seed(self.seed)
-        weights = Ridge()._for_annealing(patterns)
-        if self._annealing_misses(signs, *weights, generator) <= 1 - _ENOUGH:
-            return weights
+        misses = functools.partial(_annealing_misses, *self._noisy(signs, _PROBES, generator), signs)
+        best = Ridge()._for_annealing(patterns)
+        if (least := misses(*best)) <= 1 - _ENOUGH:
+            return best
         steps = -(-self.max_steps // _UNROLLED_COST)
-        model = Unrolled(patterns.float(), *(part.float() for part in weights), steps=steps)
+        model = Unrolled(patterns.float(), *(part.float() for part in best), steps=steps)
         rate = _schedule(model.optimizer, steps)
         with progress_bar("Denoising", steps, self.progress, delay=2) as bar:
             for step in range(1, steps + 1):
@@ -112,21 +115,12 @@ class Denoising:
                 bar.update()
                 if step % _UNROLLED_CHECKS == 0 or step == steps:
                     weights = model.weights()
-                    missed = self._annealing_misses(signs, *weights, generator)
-                    if missed <= 1 - _ENOUGH:
-                        return weights
-        self._warn(missed)
-        return weights
-
-    def _annealing_misses(
-        self, signs: Tensor, weight: Tensor, bias: Tensor, curvature: Tensor, generator: torch.Generator
-    ) -> float:
-        """The share of some noisy probes that could come back exact, and do not."""
-        couplings, orders = Couplings.from_weight(weight), Orders("sequential", len(weight))
-        greedy = Pairwise(couplings, couplings.offset(bias), "greedy", "keep", orders)
-        probes, targets = self._noisy(signs, _PROBES, generator)
-        ends = Annealed(greedy, Modes.of(weight, curvature), bias).run(probes, None, STEPS + 1).state
-        return float(((ends != targets).any(1) & _recoverable(probes, targets, signs)).float().mean())
+                    if (missed := misses(*weights)) <= least:
+                        best, least = weights, missed
+                    if least <= 1 - _ENOUGH:
+                        return best
+        self._warn(least)
+        return best
 
     def _noisy(self, signs: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Probes, and the patterns behind them."""
@@ -169,6 +163,16 @@ def _schedule(optimizer: torch.optim.Optimizer, steps: int) -> torch.optim.lr_sc
         return min(20 * done, 1 - done)
 
     return torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
+
+
+def _annealing_misses(
+    probes: Tensor, targets: Tensor, patterns: Tensor, weight: Tensor, bias: Tensor, curvature: Tensor
+) -> float:
+    """The share of the ``probes`` that could come back exact, and do not."""
+    couplings, orders = Couplings.from_weight(weight), Orders("sequential", len(weight))
+    greedy = Pairwise(couplings, couplings.offset(bias), "greedy", "keep", orders)
+    ends = Annealed(greedy, Modes.of(weight, curvature), bias).run(probes, None, STEPS + 1).state
+    return float(((ends != targets).any(1) & _recoverable(probes, targets, patterns)).float().mean())
 
 
 def _recoverable(states: Tensor, targets: Tensor, patterns: Tensor) -> Tensor:

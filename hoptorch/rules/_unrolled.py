@@ -12,7 +12,8 @@ from ..dynamics.pairwise.annealed import Modes, anneal, unit_scaled
 _STEPS, _JUDGED = 16, 11  # of annealing in training, and how many of the last count in the loss
 _SHARPNESS, _MARGIN = 12, 0.15  # of the hinges; the margin is that of a stored pattern, in curvatures
 _CLIPPED = 0.15  # the share of the probes whose gradient is cut to the size of the rest
-_RATE, _SHORT_FIT = 0.035, 125  # a fit of more steps goes slower, or Adam's noise would pile up in K
+# Adam's noise piles up in K, and drowns its soft modes. So longer fits and less crowded weights go slower.
+_RATE, _SHORT_FIT, _CROWDED = 0.035, 125, 0.15
 
 
 class Unrolled:
@@ -36,7 +37,8 @@ class Unrolled:
         self.axes = root * axes * (pace / pace.square().mean().sqrt())
         self.change = torch.zeros_like(weight, requires_grad=True)
         self.shift = torch.zeros_like(bias, requires_grad=True)
-        rate = _RATE * min(1, _SHORT_FIT / steps) ** 0.75
+        crowding = Modes(curvature, values, vectors).crowding
+        rate = _RATE * min(1, _SHORT_FIT / steps) ** 0.75 * min(1, crowding / _CROWDED) ** 2
         groups = [
             {"params": [self.change], "lr": rate / len(bias) ** 0.5},
             {"params": [self.shift], "lr": rate / 2},

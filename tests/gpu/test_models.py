@@ -1,6 +1,7 @@
 """Every public class, rule and command, on each stand-in, against the CPU."""
 
 import copy
+import itertools
 import json
 import warnings
 
@@ -124,7 +125,8 @@ def test_rules(accelerator, monkeypatch, rule):
 
 
 def test_training_through_the_annealing(accelerator, monkeypatch):
-    monkeypatch.setattr("hoptorch.rules._denoising._PROBES", 20)
+    misses = itertools.cycle([0.5, 0.4])  # so that the trained weights are kept
+    monkeypatch.setattr("hoptorch.rules._denoising._annealing_misses", lambda *_: next(misses))
     patterns, rule = ht.random_patterns(30, 20), ht.rules.Denoising(0.2, max_steps=32)
     with pytest.warns(ht.ConvergenceWarning):
         nets = [
@@ -133,6 +135,13 @@ def test_training_through_the_annealing(accelerator, monkeypatch):
         ]
     there, here, start = (net.weight.cpu() for net in nets)
     assert (there - here).norm() < (start - here).norm() / 10
+
+
+def test_denoising_tries_ridge_s_annealing_first(accelerator, monkeypatch):
+    monkeypatch.setattr("hoptorch.rules._denoising._PROBES", 4)
+    patterns = ht.random_patterns(2, 60)
+    net = ht.HopfieldNetwork(60, rule="denoising", update="annealed", device=accelerator.device)
+    assert net.store(patterns)(ht.flip(patterns, 0.1)).tolist() == patterns.tolist()
 
 
 def test_sampling_has_the_right_distribution(accelerator):
