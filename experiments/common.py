@@ -1,6 +1,7 @@
 """What the experiment scripts share: their arguments, their tables and charts, and where the results go."""
 
 import argparse
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -60,7 +61,8 @@ def capacity(script: str, afterwards: Callable[[Path], None] = lambda out: None)
         f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value and name != "config"
     ]
     status = cli.main(["capacity", str(given["config"]), *flags])
-    sys.exit(status or cli.guarded(lambda: afterwards(given["out"])))
+    wrote = not status and os.environ.get("RANK", "0") == "0"
+    sys.exit(cli.guarded(lambda: afterwards(given["out"])) if wrote else status)
 
 
 def accuracy(scores: Tensor, labels: Tensor) -> float:
