@@ -42,7 +42,8 @@ class HopfieldNetwork(Memory):
         tie: where the field is zero, a unit will ``"keep"`` its state or become ``"positive"``.
         max_steps: the most sweeps for one probe. A sweep is N updates (for greedy, up to N flips).
         encoding: ``"bipolar"`` (±1) or ``"binary"`` (0/1). Either takes bool tensors.
-        backend: ``"auto"``, ``"torch"``, ``"numba"`` (CPU) or ``"triton"`` (CUDA). All give the same answer.
+        backend: ``"auto"``, ``"torch"``, ``"numba"`` (CPU) or ``"triton"`` (CUDA). All give the same answer,
+            which under annealing may turn on rounding.
         straight_through: pass the gradient at the result unchanged to the probes, so that an encoder
             before the network trains. End the encoder with ``hoptorch.nn.Binarize``.
         check_capacity, max_patterns, when_full: as for every ``Memory``.
