@@ -9,6 +9,7 @@ from contextlib import contextmanager
 _FLAGS = [
     (r", update='annealed'", " --update annealed"),
     (r"rule='(\w+)'(, update='greedy')?", r"--rule \1"),
+    (r"\bupdate='(\w+)'", r"--update \1"),
     (r"\bBayesianMemory\b", "--memory bayesian"),
     (r"\bDenseMemory\b", "--memory dense"),
     (r"\bModernHopfield\b", "--memory modern"),

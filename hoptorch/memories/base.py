@@ -43,7 +43,8 @@ class Memory(nn.Module):
     """An associative memory: ``store`` patterns, then ``recall`` them from probes.
 
     Inputs are ``(..., *shape)``: tensors, arrays or nested lists, with any batch axes or none. They are
-    never modified, and one probe's result does not depend on the others. Every memory takes these:
+    never modified, and one probe's result does not depend on the others, but for the rounding of real
+    numbers. Every memory takes these:
 
     Args:
         check_capacity: let ``store`` try a sample of the patterns, and give one ``CapacityWarning`` if a
@@ -180,7 +181,7 @@ class Memory(nn.Module):
             probes: ``(..., *shape)``.
             known: a bool mask that broadcasts against the probes; true clamps a unit. Any other unit
                 starts from the probe's value, or may be blank (NaN, or 0 among ±1). One synchronous step
-                from the rest fills the blanks before the dynamics start.
+                from the rest fills the blanks before the dynamics start; annealing starts them at 0.
             blank: make every unit that is not ``known`` blank, whatever it holds. Without it, a blacked-out
                 part of a picture counts as evidence of black.
             max_steps, update, order: in place of the constructor's, for this call.

@@ -86,6 +86,8 @@ def _prepare(memory: nn.Module, state: dict[str, Any], prefix: str, assign: bool
         if key in own and prefix + name in state
     }
     given = {key: state[prefix + key] for key in own if prefix + key in state} | _from_flat(flat, own)
+    if "bias" in flat:
+        given.setdefault("synapses.curvature", torch.zeros_like(flat["bias"]).flatten())
     if len(given) < len(own) or any(
         type(x) not in (Tensor, nn.Parameter) or x.is_meta for x in given.values()
     ):
@@ -128,8 +130,6 @@ def _from_flat(flat: Tensors, own: Tensors) -> Tensors:
         tensors["synapses.seal"] = flat["weight"].new_full(
             (), BY_HAND if by_hand else seal_of(flat["weight"]), dtype=torch.long
         )
-    if "bias" in flat:
-        tensors.setdefault("synapses.curvature", torch.zeros_like(flat["bias"]).flatten())
     return tensors
 
 
@@ -161,7 +161,9 @@ def _fit_patterns(given: Tensors, bank: Bank) -> None:
 def _fit_weights(given: Tensors, synapses: Synapses, dtype: torch.dtype) -> None:
     weight, bias, seal, curvature = (given[f"synapses.{name}"] for name in synapses.held)
     size, count, rule = synapses.size, int((given["bank.filled"] > 0.5).sum()), synapses.rule
-    if bias.numel() != size or seal.numel() != 1:
+    if seal.numel() != 1:
+        raise ValueError(f"its seal has shape {tuple(seal.shape)}, not ()")
+    if bias.numel() != size:
         raise ValueError(f"its bias has shape {tuple(bias.shape)}, not ({size},)")
     if curvature.shape != (size,):
         raise ValueError(f"its curvature has shape {tuple(curvature.shape)}, not ({size},)")

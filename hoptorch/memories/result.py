@@ -27,7 +27,7 @@ class Recall:
         state: where it ended, in the shape, dtype and encoding of the probes.
         converged: whether that is a fixed point.
         cycled: whether synchronous updates fell into a 2-cycle; ``state`` is then the first s(t) = s(t−2).
-        steps: how many sweeps changed something.
+        steps: how many sweeps changed something. Every step of annealing counts.
         trace: every step, if ``trace=True`` was passed.
     """
 

@@ -130,10 +130,12 @@ class Synapses(Part):
         mark = digest(self.curvature)
         kept, modes = couplings.prepared.get("modes", (None, None))
         if kept != mark:
-            if not (self.curvature.isfinite() & (self.curvature > 0)).all():
+            if not self.curvature.isfinite().all():
+                raise ValueError(f"the weights for annealing overflow {self.curvature.dtype}; use float32")
+            if not (self.curvature > 0).all():
                 raise ValueError(
-                    "these weights were not learnt for update='annealed'; store the patterns in a "
-                    "HopfieldNetwork that is built with rule='ridge', update='annealed'"
+                    "no weights have been learnt for update='annealed'; call store(patterns) on a "
+                    "HopfieldNetwork that has that update"
                 )
             modes = Modes.of(self._matrix(self._cache()), self.curvature)
             couplings.prepared["modes"] = mark, modes

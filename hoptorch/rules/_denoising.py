@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._checks import flag, integer, number
 from .._progress import progress_bar
+from .._resources import uniform
 from .._warnings import ConvergenceWarning, warn
 from ..dynamics import backends
 from ..dynamics.exact import project
@@ -57,7 +58,9 @@ class Denoising:
     def __post_init__(self) -> None:
         number("flip_prob", self.flip_prob, 0, 0.5)
         integer("max_steps", self.max_steps)
-        integer("seed", self.seed, 0)
+        object.__setattr__(self, "seed", integer("seed", self.seed, 0))
+        if self.seed >> 64:
+            raise ValueError(f"seed must be below 2**64, got {self.seed}")
         flag("progress", self.progress)
 
     def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
@@ -125,7 +128,7 @@ class Denoising:
     def _noisy(self, signs: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Probes, and the patterns behind them."""
         targets = _draw(signs, count, generator)
-        draws = torch.rand(targets.shape, generator=generator, device="cpu").to(signs.device)
+        draws = uniform(targets.shape, generator, signs.device)
         return torch.where(draws < self.flip_prob, -targets, targets), targets
 
     def _warn(self, missed: float) -> None:
@@ -142,7 +145,7 @@ class Denoising:
         size, couplings = signs.shape[1], Couplings.from_weight(weight)
         states, targets = self._noisy(signs, _PROBES, generator)
         # More stops come late, when the few units that are still wrong are the hard ones.
-        shares = 1 - torch.rand(_STOPS, generator=generator, device="cpu") ** 1.5
+        shares = 1 - uniform((_STOPS,), generator, generator.device) ** 1.5
         stops = [0, *(shares.sort().values * self.flip_prob * size).tolist()]
         examples = [torch.stack([states, targets], 1)]
         for flips in [*(max(1, round(b - a)) for a, b in pairwise(stops)), size]:

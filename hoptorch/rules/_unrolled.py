@@ -38,7 +38,7 @@ class Unrolled:
         self.change = torch.zeros_like(weight, requires_grad=True)
         self.shift = torch.zeros_like(bias, requires_grad=True)
         crowding = Modes(curvature, values, vectors).crowding
-        rate = _RATE * min(1, _SHORT_FIT / steps) ** 0.75 * min(1, crowding / _CROWDED) ** 2
+        rate = _RATE * min(1, _SHORT_FIT / steps) ** 0.75 * min(1, max(crowding / _CROWDED, 0.3)) ** 2
         groups = [
             {"params": [self.change], "lr": rate / len(bias) ** 0.5},
             {"params": [self.shift], "lr": rate / 2},

@@ -117,9 +117,11 @@ def learn(
             weight = weight.to(device, torch.promote_types(weight.dtype, torch.float32))
             learnt = rule._extend(weight, patterns.to(device), held)
         elif update == "annealed" and isinstance(rule, Ridge | Denoising):
-            learnt = rule._for_annealing(patterns.to(device).double())
+            # Copies would count as likelihood, and draw in the probes of the other patterns.
+            return Learnt(*rule._for_annealing(patterns.cpu().unique(dim=0).to(device).double()))
         elif type(rule) is Denoising:
             learnt = rule._train(patterns.to(device).double(), backend)
         else:
             learnt = rule(patterns.to(device).double())
-    return Learnt(*learnt) if isinstance(learnt, tuple) else Learnt(learnt)
+    weight, bias = learnt if isinstance(learnt, tuple) else (learnt, None)
+    return Learnt(weight, bias)

@@ -31,11 +31,10 @@ def plain_annealing(matrix, bias, probe, known, steps):
     trust = np.sqrt(np.minimum(np.sort(g)[len(g) // 10] / g, 1))
     dampings = np.geomspace(0.001 + 10 * crowding**2, 0.03 + 50 * crowding**2, steps)
     z, force = probe, 0
-    for rho, pull, push in zip(
-        dampings, np.linspace(0.6, 0.12, steps), np.linspace(0.08, 0.7, steps), strict=True
-    ):
+    settings = np.linspace((0.6, 0.08, 1.7), (0.12, 0.65, 0.6), steps)
+    for rho, (pull, push, stride) in zip(dampings, settings, strict=True):
         x = np.linalg.solve(matrix + rho * np.diag(g), bias + rho * g * (z - force / rho))
-        v = 1.5 * x - 0.5 * z + force / rho
+        v = stride * x + (1 - stride) * z + force / rho
         z = np.clip((v + pull * trust * np.where(known, 3, 1) * probe) / (1 - push), -1, 1)
         force = rho * (v - z)
     return z
@@ -78,6 +77,51 @@ def test_it_is_no_worse_than_greedy_in_heavy_noise(digits, count, noise):
 def test_it_suits_random_and_sparse_patterns(device, count, size, on):
     patterns = (torch.rand(count, size) < on).to(device)
     assert share_exact(network(patterns)(ht.flip(patterns, 0.1)), patterns) >= 0.98
+
+
+@pytest.mark.parametrize("max_steps", [47, 48, 100])
+def test_a_unit_that_no_weight_decides_follows_the_probe(device, max_steps):
+    patterns = torch.ones(2, 100, device=device)
+    patterns[1, 0] = -1
+    probes = patterns.clone()
+    probes[:, 1] = -1
+    assert torch.equal(network(patterns, max_steps=max_steps)(probes), patterns)
+
+
+def test_copies_of_a_pattern_count_once(device):
+    patterns = ht.random_patterns(6, 24, device=device)
+    assert torch.equal(
+        network(torch.cat([patterns, patterns[:1].repeat(10, 1)])).weight, network(patterns).weight
+    )
+
+
+def test_a_few_patterns_survive_bfloat16(device):
+    for patterns in ht.random_patterns(8, (3, 256), device=device):
+        targets = patterns.repeat(10, 1)
+        assert torch.equal(network(patterns, dtype=torch.bfloat16)(ht.flip(targets, 0.1)), targets)
+
+
+def test_a_vast_bias_decides_only_its_own_unit(device):
+    patterns = ht.random_patterns(20, 200, device=device)
+    net = network(patterns)
+    net.bias[0] = torch.inf
+    states = net(ht.flip(patterns, 0.1))
+    assert (states[:, 0] == 1).all() and torch.equal(states[:, 1:], patterns[:, 1:])
+
+
+def test_a_bias_under_its_flat_name_loads_beside_the_curvature(crowded):
+    patterns, probes = crowded
+    net = network(patterns)
+    state, before = net.state_dict(), net(probes)
+    state["bias"] = state["bias"].clone()
+    net.load_state_dict(state)
+    assert torch.equal(net(probes), before)
+
+
+def test_an_overflow_is_named():
+    net = network(torch.arange(784) // 5 != torch.tensor([[-1], [0], [1]])).half()
+    with pytest.raises(ValueError, match="overflow torch.float16"):
+        net(torch.ones(784))
 
 
 def test_it_completes_half_of_400_digits_and_keeps_what_is_known(digits):
@@ -152,7 +196,7 @@ def test_what_cannot_anneal_is_refused_with_the_cure(crowded):
             network(patterns, "greedy", rule).recall(probes, update="annealed")
     greedy = network(patterns[:50], "greedy")
     greedy.update = "annealed"
-    with pytest.raises(ValueError, match="not learnt for update='annealed'; store the patterns in"):
+    with pytest.raises(ValueError, match="no weights have been learnt for update='annealed'; call store"):
         greedy(probes)
     assert torch.equal(greedy.store(patterns[50:])(probes), network(patterns)(probes))
 
