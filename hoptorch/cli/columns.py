@@ -26,7 +26,6 @@ def align_columns(memory: Memory, sources: list[Source]) -> None:
             source.values = rows[:, source.order].reshape(source.values.shape)
             say("note", f"{source.path}: its columns are taken in the memory's order ({listed(names)})")
         elif own != wanted:
-            mine, theirs = next(
-                pair for pair in zip(source.columns, names, strict=True) if pair[0] != pair[1]
-            )
+            place = next(place for place, name in enumerate(own) if name != wanted[place])
+            mine, theirs = source.columns[place], names[place]
             warn(f"{source.path}: its column {mine} is taken for the memory's {theirs}", UserWarning)

@@ -112,7 +112,7 @@ def test_only_plain_grey_levels_are_rescaled(run, grey_digits):
 def test_columns_are_matched_by_name(run):
     Path("a.csv").write_text("a,b,c\n1,20,300\n300,1,20\n")
     Path("moved.csv").write_text("C,a,b\n299,2,21\n")
-    Path("other.csv").write_text("a,b,d\n1,20,300\n")
+    Path("other.csv").write_text("A,b,d\n1,20,300\n")
     run("store a.csv -o m --memory modern")
     assert run("recall m moved.csv other.csv -o out").startswith("moved.csv:2 -> a.csv:2,")
     assert "its column d is taken for the memory's c" in run.said
