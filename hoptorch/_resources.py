@@ -26,6 +26,11 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def float64_device(device: torch.device) -> torch.device:
+    """Where float64 work for ``device`` is done."""
+    return device if widest_float(device) == torch.float64 else torch.device("cpu")
+
+
 def chunks(count: int, width: int, budget: int) -> Iterator[slice]:
     """Slices over ``count`` rows of ``width`` entries, each of about ``budget`` entries (a row at least)."""
     rows = max(1, budget // max(1, width))

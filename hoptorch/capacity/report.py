@@ -4,14 +4,14 @@ import dataclasses
 import json
 import platform
 from collections import defaultdict
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import torch
 from matplotlib.figure import Figure
 
-from .. import __version__, plot
+from .. import plot
+from .._versions import versions_of
 from ..io.text import write_csv
 from .config import Config
 from .measure import Measured
@@ -57,23 +57,14 @@ def write(
     write_csv(out / "results.csv", rows)
     _curves(rows).savefig(out / "capacity.png", dpi=120)
     _digits(config, rows, results).savefig(out / "digits.png", dpi=120)
-    packages = ("torch", "torchvision", "numpy", "numba")
     record = {
         "settings": dataclasses.asdict(config),
         "data": source,
         "device": str(device),
         "hardware": torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine(),
-        "versions": {"hoptorch": __version__, "python": platform.python_version()}
-        | {name: _version(name) for name in packages},
+        "versions": versions_of("torch", "torchvision", "numpy", "numba"),
     }
     (out / "settings.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
-
-
-def _version(package: str) -> str | None:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return None
 
 
 def _curves(rows: Rows) -> Figure:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..dynamics import backends
-from ..dynamics.orders import Orders
 from ..dynamics.overlap.tables import flip_beta
 from ..dynamics.pairwise.couplings import Couplings
 from ..functional import hebbian, retrieve
@@ -88,10 +87,10 @@ def _gibbs(patterns: Tensor, device: torch.device, backend: str) -> Trio:
     strengths = (torch.rand(size, generator=torch.Generator().manual_seed(0)).logit(1e-6) * size / 4).round()
 
     def prepared(device: torch.device, backend: str) -> Job:
-        couplings, orders = Couplings.from_weight(weight.to(device)), Orders("sequential", size)
-        kind, heat = backends.pairwise(backend, couplings, "async", orders), strengths.to(device)
-        dynamics = kind(couplings, couplings.offset(torch.zeros_like(heat)), "async", "keep", orders)
-        return lambda chains: [dynamics.sweep(chains.to(torch.int8), None, orders[0], heat * chains.flip(1))]
+        couplings, heat = Couplings.from_weight(weight.to(device)), strengths.to(device)
+        dynamics = backends.plain_pairwise(backend, couplings, torch.zeros_like(heat), "async")
+        order = dynamics.orders[0]
+        return lambda chains: [dynamics.sweep(chains.to(torch.int8), None, order, heat * chains.flip(1))]
 
     there, heat = weight.to(device), strengths.to(device)
     jobs = prepared(device, backend), prepared(patterns.device, "torch")

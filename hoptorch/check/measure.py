@@ -1,6 +1,5 @@
 """Running one case, and describing the machine."""
 
-import importlib.metadata
 import importlib.util
 import platform
 import statistics
@@ -12,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import __version__
 from .._patterns import flip, random_patterns
 from .._resources import spaced
+from .._versions import versions_of
 from .cases import Case
 
 _COMPARED = 32  # probes, spread over the batch
@@ -60,12 +59,8 @@ def measure(case: Case, device: torch.device) -> Finding:
 
 
 def versions() -> dict[str, str | None]:
-    found = {"hoptorch": __version__, "python": platform.python_version(), "torch": str(torch.__version__)}
-    return {
-        **found,
-        "cuda": torch.version.cuda,
-        **{name: _version(name) for name in ("triton", "numba", "numpy")},
-    }
+    build = {"torch": str(torch.__version__), "cuda": torch.version.cuda}
+    return versions_of("torch", "triton", "numba", "numpy") | build
 
 
 def hardware(device: torch.device) -> dict[str, Any]:
@@ -96,13 +91,6 @@ def _time(call: Callable[[], Tensor]) -> float:
         call()[0, 0].item()
         times.append(time.perf_counter() - start)
     return statistics.median(times)
-
-
-def _version(package: str) -> str | None:
-    try:
-        return importlib.metadata.version(package)
-    except importlib.metadata.PackageNotFoundError:
-        return None
 
 
 def _cpu_name() -> str:

@@ -17,7 +17,6 @@ from .trials import has_failed
 from .warmup import Job, is_due
 
 BACKENDS = ("auto", "torch", "numba", "triton")
-OVERLAP_BACKENDS = BACKENDS
 _NATIVE = {"cpu": "numba", "cuda": "triton"}
 MANY = 1 << 40  # probes, where the caller does not count them
 _MODULES = {"numba": ".simd.runtime", "triton": ".launching"}
@@ -40,6 +39,20 @@ def pairwise(
         if TritonPairwise.serves(couplings, update, orders):
             return GuardedPairwise if backend == "auto" else TritonPairwise
     return Pairwise
+
+
+def plain_pairwise(
+    backend: str,
+    couplings: Couplings,
+    bias: Tensor,
+    update: str,
+    orders: Orders | None = None,
+    probes: int = MANY,
+) -> Pairwise:
+    """The dynamics of weights that no network holds. Ties keep their state."""
+    orders = Orders("sequential", couplings.size) if orders is None else orders
+    kind = pairwise(backend, couplings, update, orders, probes)
+    return kind(couplings, couplings.offset(bias), update, "keep", orders)
 
 
 def overlaps(backend: str, patterns: Tensor, update: str, probes: int = MANY) -> type[Overlaps]:

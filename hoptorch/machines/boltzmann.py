@@ -10,9 +10,9 @@ from .._checks import Data, Device
 from .._resources import uniform
 from .._tracing import recording
 from ..dynamics import backends
-from ..dynamics.orders import Orders
 from ..dynamics.pairwise.couplings import Couplings
 from ..dynamics.pairwise.definition import Pairwise
+from ..dynamics.pairwise.fields import symmetric_part
 from ..dynamics.pairwise.sampling import draw_signs, gibbs
 from ..memories.hopfield import HopfieldNetwork
 from .base import Machine, parameter
@@ -75,9 +75,7 @@ class BoltzmannMachine(Machine):
         return machine
 
     def _symmetric(self) -> Tensor:
-        weight = self.weight.to(self._like)
-        diagonal = torch.eye(self._size, dtype=torch.bool, device=weight.device)
-        return ((weight + weight.T) / 2).masked_fill(diagonal, 0)
+        return symmetric_part(self.weight.to(self._like))
 
     def _in_signs(self) -> tuple[Tensor, Tensor]:
         """The weights and bias that give ±1 units the same distribution."""
@@ -87,9 +85,7 @@ class BoltzmannMachine(Machine):
     def _sampler(self, sweeps: int) -> Pairwise:
         """The dynamics for this many ``sweeps``, over all the chains."""
         weight, bias = self._in_signs()
-        couplings, orders = Couplings.from_weight(weight), Orders("sequential", self._size)
-        kind = backends.pairwise("auto", couplings, "async", orders, sweeps)
-        return kind(couplings, couplings.offset(bias), "async", "keep", orders)
+        return backends.plain_pairwise("auto", Couplings.from_weight(weight), bias, "async", probes=sweeps)
 
     def _energy(self, v: Tensor, h: Tensor) -> Tensor:
         return -self._log_marginal(torch.cat([v, h], 1))

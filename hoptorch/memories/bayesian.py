@@ -57,7 +57,7 @@ class BayesianMemory(Memory):
     ) -> None:
         super().__init__(shape, max_steps, max_patterns, when_full, device, dtype)
         self.encoding = choice("encoding", encoding, ENCODINGS)
-        self.backend = choice("backend", backend, backends.OVERLAP_BACKENDS)
+        self.backend = choice("backend", backend, backends.BACKENDS)
         self.straight_through = flag("straight_through", straight_through)
         self.flip_prob = number("flip_prob", flip_prob, 0, 0.5)
         self.gain = None if gain is None else number("gain", gain)
@@ -90,7 +90,7 @@ class BayesianMemory(Memory):
             exponential_table(self.num_units, self._beta, False),
             Orders("sequential", self.num_units),
         )
-        backend = choice("backend", self.backend, backends.OVERLAP_BACKENDS)
+        backend = choice("backend", self.backend, backends.BACKENDS)
         kind = backends.overlaps(backend, patterns, "sync", schedule.probes)
         return kind(patterns, table, "sync", orders, cache, present)
 

@@ -64,7 +64,7 @@ class DenseMemory(Memory):
     ) -> None:
         super().__init__(shape, max_steps, max_patterns, when_full, device, dtype)
         self.encoding = choice("encoding", encoding, ENCODINGS)
-        self.backend = choice("backend", backend, backends.OVERLAP_BACKENDS)
+        self.backend = choice("backend", backend, backends.BACKENDS)
         self.straight_through = flag("straight_through", straight_through)
         self.degree = _as_degree(degree)
         self.rectified = flag("rectified", rectified)
@@ -85,7 +85,7 @@ class DenseMemory(Memory):
             table = exponential_table(self.num_units, 1.0, True)
         else:
             table = power_table(self.num_units, int(self.degree), self.rectified)
-        backend = choice("backend", self.backend, backends.OVERLAP_BACKENDS)
+        backend = choice("backend", self.backend, backends.BACKENDS)
         kind = backends.overlaps(backend, patterns, update, schedule.probes)
         return kind(patterns, table, update, orders, cache, present)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._resources import chunks, require_memory, spaced, widest_float
+from .._resources import chunks, float64_device, require_memory, spaced
 from .._similarities import Keys
 from .._tracing import values_hidden
 
@@ -33,14 +33,14 @@ class Fit(NamedTuple):
 
 def in_float64(tensor: Tensor) -> Tensor:
     """On its own device, or on the CPU if that has no float64."""
-    return (tensor if widest_float(tensor.device) == torch.float64 else tensor.cpu()).double()
+    return tensor.to(float64_device(tensor.device)).double()
 
 
 def require_room(count: int, device: torch.device) -> None:
     """Refuse a fit whose kernel matrix and Cholesky factor would not fit in memory."""
     require_memory(
         16 * count**2,
-        device if widest_float(device) == torch.float64 else torch.device("cpu"),
+        float64_device(device),
         f"a ridge readout of {count:,} patterns",
         "store fewer (max_patterns with when_full='oldest' keeps the newest), or use readout='mean'",
     )

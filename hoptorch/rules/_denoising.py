@@ -17,7 +17,6 @@ from ..dynamics.exact import project
 from ..dynamics.orders import Orders
 from ..dynamics.pairwise.annealed import STEPS, Annealed, Modes
 from ..dynamics.pairwise.couplings import Couplings
-from ..dynamics.pairwise.definition import Pairwise
 from ._iterative import symmetric_product
 from ._linear import Ridge
 from ._unrolled import Unrolled
@@ -150,10 +149,8 @@ class Denoising:
         examples = [torch.stack([states, targets], 1)]
         for flips in [*(max(1, round(b - a)) for a, b in pairwise(stops)), size]:
             length = Orders(torch.arange(flips, device="cpu"), size)  # a greedy sweep is as long as its order
-            kind = backends.pairwise(backend, couplings, "greedy", length, _PROBES)
-            states = (
-                kind(couplings, couplings.offset(bias), "greedy", "keep", length).run(states, None, 1).state
-            )
+            greedy = backends.plain_pairwise(backend, couplings, bias, "greedy", length, _PROBES)
+            states = greedy.run(states, None, 1).state
             examples.append(torch.stack([states, targets], 1))
         return examples
 
@@ -172,8 +169,7 @@ def _annealing_misses(
     probes: Tensor, targets: Tensor, patterns: Tensor, weight: Tensor, bias: Tensor, curvature: Tensor
 ) -> float:
     """The share of the ``probes`` that could come back exact, and do not."""
-    couplings, orders = Couplings.from_weight(weight), Orders("sequential", len(weight))
-    greedy = Pairwise(couplings, couplings.offset(bias), "greedy", "keep", orders)
+    greedy = backends.plain_pairwise("torch", Couplings.from_weight(weight), bias, "greedy")
     ends = Annealed(greedy, Modes.of(weight, curvature), bias).run(probes, None, STEPS + 1).state
     return float(((ends != targets).any(1) & _recoverable(probes, targets, patterns)).float().mean())
 

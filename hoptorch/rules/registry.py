@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import choice
-from .._resources import require_memory
+from .._resources import float64_device, require_memory
 from ._denoising import Denoising
 from ._iterative import Perceptron, ProbabilityFlow, PseudoLikelihood
 from ._linear import Projection, Ridge
@@ -103,7 +103,7 @@ def learn(
     Rules work in float64, out of reach of autocast and TF32, and so on the CPU for Apple's GPUs. ``update``
     and ``backend`` are the network's.
     """
-    device = torch.device("cpu") if patterns.device.type == "mps" else patterns.device
+    device = float64_device(patterns.device)
     count, size = patterns.shape
     require_memory(
         8 * size * (getattr(rule, "_matrices", 6) * size + 4 * count),

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._devices import budget
-from ..._resources import chunks, require_memory
+from ..._resources import chunks, float64_device, require_memory
 from ..exact import matmul
 from ..loop import Outcome
 from .definition import Pairwise
@@ -50,7 +50,7 @@ class Modes:
     def of(cls, weight: Tensor, curvature: Tensor) -> "Modes":
         """For the least multiple of ``curvature`` that is convex, so that edited weights anneal too."""
         size, device = len(weight), weight.device
-        place = torch.device("cpu") if device.type == "mps" else device
+        place = float64_device(device)
         require_memory(48 * size**2, place, f"annealing {size:,} units", "use update='greedy'")
         rounding = 2 * torch.finfo(weight.dtype).eps
         weight, curvature = weight.to(place).double(), curvature.to(place).double()

@@ -1,6 +1,6 @@
 """Pairwise dynamics in plain torch. This is the definition, which the other back ends must match.
 
-Nothing here reads a value back from the device, so a sweep on a GPU is queued without waiting.
+An asynchronous sweep reads no value back from the device, so on a GPU it is queued without waiting.
 """
 
 from collections.abc import Iterator, Sequence
