@@ -101,12 +101,12 @@ def test_a_few_patterns_survive_bfloat16(device):
         assert torch.equal(network(patterns, dtype=torch.bfloat16)(ht.flip(targets, 0.1)), targets)
 
 
-def test_a_vast_bias_decides_only_its_own_unit(device):
-    patterns = ht.random_patterns(20, 200, device=device)
+def test_an_infinite_bias_decides_its_unit_and_gives_fixed_points(crowded):
+    patterns, probes = crowded
     net = network(patterns)
     net.bias[0] = torch.inf
-    states = net(ht.flip(patterns, 0.1))
-    assert (states[:, 0] == 1).all() and torch.equal(states[:, 1:], patterns[:, 1:])
+    result = net.recall(probes)
+    assert (result.state[:, 0] == 1).all() and (result.state.abs() == 1).all() and result.converged.all()
 
 
 def test_a_bias_under_its_flat_name_loads_beside_the_curvature(crowded):

@@ -98,10 +98,7 @@ class Annealed(Pairwise):
     def __init__(self, greedy: Pairwise, modes: Modes, bias: Tensor) -> None:
         super().__init__(greedy.couplings, greedy.offset, "annealed", greedy.tie, greedy.orders)
         self.greedy, self.modes = greedy, modes
-        decisive = modes.curvature + self.couplings.counts.abs().sum(1).float() * self.couplings.scale
-        bias = bias.detach().float()
-        # A bias that settles its unit whatever the others do is cut down, or it would drag them all along.
-        self.bias = torch.where(bias.abs() > 2 * decisive, bias.sign() * modes.curvature, bias)
+        self.bias = bias.detach().float().clamp(-1e20, 1e20)  # an infinite one would make every unit NaN
 
     def fill(self, states: Tensor, free: Tensor) -> Tensor:
         """Blanks stay 0, the middle of the box, where they are no evidence."""
