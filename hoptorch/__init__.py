@@ -6,7 +6,7 @@ Names load on first use, so that the command line can answer ``--help`` without 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = ["datasets", "distributed", "functional", "nn", "plot", "rules", "theory"]
 _HOMES = {
