@@ -1,6 +1,6 @@
 """Write what a release stores, for later releases to be tested against. Run it once, with that release.
 
-python scripts/make_release_fixtures.py tests/io/release-0.1.0
+python scripts/make_release_fixtures.py tests/io/release-VERSION
 """
 
 import sys
@@ -36,6 +36,10 @@ def memories():
         "bayesian-tanh": (ht.BayesianMemory, {"gain": 3.0}),
         "modern": (ht.ModernHopfield, {}),
         "modern-values": (ht.ModernHopfield, {"beta": 0.3, "separation": "entmax15", "max_steps": 3}),
+        "annealed": (ht.HopfieldNetwork, {"rule": "ridge", "update": "annealed"}),
+        "hebb-room": (ht.HopfieldNetwork, {"max_patterns": 6, "when_full": "oldest"}),
+        "modern-ridge-values": (ht.ModernHopfield, {"readout": "ridge", "max_patterns": 6, "value_shape": 2}),
+        "modern-trainable": (ht.ModernHopfield, {"trainable": True, "check_capacity": False}),
         "graded": (ht.GradedNetwork, {"rule": "projection", "gain": 3.0}),
     }
     for name, (kind, settings) in options.items():
@@ -44,7 +48,7 @@ def memories():
             with tempfile.TemporaryDirectory() as folder:
                 ht.save(kind(SHAPE, rule=doubled).store(patterns), Path(folder, "file"))
                 memory = ht.load(Path(folder, "file"))
-        elif name == "modern-values":
+        elif name.endswith("values"):
             memory.store(patterns, torch.randn(4, 2))
         else:
             for pattern in patterns:
@@ -52,6 +56,10 @@ def memories():
         if name.endswith(("read", "edited")):
             memory.weight.mul_(-1 if name.endswith("edited") else 1)
         probes = ht.random_patterns(30, SHAPE)
+        if name == "annealed":  # rounding decides where a stranger ends
+            probes = memory.patterns * (1 - 2 * torch.eye(4, 12)).view(4, *SHAPE)
+        elif kind is ht.ModernHopfield:  # and where a probe ends that is equally near two patterns
+            probes = probes + 0.1 * torch.randn(probes.shape)
         yield name, memory, (SHAPE,), settings, ((probes + 1) / 2 if name == "hebb-read" else probes,)
 
 
@@ -79,6 +87,8 @@ def write(out: Path) -> None:
             if isinstance(module, ht.Memory):
                 record |= {"patterns": module.patterns, "energy": module.energy(*inputs)}
         torch.save(record, out / f"{name}.pt")
+        if not type(module).__module__.startswith("hoptorch.nn"):
+            ht.save(module, out / f"{name}.safetensors")
 
 
 if __name__ == "__main__":

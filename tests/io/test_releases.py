@@ -41,11 +41,20 @@ def test_it_gives_what_it_gave(module, record):
             torch.testing.assert_close(each.energy(*record["inputs"]), record["energy"])
 
 
+@pytest.mark.parametrize(
+    "file", sorted(Path(__file__).parent.glob("release-*/*.safetensors")), ids=lambda p: p.stem
+)
+def test_a_saved_file_gives_what_it_gave(file):
+    record = torch.load(file.with_suffix(".pt"), weights_only=True)
+    torch.testing.assert_close(ht.load(file)(*record["inputs"]), record["output"])
+
+
 @pytest.mark.parametrize("path", [p for p in PICKLES if p.name[0].islower()], indirect=True)
 def test_a_memory_goes_on_changing_unless_that_would_lose_its_weights(module, record, path):
     if "edited" in path.name or "AbsentRule" in repr(module):
         with pytest.raises(ValueError, match="by hand|saved with the rule"):
             module.forget(0)
     else:
-        fresh = type(module)(*record["arguments"], **record["settings"]).store(record["patterns"][1:])
+        fresh = type(module)(*record["arguments"], **record["settings"])
+        fresh.store(record["patterns"][1:].detach(), *([module.values[1:]] if "values" in path.name else []))
         torch.testing.assert_close(module.forget(0)(*record["inputs"]), fresh(*record["inputs"]))
