@@ -28,11 +28,11 @@ class Unrolled:
     ) -> None:
         self.patterns, self.mean, self.scale = patterns, patterns.mean(0), curvature
         matrix, root = curvature.diag() - weight, curvature.sqrt()[:, None]
-        values, vectors = torch.linalg.eigh(unit_scaled(matrix, curvature))
+        values, vectors = _eigh(unit_scaled(matrix, curvature))
         self.factor = root * vectors * values.clamp(min=0).sqrt()
         self.drive = bias - _product(self.mean[None], matrix)[0]
         centered = (patterns - self.mean) * root.T
-        variances, axes = torch.linalg.eigh(_product(centered.T, centered))
+        variances, axes = _eigh(_product(centered.T, centered))
         pace = (variances.clamp(min=0) + variances.mean() / 5 + 1e-12).rsqrt()
         self.axes = root * axes * (pace / pace.square().mean().sqrt())
         self.change = torch.zeros_like(weight, requires_grad=True)
@@ -75,7 +75,7 @@ class _Differentiable(Modes):
 
     def __init__(self, matrix: Tensor) -> None:
         curvature = matrix.detach().diagonal()
-        values, vectors = torch.linalg.eigh(unit_scaled(matrix.detach(), curvature))
+        values, vectors = _eigh(unit_scaled(matrix.detach(), curvature))
         super().__init__(curvature, values.clamp(min=0), vectors)
         self.matrix, self.curvature = matrix, matrix.diagonal()
 
@@ -104,6 +104,12 @@ class _Solve(torch.autograd.Function):
 def _hinge(margins: Tensor) -> Tensor:
     """How far the ``margins`` of each row fall below zero, smoothly. The cap keeps denormal numbers out."""
     return softplus(-margins.clamp(-3, 2), _SHARPNESS).sum(-1)
+
+
+def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """By way of float64. In float32, the zero rows of units that never change make MKL raise or give NaN."""
+    values, vectors = torch.linalg.eigh(matrix.double())
+    return values.float(), vectors.float()
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:

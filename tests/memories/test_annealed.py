@@ -213,12 +213,21 @@ def test_denoising_trains_through_the_annealing(digits):
     assert torch.equal(copy.deepcopy(trained)(probes), trained(probes))
 
 
+@pytest.mark.parametrize("draw", range(6))
+def test_training_starts_from_ridge_though_most_units_never_change(digits, draw):
+    patterns = digits[20 * draw : 20 * draw + 20].flatten(1).float()
+    start = [
+        part.float().to(digits.device) for part in ht.rules.Ridge()._for_annealing(patterns.cpu().double())
+    ]
+    weights = _unrolled.Unrolled(patterns, *start, steps=1).weights()
+    torch.testing.assert_close(weights, start, rtol=1e-3, atol=1e-3 * float(start[2].max()))
+
+
 def test_denoising_keeps_ridge_weights_that_are_good_enough(digits):
     assert torch.equal(network(digits[:50], rule="denoising").weight, network(digits[:50]).weight)
 
 
 def test_the_gradient_of_a_solve_is_autograd_s(monkeypatch):
-
     monkeypatch.setattr(_unrolled, "_CLIPPED", 0)
     root, right, slope = torch.randn(6, 9), torch.randn(3, 6, requires_grad=True), torch.randn(3, 6)
     matrix = (root @ root.T).requires_grad_()
