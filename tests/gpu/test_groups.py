@@ -1,6 +1,7 @@
 """Process groups on machines with and without enough cards."""
 
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -23,13 +24,16 @@ from hoptorch._ranks import gather
 )
 def test_each_rank_gets_a_card_that_exists(monkeypatch, cards, ranks, nccl, indices, backend):
     joined, given = [], []
-    monkeypatch.setattr(dist, "is_nccl_available", lambda: nccl)
     monkeypatch.setattr(dist, "init_process_group", joined.append)
     monkeypatch.setattr(dist, "destroy_process_group", lambda: None)
     for rank in range(ranks):
         for name, value in (("RANK", rank), ("LOCAL_RANK", rank), ("LOCAL_WORLD_SIZE", ranks)):
             monkeypatch.setenv(name, str(value))
-        with standin.cuda(cards=cards), ht.distributed.process_group() as device:
+        with (
+            standin.cuda(cards=cards),
+            mock.patch.object(dist, "is_nccl_available", return_value=nccl),  # the stand-in has none
+            ht.distributed.process_group() as device,
+        ):
             given.append(device)
     assert given == [torch.device("cuda", index) for index in indices] and joined == [backend] * ranks
 
