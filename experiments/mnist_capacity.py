@@ -17,8 +17,8 @@ from hoptorch.capacity.report import capacity_of
 # The curves that tell the story, and the height at which each is labelled, and on which side.
 LABELS = {
     "Hebb": (0.5, "right"),
-    "projection": (0.35, "left"),
-    "ridge, greedy": (0.65, "left"),
+    "projection": (0.5, "left"),
+    "ridge, greedy": (0.25, "left"),
     "ridge, annealed": (0.4, "right"),
     "denoising, annealed": (0.8, "right"),
 }
