@@ -1,5 +1,6 @@
 """Limits that psutil does not see."""
 
+import gc
 import sys
 
 import psutil
@@ -49,13 +50,14 @@ def test_a_containers_limit(name, tmp_path, monkeypatch):
 def test_ulimit():
     import resource
 
-    limits = resource.getrlimit(resource.RLIMIT_AS)
-    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 300 * MB, limits[1]))
+    gc.collect()  # now, since what other tests left would otherwise make room under the limit
+    limits, most = resource.getrlimit(resource.RLIMIT_AS), psutil.Process().memory_info().vms + 300 * MB
+    resource.setrlimit(resource.RLIMIT_AS, (most, limits[1]))
     try:
         with pytest.raises(MemoryError, match="is free under ulimit -v"):
             ht.DenseMemory(1000, max_patterns=400_000)
         with pytest.raises(RuntimeError) as caught:
-            torch.empty(400 * MB, dtype=torch.int8)
+            torch.empty(most, dtype=torch.int8)  # less might be found among the heap's free blocks
     finally:
         resource.setrlimit(resource.RLIMIT_AS, limits)
     assert _ram.ran_out(caught.value)
