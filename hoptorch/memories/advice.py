@@ -100,8 +100,9 @@ def _limit_of_rule(facts: Facts, rule: Rule) -> str:
     if facts.likeness:
         return f"{facts.load}, and {facts.likeness}"
     if isinstance(rule, Hebbian):
-        exact = min(0.138, 1 / (2 * math.log(max(facts.units, 2))))
-        return f"{facts.load}; Hebb's rule makes errors from about {exact:.2g} and fails at 0.138"
+        exact = 1 / (2 * math.log(max(facts.units, 2)))
+        sooner = f"makes errors from about {exact:.2g} and " if exact < 0.13 else ""
+        return f"{facts.load}; Hebb's rule {sooner}fails at 0.138"
     return f"{facts.load}, which is too much for the {name} rule"
 
 

@@ -181,3 +181,9 @@ def test_replacing_patterns_one_by_one_is_not_checked_each_time(monkeypatch):
     assert not checks
     memory.forget(slice(90)).store(torch.randn(5, 4))
     assert len(checks) == 1
+
+
+@pytest.mark.parametrize(("size", "limit"), [(20, "rule fails at"), (400, "from about 0.083 and fails at")])
+def test_hebbs_first_errors_are_named_only_if_they_come_before_its_collapse(size, limit):
+    with pytest.warns(ht.CapacityWarning, match=f"{limit} 0.138"):
+        ht.HopfieldNetwork(size).store(ht.random_patterns(size, size))
