@@ -21,6 +21,7 @@ from .numba_steps import Batch, Network, Work
 
 _SPARSE = 1 / 8  # the most pairs that may be coupled, for chains to go by neighbours
 _LONG = 8  # sweeps, which repay listing the neighbours
+_CACHED = 1024  # units, up to which int16 rows are no quicker than floats, and not worth their own kernel
 _INT16 = np.iinfo(np.int16)
 # Without mask registers, multiplying by a byte for each sign is faster than selecting by a bit.
 _HAS_MASKS = torch.backends.cpu.get_cpu_capability() == "AVX512"
@@ -43,8 +44,9 @@ class _Layout:
         else:
             counts = array(couplings.counts)
             largest, reach = np.abs(counts).max(), np.abs(counts).sum(1).max()
-        row_type = np.int8 if largest < 2**7 else np.int16 if largest < 2**15 else self.float_type
         self.sum_type = np.dtype(np.int16) if reach < _INT16.max else self.float_type
+        halved = largest < 2**15 and size > _CACHED
+        row_type = np.int8 if largest < 2**7 else np.int16 if halved else self.sum_type
         self.rows = padded(counts, row_type, odd=True)
         settled = (
             couplings.sums(torch.from_numpy(patterns)).numpy()
