@@ -96,7 +96,7 @@ def recall_sync(
                     break
                 steps.hebbian_sums(work, network)
             else:
-                count = 0
+                count = steps.NO_ROWS
                 for w in range(len(signs)):
                     count = steps.list_flips(work, w, marks[w], count)
                 steps.add_rows(work.sums, network.rows, work.picks, work.factors, count)

@@ -14,6 +14,9 @@ from ..simd.bits import ONE, bit, hamming, pack_row
 from ..simd.runtime import inner
 from ..simd.vectors import LANES, add_product, count_bits, less, load, lowest_bit, splat, store, where
 
+# Given a plain 0 or 1, numba would compile each callee again for that very number.
+NO_ROWS, ONE_ROW = np.int64(0), np.int64(1)
+
 
 class Batch(NamedTuple):
     """The probes."""
@@ -117,7 +120,7 @@ def sums_near_pattern(work: Work, network: Network, size: int) -> bool:
         nearest = p if work.factors[p] > work.factors[nearest] else nearest
     if not count or size - work.factors[nearest] > count:
         return False
-    flips = 0
+    flips = NO_ROWS
     for w in range(len(work.signs)):
         store(work.sums, w * LANES, load(network.at_patterns[nearest], w * LANES))
         flips = list_flips(work, w, work.signs[w] ^ network.packed[w, nearest], flips)
@@ -191,7 +194,7 @@ def list_flips(work: Work, w: int, flips: np.uint64, count: int) -> int:
 @inner
 def flip(work: Work, network: Network, unit: int) -> None:
     work.picks[0], work.factors[0] = unit, toggle(work.signs, unit)
-    add_rows(work.sums, network.rows, work.picks, work.factors, 1)
+    add_rows(work.sums, network.rows, work.picks, work.factors, ONE_ROW)
 
 
 @inner
@@ -218,7 +221,7 @@ def sweep(work: Work, network: Network) -> bool:
     for w in range(len(work.signs)):
         flips = sweep_word(work, network, w, load(work.sums, w * LANES))
         if flips:
-            add_rows(work.sums, network.rows, work.picks, work.factors, list_flips(work, w, flips, 0))
+            add_rows(work.sums, network.rows, work.picks, work.factors, list_flips(work, w, flips, NO_ROWS))
             changed = True
     return changed
 
