@@ -23,6 +23,7 @@ from hoptorch.io.text import write_csv
 
 Timing = tuple[float, float, Tensor]  # the first call's seconds, a later call's, and the result
 _SLACK = 0.02  # by how much the qualities of equally good recalls may differ
+_FEWEST_CALLS, _MOST_CALLS = 3, 201
 _COLUMNS = {
     "first_call": ("first call", ".4f"),
     "seconds": ("seconds", ".5f"),
@@ -37,7 +38,10 @@ _COLUMNS = {
 def timed(
     call: Callable[[], Tensor], device: torch.device, seconds: float, *, once_if_slow: bool = False
 ) -> Timing:
-    """The first call, then the median of ``seconds`` worth of calls. A slow rival is called just once."""
+    """The first call, then the median of ``seconds`` worth of calls. A slow rival is called just once.
+
+    A kernel may be compiled in a later call than the first, so the time is counted in quickest calls.
+    """
 
     def once() -> tuple[float, Tensor]:
         synchronize = torch.cuda.synchronize if device.type == "cuda" else lambda device: None
@@ -48,8 +52,10 @@ def timed(
         return time.perf_counter() - start, result
 
     first, result = once()
-    times = [first if once_if_slow and first > seconds else once()[0]]
-    while sum(times) < seconds and len(times) < 201:
+    if once_if_slow and first > seconds:
+        return first, first, result
+    times = [once()[0] for _ in range(_FEWEST_CALLS if seconds else 1)]
+    while len(times) * min(times) < seconds and len(times) < _MOST_CALLS:
         times.append(once()[0])
     return first, statistics.median(times), result
 

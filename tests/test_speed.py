@@ -1,6 +1,8 @@
 """The benchmark runs, shrunk, and compares only what is equally good. Nothing here is timed."""
 
 import csv
+import itertools
+from types import SimpleNamespace
 
 import pytest
 import speed
@@ -22,3 +24,11 @@ def test_a_rival_that_does_worse_stops_the_run(device):
     case.rivals["idle"] = lambda: torch.clone
     with pytest.raises(ValueError, match="not equally good"):
         speed.measure(case, device, 0)
+
+
+@pytest.mark.parametrize("calls_in_torch", [0, 1, 2, 4])
+def test_a_call_that_compiles_is_not_taken_for_the_speed(monkeypatch, calls_in_torch):
+    durations, elapsed = itertools.chain([0.5] * calls_in_torch, [8], itertools.repeat(0.125)), []
+    monkeypatch.setattr(speed, "time", SimpleNamespace(perf_counter=lambda: sum(elapsed)))
+    _, seconds, _ = speed.timed(lambda: elapsed.append(next(durations)), torch.device("cpu"), 3)
+    assert seconds == 0.125
