@@ -197,7 +197,7 @@ def test_a_doubt_names_the_flag_that_settles_it(text, message, settled, read):
         ("1,5;2\n1.5;2", "line 2: column 1 holds '1.5'"),
         ('"a,1,2\nb,3,4\nc,5,6', "never closed"),
         (b"PK\3\4\0\0", "not text"),
-        (gzip.compress(table().encode())[:-9], "cannot be unpacked"),
+        pytest.param(gzip.compress(table().encode())[:-9], "cannot be unpacked", id="cut gzip"),
     ],
 )
 def test_bad_tables(text, message, read):
