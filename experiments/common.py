@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from hoptorch import cli, plot
-from hoptorch._checks import usable_device
+from hoptorch._utils.validation import usable_device
 from hoptorch.capacity.config import Data
 from hoptorch.io.config import read_config
 from hoptorch.io.text import write_csv

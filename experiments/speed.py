@@ -18,7 +18,7 @@ from torch import Tensor
 
 import hoptorch as ht
 from hoptorch import cli
-from hoptorch._checks import usable_device
+from hoptorch._utils.validation import usable_device
 from hoptorch.io.text import write_csv
 
 Timing = tuple[float, float, Tensor]  # the first call's seconds, a later call's, and the result

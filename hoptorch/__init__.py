@@ -6,7 +6,10 @@ Names load on first use, so that the command line can answer ``--help`` without 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from .io import old_paths as _old_paths
+
 __version__ = "0.2.0"
+_old_paths.register()
 
 _MODULES = ["datasets", "distributed", "functional", "nn", "plot", "rules", "theory"]
 _HOMES = {
@@ -22,18 +25,18 @@ _HOMES = {
     "Recall": "memories.result",
     "Trace": "memories.result",
     "Nearest": "memories.result",
-    "binarize": "_patterns",
-    "flip": "_patterns",
-    "occlude": "_patterns",
-    "random_patterns": "_patterns",
-    "save": "io.saved",
-    "load": "io.saved",
-    "overlap": "_metrics",
-    "identify": "_metrics",
-    "Identity": "_metrics",
+    "binarize": "patterns",
+    "flip": "patterns",
+    "occlude": "patterns",
+    "random_patterns": "patterns",
+    "save": "io.serialization",
+    "load": "io.serialization",
+    "overlap": "patterns",
+    "identify": "patterns",
+    "Identity": "patterns",
     "Diagnosis": "memories.diagnosis",
-    "CapacityWarning": "_warnings",
-    "ConvergenceWarning": "_warnings",
+    "CapacityWarning": "_utils.reporting",
+    "ConvergenceWarning": "_utils.reporting",
 }
 __all__ = [*_HOMES, *_MODULES]
 
@@ -45,17 +48,10 @@ if _TYPE_CHECKING:
     from . import plot as plot
     from . import rules as rules
     from . import theory as theory
-    from ._metrics import Identity as Identity
-    from ._metrics import identify as identify
-    from ._metrics import overlap as overlap
-    from ._patterns import binarize as binarize
-    from ._patterns import flip as flip
-    from ._patterns import occlude as occlude
-    from ._patterns import random_patterns as random_patterns
-    from ._warnings import CapacityWarning as CapacityWarning
-    from ._warnings import ConvergenceWarning as ConvergenceWarning
-    from .io.saved import load as load
-    from .io.saved import save as save
+    from ._utils.reporting import CapacityWarning as CapacityWarning
+    from ._utils.reporting import ConvergenceWarning as ConvergenceWarning
+    from .io.serialization import load as load
+    from .io.serialization import save as save
     from .machines.boltzmann import BoltzmannMachine as BoltzmannMachine
     from .machines.partition import Estimate as Estimate
     from .machines.restricted import RestrictedBoltzmannMachine as RestrictedBoltzmannMachine
@@ -69,6 +65,13 @@ if _TYPE_CHECKING:
     from .memories.result import Nearest as Nearest
     from .memories.result import Recall as Recall
     from .memories.result import Trace as Trace
+    from .patterns import Identity as Identity
+    from .patterns import binarize as binarize
+    from .patterns import flip as flip
+    from .patterns import identify as identify
+    from .patterns import occlude as occlude
+    from .patterns import overlap as overlap
+    from .patterns import random_patterns as random_patterns
 else:
 
     def __getattr__(name: str) -> object:

@@ -7,30 +7,32 @@ import contextlib
 import dataclasses
 import os
 import tempfile
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from ._checks import Data, flag, integer, usable_device
-from ._ranks import Group, gather
-from ._resources import draw_seed, spaced
-from ._settings import settings_of
-from ._similarities import Keys
+from ._utils.devices import draw_seed, spaced
+from ._utils.validation import Data, flag, integer, usable_device
 from .dynamics.continuous.graded import TanhOfMean
 from .dynamics.continuous.modern import BETA_SAMPLE, sharp_beta, spread
 from .dynamics.loop import Dynamics
 from .dynamics.overlap.tables import exponential_table, flip_beta
 from .dynamics.sharded import ShardedDigits, ShardedOverlaps, ShardedSoftmax, sharded_posterior_mean
+from .functional.similarities import Keys
 from .memories.base import Memory
 from .memories.batch import Batch
 from .memories.bayesian import BayesianMemory
+from .memories.config import settings_of
 from .memories.modern import ModernHopfield
 from .memories.result import Recall
 
 __all__ = ["process_group", "recall", "recall_sharded", "store"]
+
+Group = Any  # a ProcessGroup, or None for all the ranks
+Result = TypeVar("Result")
 
 
 @contextlib.contextmanager
@@ -169,3 +171,20 @@ def _sharded(
     keys = Keys(mine.to(dtype), memory.similarity) if len(mine) else None
     beta = memory.beta or float(sharp_beta(sample, memory.similarity))
     return ShardedSoftmax(keys, beta, memory.tolerance * float(spread(ends)), group)
+
+
+def gather(work: Callable[[], Result], group: Group = None) -> list[Result]:
+    """What ``work`` gives on each rank, or on every rank the first error that it raised."""
+    if not dist.is_initialized():
+        raise RuntimeError("there is no process group; use `with hoptorch.distributed.process_group():`")
+    outcomes: list[Any] = [None] * dist.get_world_size(group)
+    try:
+        mine: Any = work()
+    except (ValueError, TypeError, MemoryError, torch.OutOfMemoryError, OSError) as error:
+        mine = error
+    dist.all_gather_object(outcomes, mine, group)
+    for rank, outcome in enumerate(outcomes):
+        if isinstance(outcome, Exception):
+            outcome.add_note(f"(on rank {rank})")
+            raise outcome
+    return outcomes

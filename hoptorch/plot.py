@@ -18,9 +18,8 @@ from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from PIL import Image
 
-from ._arrays import is_pil_image
-from ._channels import COUNTS, channel_axis, could_be_one_picture
-from ._checks import Data, Shape, as_shape, as_tensor, integer, leading_axes, number
+from ._utils.images import COUNTS, channel_axis, could_be_one_picture
+from ._utils.validation import Data, Shape, as_shape, as_tensor, integer, is_pil_image, leading_axes, number
 from .memories.result import Recall, Trace
 
 __all__ = ["animate", "capacity", "comparison", "energy", "patterns", "weights"]

@@ -14,7 +14,7 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from ._checks import integer, number
+from ._utils.validation import integer, number
 
 __all__ = ["bit_error", "critical_load", "critical_temperature", "exact_capacity", "overlap"]
 

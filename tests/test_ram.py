@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import hoptorch as ht
-from hoptorch import _ram
+from hoptorch._utils import ram
 
 MB = 1_000_000
 GROUPS = {
@@ -39,8 +39,8 @@ def test_a_containers_limit(name, tmp_path, monkeypatch):
     for file, text in {"self": membership, **files}.items():
         (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / file).write_text(f"{text}\n")
-    monkeypatch.setattr(_ram, "_MEMBERSHIP", tmp_path / "self")
-    monkeypatch.setattr(_ram, "_GROUPS", tmp_path)
+    monkeypatch.setattr(ram, "_MEMBERSHIP", tmp_path / "self")
+    monkeypatch.setattr(ram, "_GROUPS", tmp_path)
     ht.DenseMemory(1000, max_patterns=40_000)
     with pytest.raises(MemoryError, match="about 160 MB, and 150 MB is free under the container's limit"):
         ht.DenseMemory(1000, max_patterns=160_000)
@@ -60,7 +60,7 @@ def test_ulimit():
             torch.empty(most, dtype=torch.int8)  # less might be found among the heap's free blocks
     finally:
         resource.setrlimit(resource.RLIMIT_AS, limits)
-    assert _ram.ran_out(caught.value)
+    assert ram.ran_out(caught.value)
 
 
 def test_other_errors_are_not_taken_for_it():
@@ -69,4 +69,4 @@ def test_other_errors_are_not_taken_for_it():
         ValueError("out of memory.csv is empty"),
         OSError(2, "no file"),
     ):
-        assert not _ram.ran_out(error)
+        assert not ram.ran_out(error)

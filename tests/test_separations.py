@@ -4,7 +4,7 @@ import entmax
 import pytest
 import torch
 
-from hoptorch._separations import separate
+from hoptorch.functional.separations import separate
 
 
 @pytest.mark.parametrize("separation", ["sparsemax", "entmax15"])

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .. import datasets
-from .._checks import Device, Shape, choice, integer, number
-from .._patterns import REGIONS
+from .._utils.validation import Device, Shape, choice, integer, number
 from ..memories.base import Memory
 from ..memories.registry import build
+from ..patterns import REGIONS
 
 _MODELS: list[dict[str, Any]] = [
     {"name": "Hebb", "rule": "hebbian", "max_count": 20},

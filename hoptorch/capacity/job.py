@@ -6,10 +6,10 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from .._checks import usable_device
-from .._patterns import binarize
-from .._ranks import gather
+from .._utils.validation import usable_device
 from ..datasets import Digits
+from ..distributed import gather
+from ..patterns import binarize
 from . import report
 from .config import Config
 from .measure import Measured, grid, measure, summarise

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._metrics import KINDS, identify, overlap
-from .._patterns import flip, occlude
-from .._warnings import ConvergenceWarning
+from .._utils.reporting import ConvergenceWarning
+from ..patterns import KINDS, flip, identify, occlude, overlap
 from .config import Config, build_model
 
 _SHOWN = 10

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from .. import plot
-from .._versions import versions_of
+from .. import __version__, plot
+from .._utils.reporting import versions_of
 from ..io.text import write_csv
 from .config import Config
 from .measure import Measured
@@ -62,7 +62,7 @@ def write(
         "data": source,
         "device": str(device),
         "hardware": torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine(),
-        "versions": versions_of("torch", "torchvision", "numpy", "numba"),
+        "versions": {"hoptorch": __version__, **versions_of("torch", "torchvision", "numpy", "numba")},
     }
     (out / "settings.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
 

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._patterns import flip, random_patterns
-from .._resources import spaced
-from .._versions import versions_of
+from .. import __version__
+from .._utils.devices import spaced
+from .._utils.reporting import versions_of
+from ..patterns import flip, random_patterns
 from .cases import Case
 
 _COMPARED = 32  # probes, spread over the batch
@@ -60,7 +61,7 @@ def measure(case: Case, device: torch.device) -> Finding:
 
 def versions() -> dict[str, str | None]:
     build = {"torch": str(torch.__version__), "cuda": torch.version.cuda}
-    return versions_of("torch", "triton", "numba", "numpy") | build
+    return {"hoptorch": __version__, **versions_of("torch", "triton", "numba", "numpy")} | build
 
 
 def hardware(device: torch.device) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
 
-from .._ram import ran_out
+from .._utils.ram import ran_out
 from .messages import say
 from .parser import build_parser
 

@@ -4,7 +4,7 @@ import json
 from argparse import Namespace
 from typing import Any
 
-from .._checks import usable_device
+from .._utils.validation import usable_device
 from ..check import cases
 from ..check.measure import Finding, backend_for, hardware, measure, versions
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._ram import require_ram
+from .._utils.ram import require_ram
 from ..memories.base import Memory
 from ..memories.codecs import Levels
 from .scales import Range, extent, held, is_pictorial

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._warnings import warn
+from .._utils.reporting import warn
 from ..io.source import Source, color_axis
 from ..memories.base import Memory
 from .messages import say

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._metrics import identify
 from ..io.source import color_axis, plane
+from ..patterns import identify
 from .gauge import Gauge
 
 _CLEAR_LEAD = 0.6  # the distance to the match, as a share of that to the runner-up (both root mean square)

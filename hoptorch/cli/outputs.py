@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._progress import progress_bar
+from .._utils.reporting import progress_bar
 from ..io import pictures
 from ..io.source import Source, color_axis, plane
 from ..io.tables import write_drawing

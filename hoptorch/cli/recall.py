@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import number
-from .._progress import progress_bar
-from .._resources import chunks, uniform
+from .._utils.devices import chunks, uniform
+from .._utils.reporting import progress_bar
+from .._utils.validation import number
 from ..io.atomic import filling
 from ..io.source import Reading, color_axis
 from ..io.sources import find_files, give_titles

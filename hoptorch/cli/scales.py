@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._ram import require_ram
-from .._resources import chunks
-from .._warnings import warn
+from .._utils.devices import chunks
+from .._utils.ram import require_ram
+from .._utils.reporting import warn
 from ..io.source import Shape, Source, counted, describe, plane
 from ..memories.base import Memory
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..io.header import all_names
-from ..io.saved import load
+from ..io.serialization import load
 from ..io.source import Reading, Shape, Source, color_axis
 from ..io.sources import read_sources
 from ..memories.base import Memory

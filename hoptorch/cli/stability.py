@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._progress import progress_bar
-from .._resources import chunks, spaced
+from .._utils.devices import chunks, spaced
+from .._utils.reporting import progress_bar
 from ..io.source import counted
 from ..memories.base import Memory
 from . import shared

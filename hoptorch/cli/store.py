@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import choice
-from .._ram import ran_out, require_ram
-from .._warnings import warn
+from .._utils.ram import ran_out, require_ram
+from .._utils.reporting import warn
+from .._utils.validation import choice
 from ..io.atomic import locked, making
-from ..io.saved import describe as settings_of
-from ..io.saved import save
+from ..io.serialization import describe as settings_of
+from ..io.serialization import save
 from ..io.source import Reading, color_axis, counted, describe, plane
 from ..io.sources import SUFFIXES, find_files, give_titles
 from ..memories.base import Memory

@@ -6,8 +6,8 @@ from importlib import import_module
 import torch
 from torch import Tensor
 
-from .._tracing import values_hidden
-from .._warnings import warn
+from .._utils.reporting import warn
+from .._utils.tracing import values_hidden
 from .orders import Orders
 from .overlap.definition import Overlaps
 from .overlap.digits import DigitOverlaps

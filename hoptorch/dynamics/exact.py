@@ -11,9 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._devices import budget
-from .._resources import chunks, widest_float
-from .._tracing import recording, values_hidden
+from .._utils.devices import budget, chunks, widest_float
+from .._utils.tracing import recording, values_hidden
 
 Bound = int | None
 """A promise that an operand is whole numbers of at most this size. int8 operands are taken to be signs."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._resources import require_memory
-from .._tracing import maybe_any, values_hidden, where
+from .._utils.devices import require_memory
+from .._utils.tracing import maybe_any, values_hidden, where
 from .orders import Orders
 
 

@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from .._resources import draw_seed
+from .._utils.devices import draw_seed
 
 ORDERS = ("sequential", "permutation", "random")
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from .._similarities import Keys
+from ..functional.similarities import Keys
 from .continuous.graded import Continuous
 from .continuous.modern import blanks
 from .exact import combine, matmul, project

@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._warnings import warn
+from .._utils.reporting import warn
 
 Runner = TypeVar("Runner")
 Result = TypeVar("Result")

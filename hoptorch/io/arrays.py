@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._ram import ran_out, require_ram
-from .._warnings import warn
+from .._utils.ram import ran_out, require_ram
+from .._utils.reporting import warn
 from .source import Reading, Source, color_axis, describe, folded, listed, plane
 from .text import read_text
 

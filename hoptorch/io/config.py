@@ -7,7 +7,7 @@ import typing
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .._checks import choice
+from .._utils.validation import choice
 from .text import read_text
 
 Settings = TypeVar("Settings")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import safetensors
 
-from .._ram import ran_out
+from .._utils.ram import ran_out
 
 VERSION = 2  # the newest that can be read
 MEMORIES = ("HopfieldNetwork", "DenseMemory", "BayesianMemory", "ModernHopfield", "GradedNetwork")

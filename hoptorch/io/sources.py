@@ -10,9 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._progress import progress_bar
-from .._ram import require_ram
-from .._warnings import warn
+from .._utils.ram import require_ram
+from .._utils.reporting import progress_bar, warn
 from . import arrays, pictures, tables
 from .source import Reading, Shape, Source, color_axis, counted, describe, listed, plane
 from .text import seems_text

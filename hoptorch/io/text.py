@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._ram import require_ram
-from .._resources import chunks
+from .._utils.devices import chunks
+from .._utils.ram import require_ram
 from .atomic import replacing
 
 _MARKS = [

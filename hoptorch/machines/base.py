@@ -8,11 +8,21 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import Data, Device, as_mask, as_tensor, choice, finite, integer, leading_axes, schedule
-from .._devices import moved, narrowed
-from .._encoding import ENCODINGS, from_signs, relax, to_signs
-from .._settings import settings_of
+from .._utils.devices import moved, narrowed
+from .._utils.encoding import ENCODINGS, from_signs, relax, to_signs
+from .._utils.validation import (
+    Data,
+    Device,
+    as_mask,
+    as_tensor,
+    choice,
+    finite,
+    integer,
+    leading_axes,
+    schedule,
+)
 from ..dynamics.pairwise.sampling import draw_signs
+from ..memories.config import settings_of
 from . import training
 from .partition import Estimate, Path, anneal, enumerable, log_sum
 

@@ -6,9 +6,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._checks import Data, Device
-from .._resources import uniform
-from .._tracing import recording
+from .._utils.devices import uniform
+from .._utils.tracing import recording
+from .._utils.validation import Data, Device
 from ..dynamics import backends
 from ..dynamics.pairwise.couplings import Couplings
 from ..dynamics.pairwise.definition import Pairwise

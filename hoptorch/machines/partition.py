@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._resources import chunks, widest_float
-from .._tracing import values_hidden
+from .._utils.devices import chunks, widest_float
+from .._utils.tracing import values_hidden
 
 _AFFORDABLE = 2**27  # states times units: a few seconds on a CPU
 

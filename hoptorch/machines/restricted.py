@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import Data, Device, integer
-from .._resources import uniform
+from .._utils.devices import uniform
+from .._utils.validation import Data, Device, integer
 from ..dynamics.pairwise.sampling import draw_signs
 from .base import Machine, parameter
 from .partition import Path

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._checks import as_tensor, integer, number
-from .._minimize import minimize
-from .._progress import progress_bar
-from .._resources import generator_device
+from .._utils.devices import generator_device
+from .._utils.minimize import minimize
+from .._utils.reporting import progress_bar
+from .._utils.validation import as_tensor, integer, number
 
 _UPDATES = 6000
 _PASSES = 1000

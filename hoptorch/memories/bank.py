@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._checks import choice, finite, integer
-from .._resources import chunks, require_memory
-from .._tracing import values_hidden
-from .derived import Cache, Derived
+from .._utils.cache import Cache, Derived
+from .._utils.devices import chunks, require_memory
+from .._utils.tracing import values_hidden
+from .._utils.validation import choice, finite, integer
 from .part import Part
 
 

@@ -9,7 +9,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import (
+from .._utils.devices import moved
+from .._utils.reporting import warn
+from .._utils.tracing import outside_graphs, values_hidden
+from .._utils.validation import (
     Data,
     Device,
     Shape,
@@ -21,16 +24,13 @@ from .._checks import (
     flag,
     integer,
 )
-from .._devices import moved
-from .._settings import as_json, keywords, own_class, settings_of
-from .._tracing import outside_graphs, values_hidden
-from .._warnings import warn
 from ..dynamics.loop import Dynamics
 from ..rules.registry import Rule
 from . import diagnosis, loading, notices, recalling, search
 from .bank import Bank, Contents
 from .batch import Batch
 from .codecs import Codec
+from .config import as_json, keywords, own_class, settings_of
 from .diagnosis import Diagnosis
 from .part import all_or_nothing
 from .result import Nearest, Recall

@@ -5,11 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._checks import Data, as_mask, as_tensor, leading_axes
-from .._devices import budget, narrowed
-from .._progress import progress_bar
-from .._resources import chunks, require_memory
-from .._tracing import values_hidden
+from .._utils.devices import budget, chunks, narrowed, require_memory
+from .._utils.reporting import progress_bar
+from .._utils.tracing import values_hidden
+from .._utils.validation import Data, as_mask, as_tensor, leading_axes
 from ..dynamics.loop import Dynamics, Outcome
 from .codecs import Codec
 from .result import Recall, Trace

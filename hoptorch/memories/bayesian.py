@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._checks import Data, Device, Shape, choice, flag, number
-from .._encoding import ENCODINGS
+from .._utils.encoding import ENCODINGS
+from .._utils.validation import Data, Device, Shape, choice, flag, number
 from ..dynamics import backends
 from ..dynamics.continuous.graded import TanhOfMean, leak_energy, overlaps, posterior_mean
 from ..dynamics.loop import Dynamics

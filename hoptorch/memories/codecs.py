@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import Data, as_tensor, finite, leading_axes
-from .._devices import moved
-from .._encoding import from_signs, relax, to_graded, to_signs
-from .._resources import widest_float
-from .._tracing import values_hidden
+from .._utils.devices import moved, widest_float
+from .._utils.encoding import from_signs, relax, to_graded, to_signs
+from .._utils.tracing import values_hidden
+from .._utils.validation import Data, as_tensor, finite, leading_axes
 from ..dynamics import backends
 
 

@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._checks import Device, Shape, choice, flag, integer
-from .._encoding import ENCODINGS
-from .._resources import widest_float
-from .._tracing import values_hidden
+from .._utils.devices import widest_float
+from .._utils.encoding import ENCODINGS
+from .._utils.tracing import values_hidden
+from .._utils.validation import Device, Shape, choice, flag, integer
 from ..dynamics import backends
 from ..dynamics.continuous.graded import overlaps
 from ..dynamics.loop import Dynamics

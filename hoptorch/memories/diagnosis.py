@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._resources import chunks
-from .._warnings import CapacityWarning, warn
+from .._utils.devices import chunks
+from .._utils.reporting import CapacityWarning, warn
 from .trials import Trial
 
 _GOOD_SHARE = 0.2

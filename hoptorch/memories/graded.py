@@ -7,9 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._checks import Device, Shape, choice, flag, number
-from .._encoding import ENCODINGS
-from .._resources import spaced
+from .._utils.devices import spaced
+from .._utils.encoding import ENCODINGS
+from .._utils.validation import Device, Shape, choice, flag, number
 from ..dynamics.continuous.graded import Graded, leak_energy
 from ..dynamics.loop import Dynamics
 from ..rules.registry import Rule, as_rule

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._checks import Data, Device, Shape, choice, flag, number, schedule
-from .._encoding import ENCODINGS
-from .._tracing import outside_graphs, values_hidden
+from .._utils.encoding import ENCODINGS
+from .._utils.tracing import outside_graphs, values_hidden
+from .._utils.validation import Data, Device, Shape, choice, flag, number, schedule
 from ..dynamics import backends
 from ..dynamics.loop import Dynamics
 from ..dynamics.pairwise.annealed import Annealed

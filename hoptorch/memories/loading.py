@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import as_weight, finite, leading_axes
-from .._encoding import to_signs
-from .._settings import keywords, own_class
+from .._utils.encoding import to_signs
+from .._utils.validation import as_weight, finite, leading_axes
 from ..dynamics.pairwise.fields import HebbianWeights, symmetric_part
 from ..rules import Hebbian
 from ..rules.registry import hebbian_scale
 from .bank import Bank
+from .config import keywords, own_class
 from .part import all_or_nothing
 from .synapses import BY_HAND, Synapses, seal_of
 

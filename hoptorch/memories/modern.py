@@ -8,12 +8,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._checks import Data, Device, Shape, as_shape, choice, flag, number
-from .._separations import SEPARATIONS
-from .._similarities import SIMILARITIES
-from .._tracing import outside_graphs, values_hidden
+from .._utils.tracing import outside_graphs, values_hidden
+from .._utils.validation import Data, Device, Shape, as_shape, choice, flag, number
 from ..dynamics.continuous.index import Index
 from ..dynamics.continuous.modern import Modern, blanks, sharp_beta, spread, why_no_energy
+from ..functional.separations import SEPARATIONS
+from ..functional.similarities import SIMILARITIES
 from . import advice, notices, ridge
 from .bank import Contents
 from .base import Memory

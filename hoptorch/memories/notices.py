@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._resources import chunks
-from .._warnings import warn
+from .._utils.devices import chunks
+from .._utils.reporting import warn
 
 ONCE = {
     "parameter": "a Parameter given to a memory is copied, and will not train; build it with trainable=True",

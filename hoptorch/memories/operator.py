@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._settings import rebuild
 from .base import Memory
+from .config import rebuild
 from .recalling import Request, directly
 from .registry import MEMORIES
 from .result import Recall

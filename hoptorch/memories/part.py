@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from .derived import Derived
+from .._utils.cache import Derived
 
 
 class Part(nn.Module):

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._tracing import recording, values_hidden
+from .._utils.cache import Derived
+from .._utils.tracing import recording, values_hidden
 from . import ridge
 from .bank import Bank, Contents
-from .derived import Derived
 
 _KEPT = WeakIdKeyDictionary()  # by the patterns' storage, so that a fit lives as long as they do
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import Data, as_tensor
-from .._tracing import for_onnx, recording, values_hidden
+from .._utils.tracing import for_onnx, recording, values_hidden
+from .._utils.validation import Data, as_tensor
 from .result import Recall
 from .schedule import Schedule
 

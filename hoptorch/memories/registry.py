@@ -3,7 +3,7 @@
 import inspect
 from typing import Any
 
-from .._checks import Device, Shape, choice
+from .._utils.validation import Device, Shape, choice
 from .base import Memory
 from .bayesian import BayesianMemory
 from .dense import DenseMemory

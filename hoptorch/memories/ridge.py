@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._resources import chunks, float64_device, require_memory, spaced
-from .._similarities import Keys
-from .._tracing import values_hidden
+from .._utils.devices import chunks, float64_device, require_memory, spaced
+from .._utils.tracing import values_hidden
+from ..functional.similarities import Keys
 
 SAMPLE = 1024  # the most patterns that β and the penalty are chosen on
 PENALTIES = tuple(10 ** (step / 2) for step in range(-12, 3))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import Data, as_tensor, choice
+from .._utils.validation import Data, as_tensor, choice
 from ..dynamics.backends import MANY
 from ..dynamics.orders import ORDERS, Orders
 

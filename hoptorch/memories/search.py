@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._checks import integer
-from .._encoding import from_signs
+from .._utils.encoding import from_signs
+from .._utils.validation import integer
 from ..dynamics.overlap import nearest as two_level
 from .bank import Contents
 from .batch import Batch

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import Data, as_tensor, as_weight, finite
-from .._resources import require_memory, widest_float
-from .._tracing import values_hidden
+from .._utils.cache import Cache, digest
+from .._utils.devices import require_memory, widest_float
+from .._utils.tracing import values_hidden
+from .._utils.validation import Data, as_tensor, as_weight, finite
 from ..dynamics.pairwise.annealed import Modes
 from ..dynamics.pairwise.couplings import LARGEST_MATRIX, Couplings, HebbianCouplings
 from ..dynamics.pairwise.fields import Field, HebbianWeights, scaled, symmetric_part
@@ -16,7 +17,6 @@ from ..dynamics.pairwise.graph import GraphStep
 from ..rules import Hebbian
 from ..rules.registry import Rule, as_rule, can_extend, hebbian_scale, learn
 from .bank import Bank, Contents
-from .derived import Cache, digest
 from .part import Part
 
 BY_HAND = -1

@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._resources import chunks, spaced
+from .._utils.devices import chunks, spaced
 from ..dynamics.continuous.modern import spread
 from ..dynamics.exact import project
 from ..dynamics.loop import Dynamics

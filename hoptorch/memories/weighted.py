@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._checks import Data, as_tensor
-from .._resources import widest_float
+from .._utils.devices import widest_float
+from .._utils.validation import Data, as_tensor
 from .base import Memory
 from .part import all_or_nothing
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._checks import Device, choice, flag, integer, number
-from .._separations import SEPARATIONS
+from .._utils.validation import Device, choice, flag, integer, number
 from ..dynamics.continuous.attention import attend
+from ..functional.separations import SEPARATIONS
 from ._masks import merge_masks
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from .._checks import choice, number
-from .._encoding import ENCODINGS
+from .._utils.encoding import ENCODINGS
+from .._utils.validation import choice, number
 
 
 class Binarize(nn.Module):

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import integer
+from .._utils.validation import integer
 from ._attention import HopfieldAttention
 
 

@@ -8,10 +8,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import flag, integer, number
-from .._progress import progress_bar
-from .._resources import uniform
-from .._warnings import ConvergenceWarning, warn
+from .._utils.devices import uniform
+from .._utils.reporting import ConvergenceWarning, progress_bar, warn
+from .._utils.validation import flag, integer, number
 from ..dynamics import backends
 from ..dynamics.exact import project
 from ..dynamics.orders import Orders

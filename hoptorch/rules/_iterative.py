@@ -10,10 +10,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import flag, integer, number
-from .._minimize import minimize
-from .._progress import progress_bar
-from .._warnings import ConvergenceWarning, warn
+from .._utils.minimize import minimize
+from .._utils.reporting import ConvergenceWarning, progress_bar, warn
+from .._utils.validation import flag, integer, number
 
 
 def symmetric_product(inputs: Tensor, errors: Tensor) -> Tensor:

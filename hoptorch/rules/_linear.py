@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import number
+from .._utils.validation import number
 
 
 @dataclass(frozen=True)

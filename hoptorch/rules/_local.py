@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import choice, flag, number
+from .._utils.validation import choice, flag, number
 from ..functional import hebbian
 
 

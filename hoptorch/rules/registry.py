@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._checks import choice
-from .._resources import float64_device, require_memory
+from .._utils.devices import float64_device, require_memory
+from .._utils.validation import choice
 from ._denoising import Denoising
 from ._iterative import Perceptron, ProbabilityFlow, PseudoLikelihood
 from ._linear import Projection, Ridge

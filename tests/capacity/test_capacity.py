@@ -124,7 +124,7 @@ def test_a_mistake_is_one_line(config, flags, message, run, capsys, tmp_path):
 
 
 def test_cuda_is_the_default_where_there_is_one(monkeypatch):
-    from hoptorch._checks import usable_device
+    from hoptorch._utils.validation import usable_device
 
     for available, expected in ((True, "cuda"), (False, "cpu")):
         monkeypatch.setattr(torch.cuda, "is_available", lambda available=available: available)

@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 
 import hoptorch as ht
 from hoptorch.cli import guarded, main, store
-from hoptorch.io import header, saved
+from hoptorch.io import header
+from hoptorch.io import serialization as saved
 
 VERSION_1 = sorted(Path(__file__).parents[1].glob("io/version1/*.safetensors"))
 

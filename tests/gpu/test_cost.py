@@ -111,7 +111,7 @@ def test_asynchronous_recall_takes_as_many_launches_at_any_size(card, tf32, kind
 
 
 def test_manhattans_backward_pass_holds_a_bounded_share_of_the_differences(card, monkeypatch):
-    monkeypatch.setattr("hoptorch._similarities._DIFFERENCES", 5000)
+    monkeypatch.setattr("hoptorch.functional.similarities._DIFFERENCES", 5000)
     inputs, gradients = (torch.randn(20, 30), torch.randn(100, 30)), []
     for device in ("cpu", "cuda"):
         leaves = [x.to(device, copy=True).requires_grad_() for x in inputs]

@@ -10,7 +10,7 @@ from torch import distributed as dist
 import hoptorch as ht
 import standin
 from helpers import outcomes
-from hoptorch._ranks import gather
+from hoptorch.distributed import gather
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._separations import separate
+from ...functional.separations import separate
 from ..exact import matmul
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._tracing import differentiated, values_hidden
+from ..._utils.tracing import differentiated, values_hidden
 from ..backends import use_numba
 from ..exact import combine, project
 from ..loop import Dynamics, Outcome

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..._devices import budget
-from ..._resources import chunks
-from ..._similarities import Keys
-from ..._tracing import differentiated, maybe_any, values_hidden
+from ..._utils.devices import budget, chunks
+from ..._utils.tracing import differentiated, maybe_any, values_hidden
+from ...functional.similarities import Keys
 from ..backends import use_numba
 from ..exact import kept_bits
 from ..ranking import least, nearest_first

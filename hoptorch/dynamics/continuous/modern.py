@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, threshold
 
-from ..._resources import spaced, widest_float
-from ..._separations import separate, soft_maximum
-from ..._similarities import Keys
-from ..._tracing import differentiated, maybe_any, values_hidden
+from ..._utils.devices import spaced, widest_float
+from ..._utils.tracing import differentiated, maybe_any, values_hidden
+from ...functional.separations import separate, soft_maximum
+from ...functional.similarities import Keys
 from .attention import attend_alone
 from .graded import Continuous
 from .index import Index

@@ -6,7 +6,7 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..._resources import chunks, spaced
+from ..._utils.devices import chunks, spaced
 from ..exact import matmul
 from ..simd.runtime import aligned, array, for_rows, padded
 from ..simd.shortlist import Shortlist

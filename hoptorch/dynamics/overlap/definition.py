@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tracing import maybe_any
+from ..._utils.tracing import maybe_any
 from ..exact import combine, project
 from ..loop import Dynamics
 from ..orders import Orders

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._devices import sent
-from ..._resources import widest_float
+from ..._utils.devices import sent, widest_float
 from ..exact import combine, digit_shifts, digits
 from .definition import Cases, Overlaps
 from .tables import Table

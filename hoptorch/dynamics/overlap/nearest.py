@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._resources import chunks
-from ..._tracing import values_hidden
+from ..._utils.devices import chunks
+from ..._utils.tracing import values_hidden
 from ..backends import use_numba
 from ..exact import project
 from ..ranking import least, nearest_first

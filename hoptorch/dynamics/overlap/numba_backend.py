@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..._resources import chunks
+from ..._utils.devices import chunks
 from ..simd.bits import all_set, pack, pack_patterns
 from ..simd.runtime import array, for_rows
 from ..simd.vectors import LANES

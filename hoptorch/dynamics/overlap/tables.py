@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._tracing import Function, values_hidden
+from ..._utils.tracing import Function, values_hidden
 
 AGREE, DISAGREE, BLANK = range(3)
 

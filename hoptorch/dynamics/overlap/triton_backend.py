@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._devices import sent
+from ..._utils.devices import sent
 from ..launching import flags, launch
 from ..trials import guarded, trial_probes
 from . import triton_kernels as kernels

@@ -10,8 +10,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from ..._devices import budget
-from ..._resources import chunks, float64_device, require_memory
+from ..._utils.devices import budget, chunks, float64_device, require_memory
 from ..exact import matmul
 from ..loop import Outcome
 from .definition import Pairwise

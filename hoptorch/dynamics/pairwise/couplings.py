@@ -11,8 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._devices import budget
-from ..._resources import chunks, require_memory, widest_float
+from ..._utils.devices import budget, chunks, require_memory, widest_float
 from ..exact import combine, matmul, project
 
 EXACT_BELOW = {torch.float32: 2.0**23, torch.float64: 2.0**52}

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..._devices import sent
-from ..._tracing import where
+from ..._utils.devices import sent
+from ..._utils.tracing import where
 from ..exact import matmul, survives
 from ..loop import Dynamics, Kernel, Outcome, keep_rows, run_kernel
 from ..orders import Orders

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ... import functional
-from ..._resources import widest_float
+from ..._utils.devices import widest_float
 from ..exact import combine, matmul, project
 from .couplings import hebbian_dtype
 

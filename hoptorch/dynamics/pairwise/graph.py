@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ... import functional
-from ..._resources import widest_float
+from ..._utils.devices import widest_float
 from ..loop import Dynamics
 from .couplings import EXACT_BELOW, grid
 from .definition import sign_update

@@ -12,7 +12,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..._resources import chunks, draw_seed
+from ..._utils.devices import chunks, draw_seed
 from ..simd.bits import pack
 from ..simd.runtime import aligned, array, for_rows, inner, kernel
 from ..simd.vectors import LANES, add_product, less, load, splat, store, where

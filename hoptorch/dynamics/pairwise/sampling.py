@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._resources import draw_seed, uniform
+from ..._utils.devices import draw_seed, uniform
 from .definition import Pairwise
 
 

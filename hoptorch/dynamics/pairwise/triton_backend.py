@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._devices import sent
+from ..._utils.devices import sent
 from ..launching import flags, launch, padded
 from ..loop import Outcome
 from ..orders import Orders

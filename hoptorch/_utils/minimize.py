@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ._progress import progress_bar
-from ._warnings import ConvergenceWarning, warn
+from .reporting import ConvergenceWarning, progress_bar, warn
 
 
 class _Converged(Exception):

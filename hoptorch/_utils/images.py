@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ._checks import choice
+from .validation import choice
 
 COUNTS = (1, 3, 4)  # grey, RGB and RGBA
 _AXES = {"first": -3, "last": -1}

@@ -1,11 +1,11 @@
-"""What the machine offers: memory, number formats and random numbers."""
+"""What differs between devices: free memory, float types, chunk sizes and random numbers."""
 
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ._ram import refusal, require_ram
+from .ram import refusal, require_ram
 
 _FITS_ANY_CARD = 1 << 28
 
@@ -61,3 +61,29 @@ def uniform(shape: tuple[int, ...], generator: torch.Generator | None, device: t
 def draw_seed(generator: torch.Generator | None) -> int:
     """One draw that seeds a private stream, so that a call uses the same amount of ``generator`` always."""
     return int(torch.randint(1 << 62, (), generator=generator, device=generator_device(generator)))
+
+
+_ACCELERATOR_BUDGET = 1 << 25
+
+
+def budget(device: torch.device, on_cpu: int) -> int:
+    """How many numbers to work on at once: ``on_cpu`` suits a cache, but a GPU pays for every launch.
+
+    It is the same on every card, so that ranks with different cards cut a batch alike.
+    """
+    return on_cpu if device.type == "cpu" else max(on_cpu, _ACCELERATOR_BUDGET)
+
+
+def narrowed(values: Tensor, device: torch.device) -> Tensor:
+    """``values``, where they are, in a type that ``device`` can hold."""
+    return values.to(widest_float(device)) if values.dtype == torch.float64 else values
+
+
+def moved(values: Tensor, device: torch.device) -> Tensor:
+    """``values`` on ``device``, in a type that it can hold."""
+    return narrowed(values, device).to(device)
+
+
+def sent(values: Tensor, device: torch.device) -> Tensor:
+    """Our own ``values`` on ``device``. CUDA need not be waited for, since it takes a copy at once."""
+    return values.to(device, non_blocking=device.type == "cuda")

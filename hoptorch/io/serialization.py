@@ -11,23 +11,22 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .._checks import Device
-from .._ram import require_ram
-from .._settings import as_json, later_settings, rebuild
+from .._utils.ram import require_ram
+from .._utils.validation import Device
 from ..machines.base import Machine
 from ..machines.boltzmann import BoltzmannMachine
 from ..machines.restricted import RestrictedBoltzmannMachine
 from ..memories.base import Memory
+from ..memories.config import as_json, later_settings, rebuild
 from ..memories.loading import flat_form
 from ..memories.registry import MEMORIES
-from ..rules.registry import AbsentRule, Rule
+from ..rules.registry import Rule
 from .atomic import replacing
 from .header import opened, read_header
 
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls for cls in (*MEMORIES.values(), BoltzmannMachine, RestrictedBoltzmannMachine)
 }
-_AbsentRule = AbsentRule  # where the pickles of 0.1.0 look for it
 
 
 def save(memory: Memory | Machine, path: str | os.PathLike) -> None:

@@ -15,9 +15,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._checks import choice
-from ._separations import SEPARATIONS, separate
-from ._similarities import SIMILARITIES, Keys
+from .._utils.validation import choice
+from .separations import SEPARATIONS, separate
+from .similarities import SIMILARITIES, Keys
 
 __all__ = ["energy", "field", "hebbian", "retrieve", "step", "sweep"]
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._tracing import for_onnx, recording
+from .._utils.tracing import for_onnx, recording
 
 SIMILARITIES = ("euclidean", "dot", "cosine", "manhattan")
 _DIFFERENCES, _GRAPH_BATCH = 1 << 26, 256

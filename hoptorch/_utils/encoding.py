@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ._resources import chunks
-from ._tracing import values_hidden
+from .devices import chunks
+from .tracing import values_hidden
 
 ENCODINGS = ("bipolar", "binary")
 _TILE = 1 << 18  # small enough for temporaries to stay in cache

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from ._checks import Device, choice
-from .rules.registry import AbsentRule, Rule, describe_rule
+from .._utils.validation import Device, choice
+from ..rules.registry import AbsentRule, Rule, describe_rule
 
 LATER_SETTINGS = {
     "max_patterns": None,
@@ -19,12 +19,13 @@ LATER_SETTINGS = {
     "penalty": None,
 }
 """The settings that 0.1.0 lacks, and their defaults."""
+_PACKAGE = __name__.removesuffix(".memories.config")
 _DTYPES = ("float16", "bfloat16", "float32", "float64")
 
 
 def own_class(module: object) -> type:
     """The class of ``module``, or for a user's subclass the class of ours that it extends."""
-    return next(base for base in type(module).__mro__ if base.__module__.startswith(f"{__package__}."))
+    return next(base for base in type(module).__mro__ if base.__module__.startswith(f"{_PACKAGE}."))
 
 
 @functools.cache

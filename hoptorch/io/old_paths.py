@@ -1,0 +1,42 @@
+"""Import paths that earlier releases wrote into pickles, and where those names are now.
+
+A pickle refers to a class or a function by its module and its name. Each module that no longer exists gets a
+placeholder in ``sys.modules``, which imports the new module only when a pickle asks for one of its names.
+"""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+
+_PACKAGE = __name__.removesuffix(".io.old_paths")
+_MOVED = {
+    "_metrics.Identity": "patterns.Identity",
+    "_metrics.identify": "patterns.identify",
+    "_metrics.overlap": "patterns.overlap",
+    "_patterns.binarize": "patterns.binarize",
+    "_patterns.flip": "patterns.flip",
+    "_patterns.occlude": "patterns.occlude",
+    "_patterns.random_patterns": "patterns.random_patterns",
+    "_warnings.CapacityWarning": "_utils.reporting.CapacityWarning",
+    "_warnings.ConvergenceWarning": "_utils.reporting.ConvergenceWarning",
+    "io.saved._AbsentRule": "rules.registry.AbsentRule",
+    "io.saved.load": "io.serialization.load",
+    "io.saved.save": "io.serialization.save",
+    "memories.derived.Derived": "_utils.cache.Derived",
+}
+
+
+class _OldModule(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        old_path = f"{self.__name__}.{name}".removeprefix(f"{_PACKAGE}.")
+        if old_path not in _MOVED:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        module, _, new_name = _MOVED[old_path].rpartition(".")
+        return getattr(import_module(f"{_PACKAGE}.{module}"), new_name)
+
+
+def register() -> None:
+    """Make the old modules importable."""
+    for old_path in _MOVED:
+        module = f"{_PACKAGE}.{old_path.rpartition('.')[0]}"
+        sys.modules.setdefault(module, _OldModule(module))
