@@ -15,9 +15,9 @@ from torch import Tensor
 
 from hoptorch import cli, plot
 from hoptorch._utils.validation import usable_device
-from hoptorch.capacity.config import Data
-from hoptorch.io.config import read_config
-from hoptorch.io.text import write_csv
+from hoptorch.capacity.settings import Data
+from hoptorch.cli.readers.config_file import read_config
+from hoptorch.cli.text import write_csv
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 Rows = list[dict[str, Any]]

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 import common
 from hoptorch import binarize, plot
-from hoptorch.capacity.config import Config
 from hoptorch.capacity.measure import Cell, measure
-from hoptorch.capacity.report import capacity_of
+from hoptorch.capacity.settings import Config
+from hoptorch.cli.capacity_report import capacity_of
 
 # The curves that tell the story, and the height at which each is labelled, and on which side.
 LABELS = {

@@ -19,7 +19,7 @@ from torch import Tensor
 import hoptorch as ht
 from hoptorch import cli
 from hoptorch._utils.validation import usable_device
-from hoptorch.io.text import write_csv
+from hoptorch.cli.text import write_csv
 
 Timing = tuple[float, float, Tensor]  # the first call's seconds, a later call's, and the result
 _SLACK = 0.02  # by how much the qualities of equally good recalls may differ

@@ -8,9 +8,9 @@ import pytest
 from matplotlib import pyplot
 
 import hoptorch as ht
-from hoptorch.capacity.config import Config
+from hoptorch.capacity.settings import Config
 from hoptorch.cli.parser import build_parser
-from hoptorch.io.config import read_config
+from hoptorch.cli.readers.config_file import read_config
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

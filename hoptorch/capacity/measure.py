@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._utils.reporting import ConvergenceWarning
 from ..patterns import KINDS, flip, identify, occlude, overlap
-from .config import Config, build_model
+from .settings import Config, build_model
 
 _SHOWN = 10
 

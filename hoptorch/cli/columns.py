@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._utils.reporting import warn
-from ..io.source import Source, listed
 from ..memories.base import Memory
 from .messages import say
+from .readers.source import Source, listed
 
 _MOST_KEPT = 256  # names, which past this are those of pixels
 

@@ -4,7 +4,7 @@ import json
 from argparse import Namespace
 
 from ..io.header import MEMORIES, all_names, opened, read_header
-from ..io.source import counted, describe, listed
+from .readers.source import counted, describe, listed
 
 _LISTED = 30
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._utils.reporting import warn
-from ..io.source import Source, color_axis
 from ..memories.base import Memory
 from .messages import say
+from .readers.source import Source, color_axis
 from .scales import Scale
 from .shared import some_of
 

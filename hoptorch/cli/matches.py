@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..io.source import color_axis, plane
 from ..patterns import identify
 from .gauge import Gauge
+from .readers.source import color_axis, plane
 
 _CLEAR_LEAD = 0.6  # the distance to the match, as a share of that to the runner-up (both root mean square)
 _LOG_ODDS = math.log(20)

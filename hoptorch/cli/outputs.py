@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from .._utils.reporting import progress_bar
-from ..io import pictures
-from ..io.source import Source, color_axis, plane
-from ..io.tables import write_drawing
-from ..io.text import write_rows
+from .readers import pictures
+from .readers.source import Source, color_axis, plane
+from .readers.tables import write_drawing
 from .scales import Scale
+from .text import write_rows
 
 _SUFFIXES = {"picture": ".png", "array": ".npy", "table": ".csv", "drawing": ".txt"}
 

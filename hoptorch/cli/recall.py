@@ -12,9 +12,6 @@ from .._utils.devices import chunks, uniform
 from .._utils.reporting import progress_bar
 from .._utils.validation import number
 from ..io.atomic import filling
-from ..io.source import Reading, color_axis
-from ..io.sources import find_files, give_titles
-from ..io.text import write_csv
 from ..memories.base import Memory
 from . import scales, shared
 from .columns import align_columns
@@ -22,7 +19,10 @@ from .gauge import Gauge
 from .matches import judge
 from .messages import in_flags, say
 from .outputs import output_names, write_all
+from .readers.files import find_files, give_titles
+from .readers.source import Reading, color_axis
 from .sheet import Sheet
+from .text import write_csv
 
 Row = dict[str, Any]
 _FIRST = ("probe", "match", "kind", "nearest", "overlap", "changed", "steps", "converged", "output")

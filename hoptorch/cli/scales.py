@@ -15,8 +15,8 @@ from torch import Tensor
 from .._utils.devices import chunks
 from .._utils.ram import require_ram
 from .._utils.reporting import warn
-from ..io.source import Shape, Source, counted, describe, plane
 from ..memories.base import Memory
+from .readers.source import Shape, Source, counted, describe, plane
 
 Range = tuple[float, float]
 _UNIT, _SIGNED, _BYTE, _WORD = (0, 1), (-1, 1), (0, 255), (0, 65535)

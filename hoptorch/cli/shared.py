@@ -7,10 +7,10 @@ from pathlib import Path
 
 from ..io.header import all_names
 from ..io.serialization import load
-from ..io.source import Reading, Shape, Source, color_axis
-from ..io.sources import read_sources
 from ..memories.base import Memory
 from .messages import say
+from .readers.files import read_sources
+from .readers.source import Reading, Shape, Source, color_axis
 
 _MOST_NOTES = 10
 

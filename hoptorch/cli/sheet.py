@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from .. import plot
-from ..io.source import color_axis, plane
 from .gauge import Gauge
+from .readers.source import color_axis, plane
 
 _ACROSS, _DOWN = 10, 4
 _THUMBNAIL = 128

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from .._utils.devices import chunks, spaced
 from .._utils.reporting import progress_bar
-from ..io.source import counted
 from ..memories.base import Memory
 from . import shared
 from .gauge import Gauge
 from .messages import as_flags
+from .readers.source import counted
 
 _LISTED = 20
 _BUDGET = 4e10  # products of a probe's unit and a pattern's, past which a sample is checked

@@ -14,14 +14,14 @@ from .._utils.validation import choice
 from ..io.atomic import locked, making
 from ..io.serialization import describe as settings_of
 from ..io.serialization import save
-from ..io.source import Reading, color_axis, counted, describe, plane
-from ..io.sources import SUFFIXES, find_files, give_titles
 from ..memories.base import Memory
 from ..memories.registry import MEMORIES, build
 from . import scales, shared
 from .columns import align_columns
 from .losses import mention_lost_ink, mention_photos
 from .messages import in_flags, say
+from .readers.files import SUFFIXES, find_files, give_titles
+from .readers.source import Reading, color_axis, counted, describe, plane
 from .stability import stability
 
 _BLURRING_RULES = ("hebbian", "centered", "storkey")

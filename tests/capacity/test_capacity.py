@@ -7,8 +7,8 @@ import torch
 from PIL import Image
 
 import hoptorch as ht
-from hoptorch.capacity.config import Config
 from hoptorch.capacity.measure import grid, measure, summarise
+from hoptorch.capacity.settings import Config
 from hoptorch.cli import main
 
 SMALL = """

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import hoptorch as ht
-from hoptorch.io import sources
+from hoptorch.cli.readers import files as sources
 
 
 def stored(path="m"):

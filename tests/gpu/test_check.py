@@ -8,8 +8,9 @@ import torch
 
 import hoptorch as ht
 import standin
-from hoptorch.check import cases, measure
 from hoptorch.cli import main
+from hoptorch.cli.check import cases
+from hoptorch.cli.check import runner as measure
 
 needs_triton = pytest.mark.skipif(not standin.HAS_TRITON, reason="Triton comes with torch on Linux only")
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from hoptorch.io.source import Reading
-from hoptorch.io.sources import read_sources
+from hoptorch.cli.readers.files import read_sources
+from hoptorch.cli.readers.source import Reading
 
 pytestmark = pytest.mark.filterwarnings("error")
 DRAWN = {

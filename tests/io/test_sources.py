@@ -8,10 +8,10 @@ import scipy.io
 import scipy.sparse
 from PIL import Image
 
-from hoptorch.io import pictures
-from hoptorch.io.config import read_config
-from hoptorch.io.source import Reading
-from hoptorch.io.sources import find_files, give_titles, read_sources
+from hoptorch.cli.readers import pictures
+from hoptorch.cli.readers.config_file import read_config
+from hoptorch.cli.readers.files import find_files, give_titles, read_sources
+from hoptorch.cli.readers.source import Reading
 
 INK = np.kron([[1, 1, 1], [1, 0, 0], [1, 1, 0], [1, 0, 0]], np.ones((8, 8))).astype(bool)  # an F, 32 × 24
 CLEAN = Image.fromarray(np.where(INK, 0, 255).astype(np.uint8))
@@ -139,7 +139,7 @@ def test_bad_arrays(array, message, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_saved_on_windows(encoding, tmp_path):
-    from hoptorch.capacity.config import Config
+    from hoptorch.capacity.settings import Config
 
     (tmp_path / "a.toml").write_bytes("probes = 7\r\ndata_dir = 'C:\\Données'\r\n".encode(encoding))
     assert read_config(tmp_path / "a.toml", Config) == Config(probes=7, data_dir="C:\\Données")

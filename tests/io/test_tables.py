@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hoptorch.io import tables
-from hoptorch.io.source import Reading
-from hoptorch.io.sources import read_sources
-from hoptorch.io.text import write_rows
+from hoptorch.cli.readers import tables
+from hoptorch.cli.readers.files import read_sources
+from hoptorch.cli.readers.source import Reading
+from hoptorch.cli.text import write_rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 ROWS = [[1, 0, 0, 1, 1, 0], [0, 1, 1, 0, 1, 0], [0, 0, 1, 1, 0, 1]]

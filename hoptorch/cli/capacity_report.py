@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from .. import __version__, plot
 from .._utils.reporting import versions_of
-from ..io.text import write_csv
-from .config import Config
-from .measure import Measured
+from ..capacity.measure import Measured
+from ..capacity.settings import Config
+from .text import write_csv
 
 Rows = list[dict[str, Any]]
 _ENOUGH = 0.9

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..dynamics import backends
-from ..dynamics.overlap.tables import flip_beta
-from ..dynamics.pairwise.couplings import Couplings
-from ..functional import hebbian, retrieve
-from ..memories.base import Memory
-from ..memories.bayesian import BayesianMemory
-from ..memories.dense import DenseMemory
-from ..memories.graded import GradedNetwork
-from ..memories.hopfield import HopfieldNetwork
-from ..memories.modern import ModernHopfield
-from . import naive
+from ...dynamics import backends
+from ...dynamics.overlap.tables import flip_beta
+from ...dynamics.pairwise.couplings import Couplings
+from ...functional import hebbian, retrieve
+from ...memories.base import Memory
+from ...memories.bayesian import BayesianMemory
+from ...memories.dense import DenseMemory
+from ...memories.graded import GradedNetwork
+from ...memories.hopfield import HopfieldNetwork
+from ...memories.modern import ModernHopfield
+from . import baselines as naive
 
 Job = Callable[[Tensor], list[Tensor]]
 """Probes to results, each of which has a row for each probe. The first is what the naive loop gives."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._utils.ram import require_ram
+from ...._utils.ram import require_ram
 from ..source import listed
 
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ...text import read_any_text
 from ..source import Reading, Source, counted, describe, folded, plane
-from ..text import read_any_text
 from .drawings import read_drawing, write_drawing
 from .grids import Grids, find_grids
 from .labels import take_undeclared

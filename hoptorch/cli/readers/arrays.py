@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.ram import ran_out, require_ram
-from .._utils.reporting import warn
+from ..._utils.ram import ran_out, require_ram
+from ..._utils.reporting import warn
+from ..text import read_text
 from .source import Reading, Source, color_axis, describe, folded, listed, plane
-from .text import read_text
 
 SUFFIXES = (".npy", ".npz")
 OTHER_SUFFIXES = (".mat", ".json")  # read when named, but in a folder they are more often settings

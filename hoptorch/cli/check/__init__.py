@@ -4,9 +4,9 @@ import json
 from argparse import Namespace
 from typing import Any
 
-from .._utils.validation import usable_device
-from ..check import cases
-from ..check.measure import Finding, backend_for, hardware, measure, versions
+from ..._utils.validation import usable_device
+from . import cases
+from .runner import Finding, backend_for, hardware, measure, versions
 
 _ROW = "{:<24}{:>7}{:>9}{:>8}{:>11}{:>11}{:>9}  {}"
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._utils.devices import chunks
-from ..._utils.ram import require_ram
+from ...._utils.devices import chunks
+from ...._utils.ram import require_ram
 from ..source import Reading, counted
 from .dialect import Dialect, find_dialect
 from .heading import find_heading, is_caption

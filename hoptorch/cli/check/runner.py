@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import __version__
-from .._utils.devices import spaced
-from .._utils.reporting import versions_of
-from ..patterns import flip, random_patterns
+from ... import __version__
+from ..._utils.devices import spaced
+from ..._utils.reporting import versions_of
+from ...patterns import flip, random_patterns
 from .cases import Case
 
 _COMPARED = 32  # probes, spread over the batch

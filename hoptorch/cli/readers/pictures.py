@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
-from .._utils.ram import ran_out
-from ..patterns import value_range
+from ..._utils.ram import ran_out
+from ...patterns import value_range
 from .source import Shape, Source
 
 SUFFIXES = (

@@ -7,8 +7,8 @@ import typing
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .._utils.validation import choice
-from .text import read_text
+from ..._utils.validation import choice
+from ..text import read_text
 
 Settings = TypeVar("Settings")
 _LIMIT = 1_000_000

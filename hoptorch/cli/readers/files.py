@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .._utils.ram import require_ram
-from .._utils.reporting import progress_bar, warn
+from ..._utils.ram import require_ram
+from ..._utils.reporting import progress_bar, warn
+from ..text import seems_text
 from . import arrays, pictures, tables
 from .source import Reading, Shape, Source, color_axis, counted, describe, listed, plane
-from .text import seems_text
 
 MAX_UNITS = 2048 * 2048
 SUFFIXES = (*pictures.SUFFIXES, *arrays.SUFFIXES, *tables.SUFFIXES)

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._utils.devices import chunks
 from .._utils.ram import require_ram
-from .atomic import replacing
+from ..io.atomic import replacing
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with

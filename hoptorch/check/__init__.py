@@ -1,1 +1,0 @@
-"""Every kernel against the definition, and against the clock, on the machine at hand."""

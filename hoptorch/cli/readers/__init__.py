@@ -1,0 +1,1 @@
+"""Reading users' files as patterns: pictures, arrays, tables and drawings."""
