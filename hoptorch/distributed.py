@@ -16,9 +16,9 @@ from torch import distributed as dist
 
 from ._utils.devices import draw_seed, spaced
 from ._utils.validation import Data, flag, integer, usable_device
-from .dynamics.continuous.graded import TanhOfMean
-from .dynamics.continuous.modern import BETA_SAMPLE, sharp_beta, spread
+from .dynamics.graded.reference import TanhOfMean
 from .dynamics.loop import Dynamics
+from .dynamics.modern.reference import BETA_SAMPLE, sharp_beta, spread
 from .dynamics.overlap.tables import exponential_table, flip_beta
 from .dynamics.sharded import ShardedDigits, ShardedOverlaps, ShardedSoftmax, sharded_posterior_mean
 from .functional.similarities import Keys

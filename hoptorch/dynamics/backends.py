@@ -1,25 +1,48 @@
 """The one place that chooses a back end. Work that a back end has no kernel for goes to torch."""
 
 import functools
+from collections import defaultdict
 from importlib import import_module
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._utils.reporting import warn
 from .._utils.tracing import values_hidden
+from .fallback import has_failed
 from .orders import Orders
-from .overlap.definition import Overlaps
 from .overlap.digits import DigitOverlaps
+from .overlap.reference import Overlaps
 from .pairwise.couplings import Couplings
-from .pairwise.definition import Pairwise
-from .trials import has_failed
-from .warmup import Job, is_due
+from .pairwise.reference import Pairwise
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 _NATIVE = {"cpu": "numba", "cuda": "triton"}
 MANY = 1 << 40  # probes, where the caller does not count them
-_MODULES = {"numba": ".simd.runtime", "triton": ".launching"}
+_MODULES = {"numba": ".simd.runtime", "triton": ".triton_launch"}
+PATIENCE = 0.5  # seconds
+_LAUNCH, _OPERATION = 5e-6, 1e-10  # roughly what each costs torch on a CPU
+
+_spent: defaultdict[str, float] = defaultdict(float)
+
+
+class Job(NamedTuple):
+    """Work that a kernel could do, and roughly what it would take torch."""
+
+    kernel: str
+    launches: int
+    operations: int
+
+
+def is_due(job: Job) -> bool:
+    """Count ``job``, and say whether its kernel should run it.
+
+    Loading a numba kernel takes most of a second, and compiling it takes several. The back ends agree, so
+    work stays in torch until torch has spent about that long on it. After that, the kernel does all of it.
+    """
+    _spent[job.kernel] += job.launches * _LAUNCH + job.operations * _OPERATION
+    return _spent[job.kernel] >= PATIENCE
 
 
 def pairwise(

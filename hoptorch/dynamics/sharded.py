@@ -8,12 +8,12 @@ from torch import Tensor
 from torch import distributed as dist
 
 from ..functional.similarities import Keys
-from .continuous.graded import Continuous
-from .continuous.modern import blanks
 from .exact import combine, matmul, project
+from .graded.reference import Continuous
+from .modern.reference import blanks
 from .orders import Orders
-from .overlap.definition import Overlaps
 from .overlap.digits import DigitOverlaps
+from .overlap.reference import Overlaps
 from .overlap.tables import Table
 
 

@@ -17,8 +17,8 @@ from ..machines.base import Machine
 from ..machines.boltzmann import BoltzmannMachine
 from ..machines.restricted import RestrictedBoltzmannMachine
 from ..memories.base import Memory
+from ..memories.compat import flat_form
 from ..memories.config import as_json, later_settings, rebuild
-from ..memories.loading import flat_form
 from ..memories.registry import MEMORIES
 from ..rules.registry import Rule
 from .atomic import replacing

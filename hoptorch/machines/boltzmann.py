@@ -11,8 +11,8 @@ from .._utils.tracing import recording
 from .._utils.validation import Data, Device
 from ..dynamics import backends
 from ..dynamics.pairwise.couplings import Couplings
-from ..dynamics.pairwise.definition import Pairwise
 from ..dynamics.pairwise.fields import symmetric_part
+from ..dynamics.pairwise.reference import Pairwise
 from ..dynamics.pairwise.sampling import draw_signs, gibbs
 from ..memories.hopfield import HopfieldNetwork
 from .base import Machine, parameter

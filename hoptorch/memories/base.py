@@ -26,17 +26,17 @@ from .._utils.validation import (
 )
 from ..dynamics.loop import Dynamics
 from ..rules.registry import Rule
-from . import diagnosis, loading, notices, recalling, search
+from . import compat
+from . import diagnosis, notices, recalling, search
 from .bank import Bank, Contents
 from .batch import Batch
 from .codecs import Codec
 from .config import as_json, keywords, own_class, settings_of
-from .diagnosis import Diagnosis
+from .diagnosis import Diagnosis, Trial
 from .part import all_or_nothing
 from .result import Nearest, Recall
 from .schedule import Order, Schedule
 from .synapses import Synapses
-from .trials import Trial
 
 
 class Memory(nn.Module):
@@ -349,12 +349,12 @@ class Memory(nn.Module):
     def state_dict(self, *args: Any, **options: Any) -> Any:
         state = super().state_dict(*args, **options)
         alone = not args and not options.get("prefix") and options.get("destination") is None
-        return loading.StateDict.of(state) if alone else state
+        return compat.StateDict.of(state) if alone else state
 
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict, *reports: Any
     ) -> None:
-        if loading.accept(self, state, prefix, metadata.get("assign_to_params_buffers", False), reports[-1]):
+        if compat.accept(self, state, prefix, metadata.get("assign_to_params_buffers", False), reports[-1]):
             self._next_check = 1
         super()._load_from_state_dict(state, prefix, metadata, *reports)
 
@@ -362,4 +362,4 @@ class Memory(nn.Module):
         if "bank" in state["_modules"]:
             super().__setstate__(state)
         else:
-            loading.unpickle_flat(self, state)
+            compat.unpickle_flat(self, state)

@@ -9,15 +9,15 @@ from torch import Tensor
 from .._utils.encoding import ENCODINGS
 from .._utils.validation import Data, Device, Shape, choice, flag, number
 from ..dynamics import backends
-from ..dynamics.continuous.graded import TanhOfMean, leak_energy, overlaps, posterior_mean
+from ..dynamics.graded.reference import TanhOfMean, leak_energy, overlaps, posterior_mean
 from ..dynamics.loop import Dynamics
 from ..dynamics.orders import Orders
 from ..dynamics.overlap.tables import exponential_table, flip_beta
 from . import advice
 from .base import Memory
 from .codecs import Levels
+from .diagnosis import SAMPLE, Trial, affordable_steps, gaps_to_rivals
 from .schedule import Schedule
-from .trials import SAMPLE, Trial, affordable_steps, gaps_to_rivals
 
 
 class BayesianMemory(Memory):

@@ -11,14 +11,14 @@ from .._utils.encoding import ENCODINGS
 from .._utils.tracing import values_hidden
 from .._utils.validation import Device, Shape, choice, flag, integer
 from ..dynamics import backends
-from ..dynamics.continuous.graded import overlaps
+from ..dynamics.graded.reference import overlaps
 from ..dynamics.loop import Dynamics
 from ..dynamics.overlap.tables import exponential_table, power_table
 from . import advice
 from .base import Memory
 from .codecs import Levels
+from .diagnosis import SAMPLE, Trial, affordable_steps, gaps_to_rivals
 from .schedule import Order, Schedule, as_order
-from .trials import SAMPLE, Trial, affordable_steps, gaps_to_rivals
 
 _UPDATES = ("async", "sync")
 _MAX_DEGREE = 1000

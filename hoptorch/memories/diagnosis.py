@@ -2,15 +2,149 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from .._utils.devices import chunks
+from .._utils.devices import chunks, spaced
 from .._utils.reporting import CapacityWarning, warn
-from .trials import Trial
+from ..dynamics.exact import project
+from ..dynamics.loop import Dynamics
+from ..dynamics.modern.reference import spread
+from ..dynamics.pairwise.reference import Pairwise
+from ..rules import Storkey
+from ..rules.registry import Rule
+from . import advice
+from .advice import Facts
+from .search import Search
 
 _GOOD_SHARE = 0.2
+SAMPLE = 32
+_FLIPPED = 0.05
+_WORK = 1 << 28  # stored numbers that a quick trial reads, over all its steps
+_FADED = 0.01  # a graded unit this near zero stands for neither level
+_VISIBLE = 0.01  # the share of the data's extent below which a real-valued error does not count
+
+
+@dataclass
+class Trial:
+    """A memory of two-level patterns.
+
+    Attributes:
+        patterns: ``(P, N)``.
+        dynamics: its recall, which may take ``max_steps``.
+        margins: of a run of the patterns.
+        explain: the cause of a failure, and its cure.
+        graded: the dtype of the states, if they lie between the levels.
+    """
+
+    patterns: Tensor
+    dynamics: Dynamics
+    max_steps: int
+    margins: Callable[[slice], Tensor]
+    explain: Callable[[Facts], str]
+    graded: torch.dtype | None = None
+    noise: ClassVar[str] = f"{_FLIPPED:.0%} of the units flipped"
+
+    def unstable_units(self, part: slice) -> Tensor:
+        patterns = self.patterns[part]
+        if self.graded is None:
+            return (self.dynamics.target(patterns, None) != patterns).sum(1)
+        return self._wrong_units(patterns, patterns)
+
+    def recalled(self) -> float:
+        """A probe counts as recalled once half its noise is gone and it is much the nearest its pattern."""
+        sample, size = self._sample(SAMPLE), self.patterns.shape[1]
+        generator, flips = torch.Generator().manual_seed(0), int(_FLIPPED * size)
+        probes = sample.clone()
+        for probe in probes:
+            probe[torch.randperm(size, generator=generator, device="cpu")[:flips].to(probe.device)] *= -1
+        distances = (size - project(sample, self._sample(1024), torch.float32)) / 2
+        nearest = distances.masked_fill(distances == 0, size).amin(1)
+        return float((self._wrong_units(probes, sample) <= (nearest / 4).clamp(max=flips / 2)).float().mean())
+
+    def correlation(self) -> float:
+        sample = torch.nn.functional.normalize(self._sample(4 * SAMPLE).float())
+        sizes = project(sample, sample, torch.float32).abs().fill_diagonal_(0)
+        return float(sizes.sum()) / max(len(sample) * (len(sample) - 1), 1)
+
+    def advice(self) -> str:
+        return self.explain(Facts(len(self.patterns), self.patterns.shape[1], self.correlation()))
+
+    def _sample(self, count: int) -> Tensor:
+        return self.patterns[spaced(len(self.patterns), count)]
+
+    def _settled(self, probes: Tensor) -> Tensor:
+        return self.dynamics.run(probes.to(self.graded or probes.dtype), None, self.max_steps).state
+
+    def _wrong_units(self, probes: Tensor, patterns: Tensor) -> Tensor:
+        return (self._settled(probes) * patterns < _FADED).sum(1)
+
+
+class RealTrial(Trial):
+    """A memory of real-valued patterns."""
+
+    noise = "noise of a quarter of the distance to the next pattern"
+
+    def unstable_units(self, part: slice) -> Tensor:
+        patterns = self.patterns[part]
+        errors = (self._settled(patterns) - patterns).abs()
+        return (errors > _VISIBLE * self._range).sum(1)
+
+    def recalled(self) -> float:
+        """A probe counts as recalled once half its noise is gone, or what is left is too small to see."""
+        places = spaced(len(self.patterns), SAMPLE).to(self.patterns.device)
+        sample = self.patterns[places].to(self.graded)
+        distances = self._distances(sample)
+        if not distances.any():
+            return 1.0
+        visible = _VISIBLE * distances.mean()
+        reach = distances.scatter(1, places[:, None], torch.inf).amin(1) / 4
+        noise = torch.randn(sample.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(sample)
+        probes = sample + reach[:, None] * torch.nn.functional.normalize(noise)
+        errors = torch.linalg.vector_norm(self._settled(probes) - sample, dim=1)
+        return float((errors <= torch.maximum(reach / 2, visible)).float().mean())
+
+    @cached_property
+    def _range(self) -> Tensor:
+        return spread(self.patterns)
+
+    def _distances(self, sample: Tensor) -> Tensor:
+        """To every pattern, measured about one of them, so that an offset in the data costs no precision."""
+        tiles, origin = chunks(len(self.patterns), sample.shape[1], 1 << 20), sample[0]
+        with torch.autocast(sample.device.type, enabled=False):
+            return torch.cat(
+                [torch.cdist(sample - origin, self.patterns[tile] - origin) for tile in tiles], 1
+            )
+
+
+def pairwise_trial(patterns: Tensor, dynamics: Pairwise, rule: Rule, thorough: bool) -> Trial:
+    if isinstance(rule, Storkey) and rule.palimpsest and not thorough:
+        patterns = patterns[-max(1, patterns.shape[1] // 50) :]  # it is meant to forget the older ones
+
+    def margins(part: slice) -> Tensor:
+        fields = dynamics.couplings.sums(patterns[part]) + dynamics.offset
+        return (fields * patterns[part]).amin(1) * dynamics.couplings.scale
+
+    return Trial(patterns, dynamics, 50, margins, lambda facts: advice.hopfield(facts, rule, dynamics.update))
+
+
+def affordable_steps(patterns: Tensor, most: int) -> int:
+    """Up to ``most`` steps that each read all the patterns. A store too large for many needs few."""
+    return min(most, max(4, _WORK // patterns.numel()))
+
+
+def gaps_to_rivals(patterns: Tensor, search: Search, part: slice, dot: bool = False) -> Tensor:
+    """How much farther the nearest other pattern is than each one itself, which is at 0 unless ``dot``."""
+    own = patterns[part]
+    if len(patterns) < 2:
+        return torch.full((len(own),), torch.inf, device=own.device)
+    index, distance = search(own, 2, None)
+    itself_first = index[:, 0] == torch.arange(part.start, part.stop, device=index.device)
+    rival = torch.where(itself_first, distance[:, 1], distance[:, 0])
+    return rival + own.square().sum(1) if dot else rival.float()
 
 
 @dataclass(frozen=True)

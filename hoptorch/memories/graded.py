@@ -10,15 +10,15 @@ from torch import Tensor
 from .._utils.devices import spaced
 from .._utils.encoding import ENCODINGS
 from .._utils.validation import Device, Shape, choice, flag, number
-from ..dynamics.continuous.graded import Graded, leak_energy
+from ..dynamics.graded.reference import Graded, leak_energy
 from ..dynamics.loop import Dynamics
 from ..rules.registry import Rule, as_rule
 from . import advice, weighted
 from .base import Memory
 from .codecs import Levels
+from .diagnosis import SAMPLE, Trial, affordable_steps
 from .schedule import Schedule
 from .synapses import Synapses
-from .trials import SAMPLE, Trial, affordable_steps
 
 _TRIAL_STEPS = 200
 

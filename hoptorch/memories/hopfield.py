@@ -11,7 +11,7 @@ from .._utils.validation import Data, Device, Shape, choice, flag, number, sched
 from ..dynamics import backends
 from ..dynamics.loop import Dynamics
 from ..dynamics.pairwise.annealed import Annealed
-from ..dynamics.pairwise.definition import TIES, UPDATES, Pairwise
+from ..dynamics.pairwise.reference import TIES, UPDATES, Pairwise
 from ..dynamics.pairwise.sampling import gibbs
 from ..rules.registry import Rule, as_rule, require_annealing
 from . import weighted
@@ -19,9 +19,9 @@ from .bank import Contents
 from .base import Memory
 from .batch import Batch
 from .codecs import Levels
+from .diagnosis import Trial, pairwise_trial
 from .schedule import Order, Schedule, as_order
 from .synapses import Synapses
-from .trials import Trial, pairwise_trial
 
 
 class HopfieldNetwork(Memory):

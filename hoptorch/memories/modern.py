@@ -10,18 +10,18 @@ from torch import Tensor
 
 from .._utils.tracing import outside_graphs, values_hidden
 from .._utils.validation import Data, Device, Shape, as_shape, choice, flag, number
-from ..dynamics.continuous.index import Index
-from ..dynamics.continuous.modern import Modern, blanks, sharp_beta, spread, why_no_energy
+from ..dynamics.modern.index import Index
+from ..dynamics.modern.reference import Modern, blanks, sharp_beta, spread, why_no_energy
 from ..functional.separations import SEPARATIONS
 from ..functional.similarities import SIMILARITIES
 from . import advice, notices, ridge
 from .bank import Contents
 from .base import Memory
 from .codecs import Codec
+from .diagnosis import SAMPLE, RealTrial, Trial, affordable_steps, gaps_to_rivals
 from .readout import Settings, fitted
 from .schedule import Schedule
 from .search import Search
-from .trials import SAMPLE, RealTrial, Trial, affordable_steps, gaps_to_rivals
 
 _READOUTS = ("mean", "ridge")
 

@@ -13,7 +13,7 @@ from .._utils.validation import Data, as_tensor, as_weight, finite
 from ..dynamics.pairwise.annealed import Modes
 from ..dynamics.pairwise.couplings import LARGEST_MATRIX, Couplings, HebbianCouplings
 from ..dynamics.pairwise.fields import Field, HebbianWeights, scaled, symmetric_part
-from ..dynamics.pairwise.graph import GraphStep
+from ..dynamics.pairwise.traced import GraphStep
 from ..rules import Hebbian
 from ..rules.registry import Rule, as_rule, can_extend, hebbian_scale, learn
 from .bank import Bank, Contents

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._utils.validation import Device, choice, flag, integer, number
-from ..dynamics.continuous.attention import attend
+from ..dynamics.modern.attention import attend
 from ..functional.separations import SEPARATIONS
 from ._masks import merge_masks
 

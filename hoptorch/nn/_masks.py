@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..dynamics.continuous.attention import causal_bias
+from ..dynamics.modern.attention import causal_bias
 
 
 def merge_masks(

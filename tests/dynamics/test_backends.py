@@ -20,8 +20,8 @@ def test_imports_are_lazy_and_a_missing_numba_gives_one_warning(python):
         ht.HopfieldNetwork, ht.DenseMemory, ht.ModernHopfield, ht.datasets.sample_digits()
         print([name for name in ("numba", "torchvision", "matplotlib", "triton") if name in sys.modules])
         sys.modules["numba"] = None
-        from hoptorch.dynamics import warmup
-        warmup.PATIENCE = 0
+        from hoptorch.dynamics import backends
+        backends.PATIENCE = 0
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             for kind in (ht.HopfieldNetwork, ht.DenseMemory):

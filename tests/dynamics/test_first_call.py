@@ -33,9 +33,9 @@ def test_with_numbas_compiler_off_torch_does_the_work(python):
     printed = python(
         """
         import hoptorch as ht
-        from hoptorch.dynamics import warmup
+        from hoptorch.dynamics import backends
 
-        warmup.PATIENCE = 0
+        backends.PATIENCE = 0
         patterns = ht.random_patterns(1100, 40)
         few, many = patterns[:2], patterns
         for kind in (ht.HopfieldNetwork, ht.GradedNetwork, ht.BayesianMemory, ht.ModernHopfield):

@@ -4,20 +4,20 @@ import pytest
 import torch
 
 import hoptorch as ht
-from hoptorch.dynamics.continuous import numba_graded
+from hoptorch.dynamics.graded import numba_kernels
 
 
 @pytest.fixture
 def given_up(monkeypatch):
     """For each probe that the kernel took, whether it gave up."""
-    flags, run = [], numba_graded.run
+    flags, run = [], numba_kernels.run
 
     def noted(*args):
         out, restless = run(*args)
         flags.extend(restless.tolist())
         return out, restless
 
-    monkeypatch.setattr(numba_graded, "run", noted)
+    monkeypatch.setattr(numba_kernels, "run", noted)
     return flags
 
 

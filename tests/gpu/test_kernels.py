@@ -7,7 +7,7 @@ import hoptorch as ht
 import standin
 from helpers import dynamics_of, outcomes, seed, symmetric
 from hoptorch.dynamics.orders import Orders
-from hoptorch.dynamics.pairwise.definition import Pairwise
+from hoptorch.dynamics.pairwise.reference import Pairwise
 
 triton = pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
 KERNELS = {"recall", "settle", "descend", "sweep"}
@@ -115,7 +115,7 @@ def test_under_triton_interpret_the_kernels_take_cpu_tensors(python):
 
 @pytest.mark.parametrize("capability", [75, 80, 90])
 def test_every_kernel_compiles_as_launched_and_its_trial_runs_the_same_binary(capability, monkeypatch):
-    monkeypatch.setattr("hoptorch.dynamics.trials._FREE_UNITS", 4)
+    monkeypatch.setattr("hoptorch.dynamics.fallback._FREE_UNITS", 4)
     digits = ht.binarize(ht.datasets.sample_digits().images[:3]).flatten(1)
     wide, large = ht.random_patterns(2, 4096), ht.random_patterns(2, 5000)
     with standin.cuda(capability, compiled=True) as card:

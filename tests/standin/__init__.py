@@ -13,7 +13,8 @@ from unittest import mock
 
 import torch
 
-from hoptorch.dynamics import exact, trials
+from hoptorch.dynamics import exact
+from hoptorch.dynamics import fallback
 
 from .tensors import StandIn
 
@@ -44,7 +45,7 @@ def cuda(capability=80, cards=1, compiled=False):
         # Optimisers would ask the driver whether a graph is being captured.
         stack.enter_context(mock.patch.object(torch.accelerator, "is_available", _always(False)))
         stack.enter_context(mock.patch.object(torch.distributed, "is_nccl_available", _always(False)))
-        stack.enter_context(mock.patch.multiple(trials, _passed=set(), _failed=set()))
+        stack.enter_context(mock.patch.multiple(fallback, _passed=set(), _failed=set()))
         stack.enter_context(mock.patch.object(exact, "_can_round", exact._can_round.__wrapped__))
         if HAS_TRITON:
             from .kernels import interpreting

@@ -106,8 +106,8 @@ def _launchers():
     from hoptorch.dynamics.orders import Orders
     from hoptorch.dynamics.overlap.numba_backend import NumbaOverlaps
     from hoptorch.dynamics.overlap.triton_backend import TritonOverlaps
-    from hoptorch.dynamics.pairwise.definition import Pairwise
     from hoptorch.dynamics.pairwise.numba_backend import NumbaPairwise
+    from hoptorch.dynamics.pairwise.reference import Pairwise
     from hoptorch.dynamics.pairwise.triton_backend import TritonPairwise
 
     def orders(d, order):  # a trial sweeps only the start of an order

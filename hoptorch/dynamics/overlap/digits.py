@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._utils.devices import sent, widest_float
 from ..exact import combine, digit_shifts, digits
-from .definition import Cases, Overlaps
+from .reference import Cases, Overlaps
 from .tables import Table
 
 _LARGEST_TABLE = 1 << 20  # pairs of a drop and a place; for more, weights are worked out as they are needed

@@ -7,10 +7,9 @@ from torch import Tensor
 
 from ..._utils.devices import chunks
 from ..._utils.tracing import values_hidden
-from ..backends import use_numba
+from ..backends import Job, use_numba
 from ..exact import project
 from ..ranking import least, nearest_first
-from ..warmup import Job
 
 _SCORES = 1 << 24  # held at once
 _FEW = 64  # patterns, which would leave the kernel's blocks nearly empty

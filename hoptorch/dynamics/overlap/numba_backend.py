@@ -12,9 +12,9 @@ from ..._utils.devices import chunks
 from ..simd.bits import all_set, pack, pack_patterns
 from ..simd.runtime import array, for_rows
 from ..simd.vectors import LANES
-from .definition import Overlaps
 from .numba_kernels import Batch, Weighting, Work, update, vote
 from .numba_search import BLOCK, Columns
+from .reference import Overlaps
 from .tables import AGREE, BLANK, DISAGREE
 
 _PLACES = 256  # on a shortlist

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._utils.devices import sent
-from ..launching import flags, launch
-from ..trials import guarded, trial_probes
+from ..fallback import guarded, trial_probes
+from ..triton_launch import flags, launch
 from . import triton_kernels as kernels
 from .digits import DigitOverlaps
 from .tables import AGREE, DISAGREE

@@ -8,7 +8,7 @@ barriers are there because one thread reads what another has written.
 import triton
 import triton.language as tl
 
-from ..launching import first, kernel
+from ..triton_launch import first, kernel
 
 
 @triton.jit

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._utils.devices import budget, chunks, float64_device, require_memory
 from ..exact import matmul
 from ..loop import Outcome
-from .definition import Pairwise
+from .reference import Pairwise
 
 STEPS = 48  # more gain little
 _TILE = 1 << 18  # numbers of a batch that stay in a CPU's cache

@@ -15,9 +15,9 @@ from ..simd.runtime import MOST_STEPS, aligned, array, for_rows, padded
 from ..simd.vectors import LANES
 from . import numba_chains
 from .couplings import Couplings, HebbianCouplings
-from .definition import Compiled
 from .numba_kernels import Descent, Noise, Run, noisy_sweep, recall_async, recall_greedy, recall_sync
 from .numba_steps import Batch, Network, Work
+from .reference import Compiled
 
 _SPARSE = 1 / 8  # the most pairs that may be coupled, for chains to go by neighbours
 _LONG = 8  # sweeps, which repay listing the neighbours

@@ -16,7 +16,7 @@ from ..._utils.devices import chunks, draw_seed
 from ..simd.bits import pack
 from ..simd.runtime import aligned, array, for_rows, inner, kernel
 from ..simd.vectors import LANES, add_product, less, load, splat, store, where
-from .definition import Pairwise
+from .reference import Pairwise
 from .sampling import draw_uniform, logistic, noise_scale
 
 _NOISE = 1 << 22  # numbers drawn at once

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.devices import draw_seed, uniform
-from .definition import Pairwise
+from .reference import Pairwise
 
 
 def noise(

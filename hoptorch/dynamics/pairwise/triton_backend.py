@@ -4,14 +4,13 @@ import torch
 from torch import Tensor
 
 from ..._utils.devices import sent
-from ..launching import flags, launch, padded
+from ..fallback import guarded, trial_probes
 from ..loop import Outcome
 from ..orders import Orders
-from ..trials import guarded, trial_probes
+from ..triton_launch import flags, launch, padded
 from . import triton_kernels as kernels
-from .blocks import block_fields
 from .couplings import Couplings
-from .definition import Compiled, Pairwise
+from .reference import Compiled, Pairwise, block_fields
 
 _LARGEST = 8192  # units, or places in an order, that one program's registers are asked to hold
 _BLOCK = 1024  # places in an order, for one launch of a sweep

@@ -7,7 +7,7 @@ that unit's row of the counts.
 import triton
 import triton.language as tl
 
-from ..launching import first, kernel
+from ..triton_launch import first, kernel
 
 
 @triton.jit

@@ -14,7 +14,7 @@ from ..._utils.tracing import maybe_any
 from ..exact import combine, project
 from ..loop import Dynamics
 from ..orders import Orders
-from ..pairwise.definition import sign_update
+from ..pairwise.reference import sign_update
 from .tables import AGREE, BLANK, DISAGREE, Table
 
 Cases = tuple[int, int]

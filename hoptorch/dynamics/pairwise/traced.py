@@ -7,8 +7,8 @@ from ... import functional
 from ..._utils.devices import widest_float
 from ..loop import Dynamics
 from .couplings import EXACT_BELOW, grid
-from .definition import sign_update
 from .fields import HebbianWeights, symmetric_part
+from .reference import sign_update
 
 
 class GraphStep(Dynamics):

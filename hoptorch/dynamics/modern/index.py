@@ -12,10 +12,9 @@ from torch.nn.functional import normalize
 from ..._utils.devices import budget, chunks
 from ..._utils.tracing import differentiated, maybe_any, values_hidden
 from ...functional.similarities import Keys
-from ..backends import use_numba
+from ..backends import Job, use_numba
 from ..exact import kept_bits
 from ..ranking import least, nearest_first
-from ..warmup import Job
 
 Made = TypeVar("Made")
 _SCORES = 1 << 25  # held at once
@@ -81,7 +80,7 @@ class Index:
         """The best patterns whose similarity is within ``reach`` of the top, if a kernel can find them."""
         if not self._worth_a_sketch(states, places):
             return None
-        from .numba_sketch import Sketch
+        from .numba_pca import Sketch
 
         key = (self.similarity, self._dtype)
         with torch.autocast("cpu", enabled=False):

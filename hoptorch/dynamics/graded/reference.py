@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from ..._utils.tracing import differentiated, values_hidden
-from ..backends import use_numba
+from ..backends import Job, use_numba
 from ..exact import combine, project
 from ..loop import Dynamics, Outcome
 from ..pairwise.couplings import LARGEST_MATRIX
 from ..pairwise.fields import Field
-from ..warmup import Job
 
 _FINEST = 1e-6  # the least tolerance that the kernel can judge
 
@@ -81,7 +80,7 @@ class Graded(Continuous):
     def run(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool = False) -> Outcome:
         if trace or not self._suits_the_kernel(states):
             return self._run_by_matmuls(states, free, max_steps, trace)
-        from . import numba_graded
+        from . import numba_kernels
 
         weight = self.field.weight
         matrix = (
@@ -89,10 +88,10 @@ class Graded(Continuous):
             if isinstance(weight, Tensor)
             else weight.matrix(states.dtype)
         )
-        euler = numba_graded.Euler(
+        euler = numba_kernels.Euler(
             matrix.numpy(), self.gain, float(self.dt), float(self.tolerance), max_steps
         )
-        out, rest = numba_graded.run(euler, states.detach(), self.field(states).detach(), free)
+        out, rest = numba_kernels.run(euler, states.detach(), self.field(states).detach(), free)
         if rest.any():
             more = self._run_by_matmuls(states[rest], None if free is None else free[rest], max_steps, False)
             out.state[rest], out.converged[rest], out.steps[rest] = more.state, more.converged, more.steps

@@ -11,8 +11,8 @@ from ..._utils.devices import spaced, widest_float
 from ..._utils.tracing import differentiated, maybe_any, values_hidden
 from ...functional.separations import separate, soft_maximum
 from ...functional.similarities import Keys
+from ..graded.reference import Continuous
 from .attention import attend_alone
-from .graded import Continuous
 from .index import Index
 
 BETA_SAMPLE = 512

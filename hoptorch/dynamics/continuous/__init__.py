@@ -1,1 +1,0 @@
-"""Real-valued states: modern and graded memories, and attention."""

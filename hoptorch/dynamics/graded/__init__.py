@@ -1,0 +1,1 @@
+"""Graded networks: real-valued units that follow a differential equation."""

@@ -1,0 +1,1 @@
+"""Modern Hopfield memories: real-valued patterns, a similarity and a separation."""
