@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from ._utils.devices import draw_seed, spaced
+from ._utils.devices import draw_seed, evenly_spaced
 from ._utils.validation import Data, flag, integer, usable_device
 from .dynamics.graded.reference import TanhOfMean
 from .dynamics.loop import Dynamics
@@ -163,7 +163,7 @@ def _sharded(
             return kind(mine, exponential_table(memory.num_units, beta, False), sum(counts), group)
         return TanhOfMean(sharded_posterior_mean(mine, beta, group), memory.gain)
     # The default β and the tolerance depend on all the patterns: gather just what they are worked out from.
-    wanted = spaced(sum(counts), BETA_SAMPLE) - sum(counts[: dist.get_rank(group)])
+    wanted = evenly_spaced(sum(counts), BETA_SAMPLE) - sum(counts[: dist.get_rank(group)])
     sample = torch.cat(gather(lambda: mine[wanted[(wanted >= 0) & (wanted < len(mine))]].cpu(), group))
     ends = torch.cat(
         gather(lambda: (torch.stack(mine.aminmax()) if len(mine) else mine.flatten()).cpu(), group)

@@ -7,12 +7,15 @@ from torch import Tensor
 
 from .ram import refusal, require_ram
 
-_FITS_ANY_CARD = 1 << 28
+_FITS_ANY_GPU = 1 << 28
 
 
 def require_memory(size: float, device: torch.device, what: str, alternative: str) -> None:
-    """Refuse at once, and not after minutes of swapping, work that needs ``size`` bytes and cannot fit."""
-    if device.type == "cuda" and size >= _FITS_ANY_CARD:
+    """Raise ``MemoryError`` at once if ``size`` bytes will not fit on ``device``.
+
+    The message says that ``what`` needs them, and suggests the ``alternative``.
+    """
+    if device.type == "cuda" and size >= _FITS_ANY_GPU:
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         free = torch.cuda.mem_get_info(device)[0] + cached
         if size > free:
@@ -37,14 +40,14 @@ def chunks(count: int, width: int, budget: int) -> Iterator[slice]:
     return (slice(start, min(start + rows, count)) for start in range(0, count, rows))
 
 
-def spaced(count: int, most: int) -> Tensor:
-    """At most ``most`` evenly spaced indices below ``count``: a sample that involves no chance."""
+def evenly_spaced(count: int, most: int) -> Tensor:
+    """At most ``most`` evenly spaced indices below ``count``, as a deterministic sample."""
     most = min(count, most)
     return torch.arange(most, device="cpu") * count // max(most, 1)
 
 
 def generator_device(generator: torch.Generator | None) -> torch.device:
-    """Where to draw: a generator belongs to one device, and the global one that is used is the CPU's."""
+    """The device to draw random numbers on: that of ``generator``, or the CPU if there is none."""
     if generator is None:
         return torch.device("cpu")
     if not isinstance(generator, torch.Generator):
@@ -59,31 +62,31 @@ def uniform(shape: tuple[int, ...], generator: torch.Generator | None, device: t
 
 
 def draw_seed(generator: torch.Generator | None) -> int:
-    """One draw that seeds a private stream, so that a call uses the same amount of ``generator`` always."""
+    """A seed for a private random stream, so that a call always advances ``generator`` by one draw."""
     return int(torch.randint(1 << 62, (), generator=generator, device=generator_device(generator)))
 
 
 _ACCELERATOR_BUDGET = 1 << 25
 
 
-def budget(device: torch.device, on_cpu: int) -> int:
-    """How many numbers to work on at once: ``on_cpu`` suits a cache, but a GPU pays for every launch.
+def chunk_budget(device: torch.device, on_cpu: int) -> int:
+    """How many numbers to process at once: ``on_cpu`` to fit a CPU's cache, or more to save GPU launches.
 
-    It is the same on every card, so that ranks with different cards cut a batch alike.
+    It is the same on every GPU, so that ranks with different GPUs split a batch in the same way.
     """
     return on_cpu if device.type == "cpu" else max(on_cpu, _ACCELERATOR_BUDGET)
 
 
-def narrowed(values: Tensor, device: torch.device) -> Tensor:
-    """``values``, where they are, in a type that ``device`` can hold."""
+def to_supported_dtype(values: Tensor, device: torch.device) -> Tensor:
+    """``values`` as float32 if they are float64 and ``device`` lacks that. They are not moved."""
     return values.to(widest_float(device)) if values.dtype == torch.float64 else values
 
 
-def moved(values: Tensor, device: torch.device) -> Tensor:
-    """``values`` on ``device``, in a type that it can hold."""
-    return narrowed(values, device).to(device)
+def to_device(values: Tensor, device: torch.device) -> Tensor:
+    """``values`` on ``device``, in a dtype that it supports."""
+    return to_supported_dtype(values, device).to(device)
 
 
-def sent(values: Tensor, device: torch.device) -> Tensor:
-    """Our own ``values`` on ``device``. CUDA need not be waited for, since it takes a copy at once."""
+def to_device_async(values: Tensor, device: torch.device) -> Tensor:
+    """``values`` on ``device``, with no host sync on CUDA. They must not be in pinned memory."""
     return values.to(device, non_blocking=device.type == "cuda")

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .devices import chunks
-from .tracing import values_hidden
+from .tracing import is_tracing
 
 ENCODINGS = ("bipolar", "binary")
 _TILE = 1 << 18  # small enough for temporaries to stay in cache
@@ -15,7 +15,7 @@ def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = Non
     given, values = values, values.detach()
     if values.dtype == torch.bool:
         return values.to(torch.int8).mul_(2).sub_(1)
-    if values_hidden() or values.is_meta:  # a graph cannot raise on a value
+    if is_tracing() or values.is_meta:  # a graph cannot raise on a value
         on, off = values > 0, values < 0 if encoding == "bipolar" else values == 0
         return on.to(torch.int8) - off.to(torch.int8)
     if encoding == "bipolar" and not values.dtype.is_signed and values.numel():
@@ -55,7 +55,7 @@ def relax(name: str, values: Tensor, encoding: str, dtype: torch.dtype) -> Tenso
     """Float states in ±1 terms that keep their gradient. Values between the two levels are allowed."""
     binary = encoding == "binary" or values.dtype == torch.bool
     states = values.to(dtype)
-    if not values_hidden() and states.numel() and not states.requires_grad:
+    if not is_tracing() and states.numel() and not states.requires_grad:
         low, high = states.aminmax()
         unsigned = not binary and 0 <= low < 1  # 0/1 data or grey levels, not relaxed signs
         if unsigned or not (0 if binary else -1) <= low <= high <= 1:
@@ -70,7 +70,7 @@ def to_graded(name: str, values: Tensor, encoding: str, dtype: torch.dtype, free
     states = 2 * values.to(dtype) - 1 if encoding == "binary" else values.to(dtype)
     if free is not None:
         states = states.masked_fill(free & states.isnan(), 0)
-    if values_hidden():
+    if is_tracing():
         return states
     wrong = ~(states.abs() <= 1)
     if encoding == "bipolar" and (states == 1).any() and ((states == 0) | (states == 1)).all():

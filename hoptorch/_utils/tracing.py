@@ -1,4 +1,4 @@
-"""Whether torch is recording or transforming the running code, rather than just running it."""
+"""Whether the code is running eagerly, or torch is capturing it as a graph or transforming it."""
 
 import functools
 from collections.abc import Callable
@@ -11,45 +11,48 @@ from torch.autograd import forward_ad
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def recording() -> bool:
-    """Whether a graph is being made: by ``torch.compile``, ``torch.export`` or ``torch.jit.trace``."""
+def is_capturing_graph() -> bool:
+    """Whether ``torch.compile``, ``torch.export`` or ``torch.jit.trace`` is recording the code."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
-def values_hidden() -> bool:
-    """Whether Python must neither read nor keep a tensor: in a graph, or under ``torch.func``."""
-    return recording() or torch._C._are_functorch_transforms_active()
+def is_tracing() -> bool:
+    """Whether a graph is being captured, or a ``torch.func`` transform is active.
+
+    In both cases the code must not branch on a tensor's values, and must not cache a tensor.
+    """
+    return is_capturing_graph() or torch._C._are_functorch_transforms_active()
 
 
-def for_onnx() -> bool:
-    """Whether the graph goes to ONNX, which has none of our operators."""
+def is_onnx_export() -> bool:
+    """Whether the graph is being exported to ONNX, which has none of our custom operators."""
     return (torch.compiler.is_exporting() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
 
 
 def where(flags: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
-    """``torch.where`` for states, which onnxruntime may be unable to do in int8."""
-    if chosen.dtype == torch.int8 and for_onnx():
+    """``torch.where``, which goes through int32 for ONNX, since onnxruntime may lack it for int8."""
+    if chosen.dtype == torch.int8 and is_onnx_export():
         return torch.where(flags, chosen.int(), other.int()).to(torch.int8)
     return torch.where(flags, chosen, other)
 
 
 def maybe_any(flags: Tensor) -> bool:
-    """``flags.any()``, or true if that cannot be known. It decides only whether work can be skipped."""
-    return recording() or bool(torch.func.debug_unwrap(flags).any())
+    """``flags.any()``, or True while a graph is captured. Use it only to decide whether to skip work."""
+    return is_capturing_graph() or bool(torch.func.debug_unwrap(flags).any())
 
 
-def outside_graphs(method: Function) -> Function:
-    """Make ``torch.compile`` run ``method`` between graphs, without loading the compiler before then."""
+def eager_only(method: Function) -> Function:
+    """Like ``torch.compiler.disable``, but it does not import the compiler unless that is already in use."""
 
     @functools.wraps(method)
     def call(*args: Any, **options: Any) -> Any:
-        plain = torch.compiler.disable(method) if torch.compiler.is_dynamo_compiling() else method
-        return plain(*args, **options)
+        eager = torch.compiler.disable(method) if torch.compiler.is_dynamo_compiling() else method
+        return eager(*args, **options)
 
     return cast(Function, call)
 
 
-def differentiated(*tensors: Tensor) -> bool:
-    """Whether autograd is following any of the ``tensors``, backward or forward."""
+def needs_grad(*tensors: Tensor) -> bool:
+    """Whether autograd tracks any of the ``tensors``, in reverse or forward mode."""
     backward = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
     return backward or any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)

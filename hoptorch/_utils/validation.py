@@ -215,7 +215,7 @@ def finite(name: str, tensor: Tensor) -> Tensor:
     return tensor
 
 
-def schedule(temperature: float | Data, sweeps: int | None, default: int = 1) -> list[float]:
+def as_temperatures(temperature: float | Data, sweeps: int | None, default: int = 1) -> list[float]:
     """A temperature for each sweep, from one for all or one for each."""
     given: Any = temperature
     if not isinstance(given, numbers.Real):

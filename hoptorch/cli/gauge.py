@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._utils.ram import require_ram
 from ..memories.base import Memory
-from ..memories.codecs import Levels
+from ..memories.codecs import BinaryCodec
 from .scales import Range, extent, held, is_pictorial
 
 _SAME = 0.02  # of the range of grey, or of one measurement's spread
@@ -66,7 +66,7 @@ class Gauge:
     @property
     def _bipolar(self) -> bool:
         codec = self.memory.codec
-        return isinstance(codec, Levels) and codec.encoding == "bipolar"
+        return isinstance(codec, BinaryCodec) and codec.encoding == "bipolar"
 
     def _beyond(self, a: Tensor, b: Tensor, share: float) -> Tensor:
         rounding = 8 * torch.finfo(b.dtype).eps * torch.maximum(self.low.abs(), self.high.abs())

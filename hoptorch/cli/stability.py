@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._utils.devices import chunks, spaced
+from .._utils.devices import chunks, evenly_spaced
 from .._utils.reporting import progress_bar
 from ..memories.base import Memory
 from . import shared
@@ -24,7 +24,7 @@ def stability(memory: Memory) -> str:
         checked, unstable = len(names), (~report.stable).nonzero()[:, 0]
         advice = report.advice if report.recalled < 0.8 or len(unstable) else ""
     else:
-        sample = spaced(len(names), _affordable(*gauge.patterns.shape))
+        sample = evenly_spaced(len(names), _affordable(*gauge.patterns.shape))
         checked, unstable = len(sample), sample[_moved(gauge, sample) > 0]
         advice = _CROWDED if len(unstable) else ""
     which = "patterns" if checked == len(names) else f"patterns, sampled from the {len(names):,},"

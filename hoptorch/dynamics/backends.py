@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._utils.reporting import warn
-from .._utils.tracing import values_hidden
+from .._utils.tracing import is_tracing
 from .fallback import has_failed
 from .orders import Orders
 from .overlap.digits import DigitOverlaps
@@ -85,7 +85,7 @@ def overlaps(backend: str, patterns: Tensor, update: str, probes: int = MANY) ->
         from .overlap.numba_backend import NumbaOverlaps
 
         return NumbaOverlaps
-    if values_hidden() or patterns.is_meta:
+    if is_tracing() or patterns.is_meta:
         return Overlaps
     if _use_triton(backend, patterns.device) and update == "async":
         from .overlap.triton_backend import GuardedOverlaps, TritonOverlaps
@@ -106,7 +106,7 @@ def quick_signs(backend: str, values: Tensor, off: int) -> Tensor | None:
 
 def use_numba(backend: str, device: torch.device, job: Job) -> bool:
     """Whether a numba kernel is to do ``job``. Under ``"auto"``, small jobs do not wait for one to load."""
-    if values_hidden() or backend not in ("auto", "numba"):
+    if is_tracing() or backend not in ("auto", "numba"):
         return False
     if backend == "auto" and not (device.type == "cpu" and is_due(job)):
         return False

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._utils.devices import budget, chunks, widest_float
-from .._utils.tracing import recording, values_hidden
+from .._utils.devices import chunk_budget, chunks, widest_float
+from .._utils.tracing import is_capturing_graph, is_tracing
 
 Bound = int | None
 """A promise that an operand is whole numbers of at most this size. int8 operands are taken to be signs."""
@@ -41,14 +41,16 @@ def matmul(a: Tensor, b: Tensor, dtype: torch.dtype, bounds: tuple[Bound, Bound]
 
 def project(states: Tensor, patterns: Tensor, dtype: torch.dtype, bound: Bound = None) -> Tensor:
     """``states @ patterns.T``, without a float copy of all the int8 patterns."""
-    tiles = list(chunks(patterns.shape[0], patterns.shape[1], budget(patterns.device, _TILE))) or [slice(0)]
+    tiles = list(chunks(patterns.shape[0], patterns.shape[1], chunk_budget(patterns.device, _TILE))) or [
+        slice(0)
+    ]
     parts = [matmul(states, patterns[tile].T, dtype, (bound, None)) for tile in tiles]
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def combine(weights: Tensor, patterns: Tensor, dtype: torch.dtype, bound: Bound = None) -> Tensor:
     """``weights @ patterns``, likewise."""
-    tiles = chunks(patterns.shape[1], patterns.shape[0], budget(patterns.device, _TILE))
+    tiles = chunks(patterns.shape[1], patterns.shape[0], chunk_budget(patterns.device, _TILE))
     parts = [matmul(weights, patterns[:, tile], dtype, (bound, None)) for tile in tiles]
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
@@ -60,7 +62,7 @@ def survives(bound: int, dtype: torch.dtype, device: torch.device) -> bool:
 
 def kept_bits(device: torch.device) -> int:
     """How many significant bits of a float32 operand torch's products now keep on ``device``."""
-    if recording():  # the settings may differ by the time that the graph runs
+    if is_capturing_graph():  # the settings may differ by the time that the graph runs
         return _BFLOAT16
     backend = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cuda}.get(device.type)
     allowed = "ieee" if backend is None else backend.matmul.fp32_precision
@@ -102,7 +104,7 @@ def _by_limbs(a: Tensor, b: Tensor, bounds: tuple[Bound, Bound]) -> Tensor:
     kept = kept_bits(a.device)
     if max(_bits(bounds[0]), _bits(bounds[1])) <= kept:
         return a @ b
-    if values_hidden():  # not every graph can view a float's bits
+    if is_tracing():  # not every graph can view a float's bits
         return (a.to(widest_float(a.device)) @ b.to(widest_float(a.device))).float()
     left, right = _limbs(a, _bits(bounds[0]), kept), _limbs(b, _bits(bounds[1]), kept)
     depth = len(left) + len(right) if None not in bounds else max(len(left), len(right))
@@ -122,7 +124,7 @@ def _limbs(values: Tensor, bits: int, kept: int) -> list[Tensor]:
 def _shifts_for(bounds: tuple[Bound, Bound], a: Tensor) -> list[int]:
     """The digits for a product of whole numbers and signs, or none if float64 is the better way."""
     terms = a.shape[-1]
-    if bounds[0] is None or bounds[1] is None or 1 not in bounds or values_hidden() or terms >> _FLOAT32:
+    if bounds[0] is None or bounds[1] is None or 1 not in bounds or is_tracing() or terms >> _FLOAT32:
         return []
     shifts = digit_shifts(bounds[0] * bounds[1], terms)
     return shifts if len(shifts) <= (1 if a.is_cpu else _MOST_DIGITS) else []

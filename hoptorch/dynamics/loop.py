@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import require_memory
-from .._utils.tracing import maybe_any, values_hidden, where
+from .._utils.tracing import is_tracing, maybe_any, where
 from .orders import Orders
 
 
@@ -56,8 +56,8 @@ class Dynamics:
 
     def run(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool = False) -> Outcome:
         """Take each row to a fixed point or a 2-cycle, or through ``max_steps`` steps."""
-        if values_hidden():
-            return self._spell_out(states, free, max_steps, trace)
+        if is_tracing():
+            return self._run_unrolled(states, free, max_steps, trace)
         out = Outcome.at_start(states.clone())
         frames = [states]
         active = torch.arange(len(states), device=states.device)
@@ -91,7 +91,7 @@ class Dynamics:
         out.frames = torch.stack(frames) if trace else None
         return out
 
-    def _spell_out(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool) -> Outcome:
+    def _run_unrolled(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool) -> Outcome:
         """``run`` with no branch on a value: a finished row stays in the batch, and is held still."""
         going = torch.ones_like(states[:, 0], dtype=torch.bool)
         converged, cycled, steps = ~going, ~going, (~going).long()

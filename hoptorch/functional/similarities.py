@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._utils.tracing import for_onnx, recording
+from .._utils.tracing import is_capturing_graph, is_onnx_export
 
 SIMILARITIES = ("euclidean", "dot", "cosine", "manhattan")
 _DIFFERENCES, _GRAPH_BATCH = 1 << 26, 256
@@ -59,12 +59,12 @@ def _euclidean(products: Tensor, queries: Tensor, squares: Tensor) -> Tensor:
 
 
 def _manhattan(states: Tensor, keys: Tensor) -> Tensor:
-    if for_onnx():  # which has no cdist
+    if is_onnx_export():  # which has no cdist
         return (states.unsqueeze(-2) - keys.unsqueeze(-3)).abs().sum(-1)
     if states.is_cpu or not (torch.is_grad_enabled() and (states.requires_grad or keys.requires_grad)):
         return torch.cdist(states, keys, p=1)
     # On a GPU, the backward pass of cdist holds every difference at once, so it gets a few keys at a time.
-    if recording():  # a graph serves any batch
+    if is_capturing_graph():  # a graph serves any batch
         each = _GRAPH_BATCH * keys.shape[-1]
     else:
         each = torch.broadcast_shapes(states.shape[:-2], keys.shape[:-2]).numel() * states.shape[-2:].numel()

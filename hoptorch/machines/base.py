@@ -8,18 +8,18 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._utils.devices import moved, narrowed
+from .._utils.devices import to_device, to_supported_dtype
 from .._utils.encoding import ENCODINGS, from_signs, relax, to_signs
 from .._utils.validation import (
     Data,
     Device,
     as_mask,
+    as_temperatures,
     as_tensor,
     choice,
     finite,
     integer,
     leading_axes,
-    schedule,
 )
 from ..dynamics.pairwise.sampling import draw_signs
 from ..memories.config import settings_of
@@ -130,11 +130,11 @@ class Machine(nn.Module):
         """
         if torch.jit.is_tracing():  # even with no noise, the sweeps branch on values
             raise RuntimeError("torch.jit.trace would keep one sample for good; sample outside the trace")
-        temperatures = schedule(temperature, sweeps, default=_SWEEPS)
+        temperatures = as_temperatures(temperature, sweeps, default=_SWEEPS)
         if isinstance(start, int):
             fair = self._like.new_zeros(integer("the number of chains", start, 0), self.num_visible)
             start = from_signs(draw_signs(fair, 1, generator), self.encoding, self.dtype)
-        start = narrowed(as_tensor("start", start), self.device)
+        start = to_supported_dtype(as_tensor("start", start), self.device)
         free = None if known is None else ~as_mask(known, start).reshape(-1, start.shape[-1]).to(self.device)
         v, _ = self._signs("probes", start, free)
         finite("the parameters", nn.utils.parameters_to_vector(self.parameters()))
@@ -299,13 +299,15 @@ class Machine(nn.Module):
     def _signs(self, name: str, data: Data, free: Tensor | None = None) -> tuple[Tensor, tuple[int, ...]]:
         values = as_tensor(name, data)
         leading = leading_axes(name, values, (self.num_visible,))
-        signs = to_signs(name, moved(values.reshape(-1, self.num_visible), self.device), self.encoding, free)
+        signs = to_signs(
+            name, to_device(values.reshape(-1, self.num_visible), self.device), self.encoding, free
+        )
         return signs.to(self._like), leading
 
     def _relaxed(self, name: str, data: Data, size: int) -> tuple[Tensor, tuple[int, ...]]:
         values = as_tensor(name, data)
         leading = leading_axes(name, values, (size,))
-        flat = moved(values.reshape(math.prod(leading), size), self.device)
+        flat = to_device(values.reshape(math.prod(leading), size), self.device)
         return relax(name, flat, self.encoding, self._like.dtype), leading
 
     def _require_enumerable(self, what: str, alternative: str, effort: int = 1) -> None:

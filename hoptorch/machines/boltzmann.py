@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import uniform
-from .._utils.tracing import recording
+from .._utils.tracing import is_capturing_graph
 from .._utils.validation import Data, Device
 from ..dynamics import backends
 from ..dynamics.pairwise.couplings import Couplings
@@ -95,7 +95,7 @@ class BoltzmannMachine(Machine):
         return (x * (x @ self._symmetric() / 2 + self.bias)).sum(1)
 
     def _free_energy(self, v: Tensor) -> Tensor:
-        count = _GRAPH_BATCH if recording() else len(v)
+        count = _GRAPH_BATCH if is_capturing_graph() else len(v)
         if not enumerable(self.num_hidden, max(count, self.num_hidden), effort=16):
             raise ValueError(
                 f"the free energy would sum over 2^{self.num_hidden} hidden states for each of {count:,} "

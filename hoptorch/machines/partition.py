@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._utils.devices import chunks, widest_float
-from .._utils.tracing import values_hidden
+from .._utils.tracing import is_tracing
 
 _AFFORDABLE = 2**27  # states times units: a few seconds on a CPU
 
@@ -45,7 +45,7 @@ def log_sum(log_weight: Callable[[Tensor], Tensor], bits: int, width: int, like:
         return log_weight(states).logsumexp(-1)
 
     # Many blocks are recomputed rather than kept, except in graphs and torch.func, which bar checkpoints.
-    recompute = torch.is_grad_enabled() and 2**bits * width > 1 << 23 and not values_hidden()
+    recompute = torch.is_grad_enabled() and 2**bits * width > 1 << 23 and not is_tracing()
     blocks = all_signs(bits, width, like)
     parts = [
         checkpoint(block, states, use_reentrant=False) if recompute else block(states) for states in blocks

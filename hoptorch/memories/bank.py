@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._utils.cache import Cache, Derived
 from .._utils.devices import chunks, require_memory
-from .._utils.tracing import values_hidden
+from .._utils.tracing import is_tracing
 from .._utils.validation import choice, finite, integer
 from .part import Part
 
@@ -85,7 +85,7 @@ class Bank(Part):
 
     def contents(self) -> Contents:
         """The patterns as they stand. Real ones keep their gradient."""
-        if values_hidden() or self.filled.is_meta:
+        if is_tracing() or self.filled.is_meta:
             return self._masked()
         cache = self.derived.of(self.patterns, *([self.filled] if self.max_patterns else []))
         patterns = cache.keep("patterns", self._checked)

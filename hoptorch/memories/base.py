@@ -9,9 +9,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._utils.devices import moved
+from .._utils.devices import to_device
 from .._utils.reporting import warn
-from .._utils.tracing import outside_graphs, values_hidden
+from .._utils.tracing import eager_only, is_tracing
 from .._utils.validation import (
     Data,
     Device,
@@ -26,8 +26,7 @@ from .._utils.validation import (
 )
 from ..dynamics.loop import Dynamics
 from ..rules.registry import Rule
-from . import compat
-from . import diagnosis, notices, recalling, search
+from . import compat, diagnosis, notices, recalling, search
 from .bank import Bank, Contents
 from .batch import Batch
 from .codecs import Codec
@@ -129,7 +128,7 @@ class Memory(nn.Module):
         """Add ``(..., *shape)`` patterns. Two calls give what one call with both gives."""
         return self._store(patterns, None)
 
-    @outside_graphs
+    @eager_only
     def forget(self, indices: int | slice | Sequence[int] | Tensor) -> Self:
         """Remove the patterns at ``indices`` (or under a bool mask). The rest keep their order."""
         keep = ~as_index_mask(indices, self.num_patterns)
@@ -147,7 +146,7 @@ class Memory(nn.Module):
         self._next_check = 1 if warned else min(self._next_check, diagnosis.next_check(self.num_patterns))
         return self
 
-    @outside_graphs
+    @eager_only
     def clear(self) -> Self:
         """Remove every pattern, and zero any weights and bias, also if they were set by hand."""
         with all_or_nothing(self):
@@ -213,7 +212,7 @@ class Memory(nn.Module):
         batch, contents = self._batch("probes", probes, known), self._contents()
         return search.nearest(batch, k, contents, self._search(contents, batch.codec.float_for(batch.values)))
 
-    @outside_graphs
+    @eager_only
     def diagnose(self) -> Diagnosis:
         """Which stored patterns hold, why the others do not, and what to change. Print the result.
 
@@ -249,7 +248,7 @@ class Memory(nn.Module):
 
     # Storing and recalling.
 
-    @outside_graphs
+    @eager_only
     def _store(self, patterns: Data, values: Data | None) -> Self:
         given = [as_tensor("patterns", patterns), *([] if values is None else [as_tensor("values", values)])]
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given):
@@ -290,13 +289,13 @@ class Memory(nn.Module):
         if batch.known is None:
             if blank:
                 raise ValueError("blank=True blanks the units that are not known; pass known= too")
-        elif self.bank.real and not (blank or values_hidden() or batch.values.is_meta):
+        elif self.bank.real and not (blank or is_tracing() or batch.values.is_meta):
             notices.check_placeholder(batch.values.reshape(batch.known.shape), batch.known)
         return batch
 
     def _pass_gradient(self, states: Tensor, probes: Tensor) -> Tensor:
         """``states``, whose gradient goes unchanged to the probes, and to a trainable field."""
-        carriers = [moved(probes, states.device).nan_to_num()] if probes.requires_grad else []
+        carriers = [to_device(probes, states.device).nan_to_num()] if probes.requires_grad else []
         if self.synapses is not None and self.synapses.trainable and states.is_floating_point():
             spins = self.codec.relax(states.reshape(-1, self.num_units).detach())
             carriers.append(self.synapses.field(self.bank)(spins).to(states.dtype).view(states.shape))

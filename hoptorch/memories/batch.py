@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._utils.devices import budget, chunks, narrowed, require_memory
+from .._utils.devices import chunk_budget, chunks, require_memory, to_supported_dtype
 from .._utils.reporting import progress_bar
-from .._utils.tracing import values_hidden
+from .._utils.tracing import is_tracing
 from .._utils.validation import Data, as_mask, as_tensor, leading_axes
 from ..dynamics.loop import Dynamics, Outcome
 from .codecs import Codec
@@ -26,7 +26,7 @@ class Batch:
         self, codec: Codec, name: str, data: Data, known: Data | None = None, extra: int = 0
     ) -> None:
         self.codec, self._name, self._width = codec, name, codec.size + extra
-        self.values = narrowed(as_tensor(name, data), codec.device)
+        self.values = to_supported_dtype(as_tensor(name, data), codec.device)
         self.leading = leading_axes(name, self.values, codec.shape)
         self._flat = self.values.reshape(-1, codec.size)
         self.known = None if known is None else as_mask(known, self.values).reshape(self._flat.shape)
@@ -36,10 +36,10 @@ class Batch:
 
     def parts(self, streamed: bool = False) -> list[slice]:
         """The chunks, with no room for ``extra`` if that is ``streamed``. An empty batch has one, empty."""
-        if values_hidden():
+        if is_tracing():
             return [slice(None)]
         width = self.codec.size if streamed else self._width
-        return list(chunks(len(self), width, budget(self.codec.device, _CHUNK))) or [slice(0, 0)]
+        return list(chunks(len(self), width, chunk_budget(self.codec.device, _CHUNK))) or [slice(0, 0)]
 
     def rows(self, part: slice) -> Tensor:
         return self._flat[part].to(self.codec.device)

@@ -15,7 +15,7 @@ from ..dynamics.orders import Orders
 from ..dynamics.overlap.tables import exponential_table, flip_beta
 from . import advice
 from .base import Memory
-from .codecs import Levels
+from .codecs import BinaryCodec
 from .diagnosis import SAMPLE, Trial, affordable_steps, gaps_to_rivals
 from .schedule import Schedule
 
@@ -64,8 +64,8 @@ class BayesianMemory(Memory):
         self.check_capacity = flag("check_capacity", check_capacity)
 
     @property
-    def codec(self) -> Levels:
-        return Levels(self.shape, self.bank.filled, self.encoding, continuous=self.gain is not None)
+    def codec(self) -> BinaryCodec:
+        return BinaryCodec(self.shape, self.bank.filled, self.encoding, continuous=self.gain is not None)
 
     def posterior(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """``(..., num_patterns)``: the chance that each probe came from each pattern. Blanks tell nothing."""

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._utils.devices import moved, widest_float
+from .._utils.devices import to_device, widest_float
 from .._utils.encoding import from_signs, relax, to_graded, to_signs
-from .._utils.tracing import values_hidden
+from .._utils.tracing import is_tracing
 from .._utils.validation import Data, as_tensor, finite, leading_axes
 from ..dynamics import backends
 
@@ -25,7 +25,7 @@ class Codec:
         """``data`` as ``(batch, units)`` on the memory's device, and the batch axes that it had."""
         values = as_tensor(name, data)
         leading = leading_axes(name, values, self.shape)
-        return moved(values.reshape(-1, self.size), self.device), leading
+        return to_device(values.reshape(-1, self.size), self.device), leading
 
     def float_for(self, values: Tensor) -> torch.dtype:
         """The type to compute in: never narrower than float32, the memory or the input."""
@@ -36,7 +36,7 @@ class Codec:
         states = values.to(self.float_for(values))
         if self.blank and free is not None:
             states = states.masked_fill(free, torch.nan)
-        if values_hidden() or values.is_meta:
+        if is_tracing() or values.is_meta:
             return states
         valid = states.isfinite() if free is None else states.isfinite() | (free & states.isnan())
         if not valid.all():
@@ -63,7 +63,7 @@ class Codec:
         return states.to(dtype)
 
 
-class Levels(Codec):
+class BinaryCodec(Codec):
     """Two-level patterns, as int8 signs with 0 for a blank. ``continuous`` states may lie between the levels.
 
     The encoding changes nothing but input and output, so a ``state_dict`` is always ±1.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._utils.devices import widest_float
 from .._utils.encoding import ENCODINGS
-from .._utils.tracing import values_hidden
+from .._utils.tracing import is_tracing
 from .._utils.validation import Device, Shape, choice, flag, integer
 from ..dynamics import backends
 from ..dynamics.graded.reference import overlaps
@@ -16,7 +16,7 @@ from ..dynamics.loop import Dynamics
 from ..dynamics.overlap.tables import exponential_table, power_table
 from . import advice
 from .base import Memory
-from .codecs import Levels
+from .codecs import BinaryCodec
 from .diagnosis import SAMPLE, Trial, affordable_steps, gaps_to_rivals
 from .schedule import Order, Schedule, as_order
 
@@ -73,13 +73,13 @@ class DenseMemory(Memory):
         self.check_capacity = flag("check_capacity", check_capacity)
 
     @property
-    def codec(self) -> Levels:
-        return Levels(self.shape, self.bank.filled, self.encoding)
+    def codec(self) -> BinaryCodec:
+        return BinaryCodec(self.shape, self.bank.filled, self.encoding)
 
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
         patterns, present, cache = self._contents()
         update, orders = schedule.settle(self.update, _UPDATES, self.order, self.num_units)
-        if values_hidden() and update != "sync":
+        if is_tracing() and update != "sync":
             raise ValueError("only a DenseMemory with update='sync' exports to ONNX")
         if _as_degree(self.degree) == "exp":
             table = exponential_table(self.num_units, 1.0, True)

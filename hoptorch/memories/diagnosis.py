@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._utils.devices import chunks, spaced
+from .._utils.devices import chunks, evenly_spaced
 from .._utils.reporting import CapacityWarning, warn
 from ..dynamics.exact import project
 from ..dynamics.loop import Dynamics
@@ -74,7 +74,7 @@ class Trial:
         return self.explain(Facts(len(self.patterns), self.patterns.shape[1], self.correlation()))
 
     def _sample(self, count: int) -> Tensor:
-        return self.patterns[spaced(len(self.patterns), count)]
+        return self.patterns[evenly_spaced(len(self.patterns), count)]
 
     def _settled(self, probes: Tensor) -> Tensor:
         return self.dynamics.run(probes.to(self.graded or probes.dtype), None, self.max_steps).state
@@ -95,7 +95,7 @@ class RealTrial(Trial):
 
     def recalled(self) -> float:
         """A probe counts as recalled once half its noise is gone, or what is left is too small to see."""
-        places = spaced(len(self.patterns), SAMPLE).to(self.patterns.device)
+        places = evenly_spaced(len(self.patterns), SAMPLE).to(self.patterns.device)
         sample = self.patterns[places].to(self.graded)
         distances = self._distances(sample)
         if not distances.any():

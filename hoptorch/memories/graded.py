@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._utils.devices import spaced
+from .._utils.devices import evenly_spaced
 from .._utils.encoding import ENCODINGS
 from .._utils.validation import Device, Shape, choice, flag, number
 from ..dynamics.graded.reference import Graded, leak_energy
@@ -15,7 +15,7 @@ from ..dynamics.loop import Dynamics
 from ..rules.registry import Rule, as_rule
 from . import advice, weighted
 from .base import Memory
-from .codecs import Levels
+from .codecs import BinaryCodec
 from .diagnosis import SAMPLE, Trial, affordable_steps
 from .schedule import Schedule
 from .synapses import Synapses
@@ -76,8 +76,8 @@ class GradedNetwork(Memory):
         self.check_capacity = flag("check_capacity", check_capacity)
 
     @property
-    def codec(self) -> Levels:
-        return Levels(self.shape, self.bank.filled, self.encoding, continuous=True)
+    def codec(self) -> BinaryCodec:
+        return BinaryCodec(self.shape, self.bank.filled, self.encoding, continuous=True)
 
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
         self._contents()
@@ -94,7 +94,7 @@ class GradedNetwork(Memory):
             return field(patterns[rows].to(dtype)) * patterns[rows]
 
         def explain(facts: advice.Facts) -> str:
-            typical = float(support(spaced(len(patterns), SAMPLE)).mean())
+            typical = float(support(evenly_spaced(len(patterns), SAMPLE)).mean())
             return advice.graded(facts, self.rule, self.gain, typical)
 
         dynamics = self._dynamics(Schedule(probes=len(patterns) if thorough else SAMPLE), dtype)

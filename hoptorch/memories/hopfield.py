@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._utils.encoding import ENCODINGS
-from .._utils.tracing import outside_graphs, values_hidden
-from .._utils.validation import Data, Device, Shape, choice, flag, number, schedule
+from .._utils.tracing import eager_only, is_tracing
+from .._utils.validation import Data, Device, Shape, as_temperatures, choice, flag, number
 from ..dynamics import backends
 from ..dynamics.loop import Dynamics
 from ..dynamics.pairwise.annealed import Annealed
@@ -18,7 +18,7 @@ from . import weighted
 from .bank import Contents
 from .base import Memory
 from .batch import Batch
-from .codecs import Levels
+from .codecs import BinaryCodec
 from .diagnosis import Trial, pairwise_trial
 from .schedule import Order, Schedule, as_order
 from .synapses import Synapses
@@ -107,8 +107,8 @@ class HopfieldNetwork(Memory):
         self.synapses.backend = choice("backend", name, backends.BACKENDS)
 
     @property
-    def codec(self) -> Levels:
-        return Levels(self.shape, self.bank.filled, self.encoding, backend=self.backend)
+    def codec(self) -> BinaryCodec:
+        return BinaryCodec(self.shape, self.bank.filled, self.encoding, backend=self.backend)
 
     def step(self, states: Data, known: Data | None = None) -> Tensor:
         """One synchronous update of the units that are not ``known``. It compiles and exports whole."""
@@ -129,7 +129,7 @@ class HopfieldNetwork(Memory):
             return (self.step(states) > 0).to(fields.dtype)
         return torch.sigmoid(2 * fields / temperature)
 
-    @outside_graphs
+    @eager_only
     def sample(
         self,
         states: Data,
@@ -149,8 +149,8 @@ class HopfieldNetwork(Memory):
             sweeps: by default, as many as there are temperatures.
             known: as for ``recall``.
         """
-        temperatures = schedule(temperature, sweeps)
-        if values_hidden():
+        temperatures = as_temperatures(temperature, sweeps)
+        if is_tracing():
             raise RuntimeError("sample cannot be traced, exported or transformed; call it outside the graph")
         batch = self._batch("states", states, known)
         dynamics = self._pairwise(
@@ -160,7 +160,7 @@ class HopfieldNetwork(Memory):
 
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
         contents = self._contents()
-        if not values_hidden():
+        if not is_tracing():
             return self._pairwise(contents, schedule)
         if (schedule.update or self.update) != "sync":
             raise ValueError("only a HopfieldNetwork with update='sync' exports to ONNX")
@@ -170,7 +170,7 @@ class HopfieldNetwork(Memory):
         return self.synapses.field(self.bank).energy
 
     def _at_once(self, batch: Batch | None = None) -> Dynamics:
-        if values_hidden():
+        if is_tracing():
             return self.synapses.graph_step(self.bank, choice("tie", self.tie, TIES))
         return self._pairwise(self.bank.contents(), Schedule("sync", probes=len(batch or ())))
 

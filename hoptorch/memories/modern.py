@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._utils.tracing import outside_graphs, values_hidden
+from .._utils.tracing import eager_only, is_tracing
 from .._utils.validation import Data, Device, Shape, as_shape, choice, flag, number
 from ..dynamics.modern.index import Index
 from ..dynamics.modern.reference import Modern, blanks, sharp_beta, spread, why_no_energy
@@ -129,7 +129,7 @@ class ModernHopfield(Memory):
             found = batch.each(lambda z: mix(z, rows, None if known is None else blanks(z)))
         return found.view(batch.leading + tuple(values.shape[1:]))
 
-    @outside_graphs
+    @eager_only
     def readout_settings(self) -> dict[str, float]:
         """The ``beta`` and the ``penalty`` that the ridge readout uses. Giving them skips the search."""
         if self.readout != "ridge":
@@ -169,9 +169,7 @@ class ModernHopfield(Memory):
         similarity, separation = index.similarity, choice("separation", self.separation, SEPARATIONS)
 
         def fact(name: str, find: Callable[[], Tensor]) -> Tensor | float:
-            return (
-                find().to(dtype) if values_hidden() else cache.keep(name, lambda: float(find()), similarity)
-            )
+            return find().to(dtype) if is_tracing() else cache.keep(name, lambda: float(find()), similarity)
 
         beta = (
             number("beta", self.beta)

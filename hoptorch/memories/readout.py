@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .._utils.cache import Derived
-from .._utils.tracing import recording, values_hidden
+from .._utils.tracing import is_capturing_graph, is_tracing
 from . import ridge
 from .bank import Bank, Contents
 
@@ -29,7 +29,7 @@ def fitted(bank: Bank, contents: Contents, settings: Settings) -> tuple[ridge.Ke
     """The kernel and the fit. If the patterns or the values want a gradient, it passes through the solve."""
     patterns, present, cache = contents
     values = bank.values_of(contents).reshape(patterns.shape[0], -1)
-    if values_hidden() or patterns.is_meta:
+    if is_tracing() or patterns.is_meta:
         held = (bank.patterns.detach(), bank.values.detach(), bank.filled)
         kernel, fit = ridge.Kernel(patterns, settings.similarity, present), ridge.Fit(*_fit(*held, *settings))
     else:
@@ -45,7 +45,7 @@ def fitted(bank: Bank, contents: Contents, settings: Settings) -> tuple[ridge.Ke
 def _varies(tensor: Tensor) -> bool:
     """Whether autograd or a ``torch.func`` transform follows ``tensor``."""
     followed = tensor.requires_grad and torch.is_grad_enabled()
-    return followed or (not recording() and torch.func.debug_unwrap(tensor) is not tensor)
+    return followed or (not is_capturing_graph() and torch.func.debug_unwrap(tensor) is not tensor)
 
 
 @torch.library.custom_op("hoptorch::ridge_fit", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))

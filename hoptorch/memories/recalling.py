@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.tracing import for_onnx, recording, values_hidden
+from .._utils.tracing import is_capturing_graph, is_onnx_export, is_tracing
 from .._utils.validation import Data, as_tensor
 from .result import Recall
 from .schedule import Schedule
@@ -24,8 +24,8 @@ class Request(NamedTuple):
 
 def recall(memory: Any, probes: Tensor, request: Request) -> Recall:
     # ONNX, and real values under torch.func, need the steps spelt out. Other graphs hold one operator.
-    spelt_out = for_onnx() or (memory.codec.continuous and not recording())
-    if not memory.bank.filled.is_meta and (spelt_out or not values_hidden()):
+    spelt_out = is_onnx_export() or (memory.codec.continuous and not is_capturing_graph())
+    if not memory.bank.filled.is_meta and (spelt_out or not is_tracing()):
         return directly(memory, probes, request)
     if not (request.trace or request.progress or request.schedule.generator is not None):
         return _by_operator(memory, probes, request)
@@ -36,7 +36,7 @@ def recall(memory: Any, probes: Tensor, request: Request) -> Recall:
 
 def directly(memory: Any, probes: Tensor, request: Request) -> Recall:
     batch, schedule = memory._probes(probes, request.known, request.blank), request.schedule
-    if not values_hidden():
+    if not is_tracing():
         schedule = schedule._replace(probes=len(batch))
     dynamics = memory._dynamics(schedule, batch.codec.float_for(probes))
     energy = memory._trace_energy() if request.trace else None

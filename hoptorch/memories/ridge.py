@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.devices import chunks, float64_device, require_memory, spaced
-from .._utils.tracing import values_hidden
+from .._utils.devices import chunks, evenly_spaced, float64_device, require_memory
+from .._utils.tracing import is_tracing
 from ..functional.similarities import Keys
 
 SAMPLE = 1024  # the most patterns that β and the penalty are chosen on
@@ -63,14 +63,14 @@ class Kernel:
     def matrix(self, beta: Tensor | float) -> Tensor:
         """k(X, X), with zeros for the absent."""
         patterns, present = self.keys.patterns, self.keys.present
-        if values_hidden():
+        if is_tracing():
             return self(patterns, beta) if present is None else self(patterns, beta) * present[:, None]
         return torch.cat([self(patterns[rows], beta) for rows in chunks(len(patterns), len(patterns), _TILE)])
 
     def read(self, states: Tensor, fit: Fit) -> Tensor:
         """The value at each state, in the states' dtype and on their device."""
         wide = in_float64(states)
-        tiles = [wide] if values_hidden() else wide.split(max(1, _TILE // len(fit.coefficients)))
+        tiles = [wide] if is_tracing() else wide.split(max(1, _TILE // len(fit.coefficients)))
         values = fit.constant + torch.cat([self(tile, fit.beta) @ fit.coefficients for tile in tiles])
         return values.to(states.dtype).to(states.device)
 
@@ -96,7 +96,7 @@ def solve(kernel: Kernel, values: Tensor, beta: Tensor, penalty: Tensor) -> Fit:
     system = kernel.matrix(beta)
     system.diagonal().add_(penalty)
     factor, failure = torch.linalg.cholesky_ex(system)
-    if not values_hidden() and failure:
+    if not is_tracing() and failure:
         raise ValueError(
             f"penalty={float(penalty):g} is too small to tell these patterns apart; raise it, or leave it out"
         )
@@ -161,7 +161,7 @@ def _distinct_sample(patterns: Tensor, values: Tensor) -> tuple[Tensor, Tensor, 
     """
     distinct, group, counts = patterns.unique(dim=0, return_inverse=True, return_counts=True)
     means = values.new_zeros(len(distinct), values.shape[1]).index_add_(0, group, values) / counts[:, None]
-    places = spaced(len(distinct), SAMPLE)
+    places = evenly_spaced(len(distinct), SAMPLE)
     return distinct[places], means[places], len(patterns) / len(distinct)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._utils.cache import Cache, digest
 from .._utils.devices import require_memory, widest_float
-from .._utils.tracing import values_hidden
+from .._utils.tracing import is_tracing
 from .._utils.validation import Data, as_tensor, as_weight, finite
 from ..dynamics.pairwise.annealed import Modes
 from ..dynamics.pairwise.couplings import LARGEST_MATRIX, Couplings, HebbianCouplings
@@ -66,13 +66,13 @@ class Synapses(Part):
         if self.weight.shape[0]:
             if (
                 self.trainable
-                and not values_hidden()
+                and not is_tracing()
                 and self.weight.requires_grad
                 and not self.weight._backward_hooks
             ):
                 self.weight.register_hook(_symmetric_gradient)  # for a loss made from the matrix itself
             return self.weight
-        if values_hidden() or self.weight.is_meta:
+        if is_tracing() or self.weight.is_meta:
             picture = self._through_patterns(bank).matrix(self.bias.dtype)
             return torch.where(torch.ne(*self.lent).any(), self.lent[0], picture) if self.lent else picture
         if not self._picture_edited():
@@ -154,7 +154,7 @@ class Synapses(Part):
 
     def field(self, bank: Bank) -> Field:
         """The differentiable map from float states to their fields."""
-        if values_hidden() or self.weight.requires_grad or self.weight.is_meta:
+        if is_tracing() or self.weight.requires_grad or self.weight.is_meta:
             if self.weight.shape[0] or self.lent:
                 return Field(symmetric_part(self.shown(bank)), self.bias)
         else:
@@ -165,13 +165,13 @@ class Synapses(Part):
 
     def stiffness(self, field: Field) -> Tensor | float:
         """``field.stiffness()``, which is worth keeping."""
-        if values_hidden() or not len(self.weight):
+        if is_tracing() or not len(self.weight):
             return field.stiffness()
         return self._cache().keep("stiffness", lambda: float(field.stiffness()))
 
     def stand_alone(self) -> bool:
         """Whether there are weights to recall with, even with no patterns."""
-        if values_hidden() or self.trainable:
+        if is_tracing() or self.trainable:
             return self.weight.shape[0] > 0 or bool(self.lent)
         self.adopt_edits()
         return bool(self.seal == BY_HAND or self.weight.any())
@@ -256,7 +256,7 @@ class Synapses(Part):
         return {**super().__getstate__(), "lent": ()}
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        if not values_hidden():
+        if not is_tracing():
             self.adopt_edits()
         super()._save_to_state_dict(destination, prefix, keep_vars)
 

@@ -13,8 +13,7 @@ from unittest import mock
 
 import torch
 
-from hoptorch.dynamics import exact
-from hoptorch.dynamics import fallback
+from hoptorch.dynamics import exact, fallback
 
 from .tensors import StandIn
 

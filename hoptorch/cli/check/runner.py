@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ... import __version__
-from ..._utils.devices import spaced
+from ..._utils.devices import evenly_spaced
 from ..._utils.reporting import versions_of
 from ...patterns import flip, random_patterns
 from .cases import Case
@@ -41,7 +41,7 @@ def measure(case: Case, device: torch.device) -> Finding:
     generator = torch.Generator().manual_seed(0)
     patterns = random_patterns(case.patterns, case.units, generator=generator)
     probes = flip(patterns[torch.arange(case.probes) % case.patterns], 0.1, generator=generator)
-    rows = spaced(case.probes, _COMPARED)
+    rows = evenly_spaced(case.probes, _COMPARED)
     try:
         trio, there = case.prepare(patterns, device, backend_for(device)), probes.to(device)
         results = [part.cpu() for part in trio.ours(there)]

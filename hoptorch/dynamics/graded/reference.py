@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._utils.tracing import differentiated, values_hidden
+from ..._utils.tracing import is_tracing, needs_grad
 from ..backends import Job, use_numba
 from ..exact import combine, project
 from ..loop import Dynamics, Outcome
@@ -100,10 +100,10 @@ class Graded(Continuous):
     def _suits_the_kernel(self, states: Tensor) -> bool:
         """It has no gradient, holds values to float32's precision, and needs the matrix."""
         weight, (count, size) = self.field.weight, states.shape
-        if values_hidden() or states.dtype != torch.float32 or self.tolerance < _FINEST:
+        if is_tracing() or states.dtype != torch.float32 or self.tolerance < _FINEST:
             return False
         tensors = [states, self.field.bias, *([weight] if isinstance(weight, Tensor) else [])]
-        if differentiated(*tensors):
+        if needs_grad(*tensors):
             return False
         worth_forming = size <= LARGEST_MATRIX and count >= size**2 >> 20
         job = Job("graded", 2000, 4 * count * size**2)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..._utils.devices import budget, chunks
-from ..._utils.tracing import differentiated, maybe_any, values_hidden
+from ..._utils.devices import chunk_budget, chunks
+from ..._utils.tracing import is_tracing, maybe_any, needs_grad
 from ...functional.similarities import Keys
 from ..backends import Job, use_numba
 from ..exact import kept_bits
@@ -47,7 +47,7 @@ class Index:
     ) -> None:
         self._patterns, self._present, self._cache = patterns, present, cache
         self.similarity, self._dtype = similarity, dtype
-        in_graph = values_hidden() or differentiated(patterns)
+        in_graph = is_tracing() or needs_grad(patterns)
         self._plain = not in_graph and present is None
         self._own_keys = self._make_keys() if in_graph else None
 
@@ -60,7 +60,7 @@ class Index:
 
     def parts(self, states: Tensor) -> list[slice]:
         """Runs of ``states`` whose scores fit in memory."""
-        if values_hidden() or not len(states):
+        if is_tracing() or not len(states):
             return [slice(None)]
         return list(chunks(len(states), len(self._patterns), _SCORES))
 
@@ -119,7 +119,7 @@ class Index:
 
         count = min(k + _SPARE, total)
         index, doubt = among(count, slice(None))
-        while count < total and not values_hidden() and doubt.any():
+        while count < total and not is_tracing() and doubt.any():
             count, rows = min(8 * count, total), doubt.nonzero()[:, 0]
             index[rows], doubt[rows] = among(count, rows)
         return index
@@ -128,7 +128,7 @@ class Index:
         """``(rows, P)`` distances, each lowered by as much as rounding may have raised it."""
         keys, size = self.keys, states.shape[1]
         rounding = torch.finfo(states.dtype).eps * (32 + 4 * size**0.5)
-        if states.dtype == torch.float32 and not values_hidden():
+        if states.dtype == torch.float32 and not is_tracing():
             rounding += 2.0 ** (2 - kept_bits(states.device))
         queries = keys.query(states if blank is None else states.masked_fill(blank, 0))
         queries = queries if blank is None else queries.masked_fill(blank, 0)
@@ -148,7 +148,9 @@ class Index:
             return rows if blank is None else rows.masked_fill(blank[:, None], 0)
 
         measure, own = _DISTANCES[self.similarity], seen(states[:, None])
-        width = index.shape[1] if values_hidden() else budget(states.device, _TILE) // max(1, states.numel())
+        width = (
+            index.shape[1] if is_tracing() else chunk_budget(states.device, _TILE) // max(1, states.numel())
+        )
         parts = index.split(max(1, width), 1)
         distances = torch.cat([measure(own, seen(self._patterns[part].to(self._dtype))) for part in parts], 1)
         return distances if self._present is None else distances.masked_fill(~self._present[index], torch.inf)

@@ -6,7 +6,7 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..._utils.devices import chunks, spaced
+from ..._utils.devices import chunks, evenly_spaced
 from ..exact import matmul
 from ..simd.runtime import aligned, array, for_rows, padded
 from ..simd.shortlist import Shortlist
@@ -25,7 +25,7 @@ class Sketch:
 
     def __init__(self, patterns: Tensor, similarity: str) -> None:
         self._patterns, self._similarity, (count, size) = patterns.contiguous(), similarity, patterns.shape
-        sample = self._as_keys(patterns[spaced(count, min(_SAMPLE, 8 * _TILE // size + 1))])
+        sample = self._as_keys(patterns[evenly_spaced(count, min(_SAMPLE, 8 * _TILE // size + 1))])
         self._centre = sample.mean(0)
         self._axes = _main_axes(sample - self._centre, min(_AXES, size // 4, count // 32)).to(patterns.dtype)
         self._factors = patterns.new_ones(0 if similarity == "euclidean" else count)
@@ -91,7 +91,7 @@ class Sketch:
 def _main_axes(sample: Tensor, count: int) -> Tensor:
     """Orthonormal columns along which the centred ``sample`` varies about most, the longest first."""
     sample = (sample.double() / sample.abs().max()).nan_to_num(0, 0, 0)
-    axes = sample[spaced(len(sample), count)].T
+    axes = sample[evenly_spaced(len(sample), count)].T
     for _ in range(2):
         axes = torch.linalg.qr(sample.T @ (sample @ axes)).Q
     along = sample @ axes

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, threshold
 
-from ..._utils.devices import spaced, widest_float
-from ..._utils.tracing import differentiated, maybe_any, values_hidden
+from ..._utils.devices import evenly_spaced, widest_float
+from ..._utils.tracing import is_tracing, maybe_any, needs_grad
 from ...functional.separations import separate, soft_maximum
 from ...functional.similarities import Keys
 from ..graded.reference import Continuous
@@ -39,12 +39,12 @@ def spread(patterns: Tensor, present: Tensor | None = None) -> Tensor:
 
 def sharp_beta(patterns: Tensor, similarity: str, present: Tensor | None = None) -> Tensor:
     """A β at which the two most alike of a sample of distinct patterns are still far apart."""
-    places = spaced(patterns.shape[0], BETA_SAMPLE).to(patterns.device)
+    places = evenly_spaced(patterns.shape[0], BETA_SAMPLE).to(patterns.device)
     if present is not None:  # the same sample, with its last pattern repeated to make up the number
         count = present.sum().clamp(min=1)
         ranks = torch.arange(places.shape[0], device=patterns.device)
         places = torch.minimum(ranks * count // count.clamp(max=BETA_SAMPLE), count - 1)
-    sample = patterns.detach()[places] if values_hidden() else patterns.detach()[places].cpu()
+    sample = patterns.detach()[places] if is_tracing() else patterns.detach()[places].cpu()
     sample = sample.to(widest_float(sample.device))
     scores = Keys(sample, "euclidean" if similarity == "dot" else similarity).scores(sample)
     gaps = scores.diagonal()[:, None] - scores
@@ -95,7 +95,7 @@ class Modern(Continuous):
         def in_parts(rows: Tensor) -> Tensor:
             return torch.cat([by_all(rows[part]) for part in self.index.parts(rows)])
 
-        if values_hidden() or self._crowded or differentiated(states, states if values is None else values):
+        if is_tracing() or self._crowded or needs_grad(states, states if values is None else values):
             return in_parts(states)
         places = 1 if self.separation == "max" else _PLACES
         listed = self.index.shortlist(states, places, self._reach(states.dtype) / float(self.beta))
@@ -128,7 +128,7 @@ class Modern(Continuous):
 
     def _step_by_all(self, states: Tensor) -> Tensor:
         keys = self.keys
-        if keys.similarity == "manhattan" or self.separation != "softmax" or values_hidden():
+        if keys.similarity == "manhattan" or self.separation != "softmax" or is_tracing():
             return self._mix_all(states, keys.patterns)
         bias = -self.beta / 2 * keys.squares if keys.similarity == "euclidean" else None
         return attend_alone(keys.query(states), keys.keys, keys.patterns, float(self.beta), bias)

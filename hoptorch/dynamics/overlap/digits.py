@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._utils.devices import sent, widest_float
+from ..._utils.devices import to_device_async, widest_float
 from ..exact import combine, digit_shifts, digits
 from .reference import Cases, Overlaps
 from .tables import Table
@@ -73,7 +73,7 @@ class Weigher:
         return Weights(every.digits[used], every.worth[used], every.own)
 
     def _sent(self, tensor: Tensor) -> Tensor:
-        return sent(tensor, self.device)
+        return to_device_async(tensor, self.device)
 
 
 class DigitOverlaps(Overlaps):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.devices import chunks
-from ..._utils.tracing import values_hidden
+from ..._utils.tracing import is_tracing
 from ..backends import Job, use_numba
 from ..exact import project
 from ..ranking import least, nearest_first
@@ -24,7 +24,7 @@ def nearest(
     backend: str = "auto",
 ) -> tuple[Tensor, Tensor]:
     """The ``(rows, k)`` indices and distances, for int8 states in which a 0 does not count."""
-    if values_hidden() or not len(states):
+    if is_tracing() or not len(states):
         return _by_matmul(states, patterns, k, present)
     job = Job("hamming", 50, len(states) * patterns.numel())
     if len(patterns) >= _FEW and states.is_cpu and use_numba(backend, states.device, job):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._utils.tracing import Function, values_hidden
+from ..._utils.tracing import Function, is_tracing
 
 AGREE, DISAGREE, BLANK = range(3)
 
@@ -23,7 +23,7 @@ class Table:
 def _kept(make: Function) -> Function:
     """Keep the last few tables, but none that is made of a graph's tensors."""
     cached = functools.lru_cache(maxsize=8)(make)
-    return functools.wraps(make)(lambda *key: (make if values_hidden() else cached)(*key))  # type: ignore[return-value]
+    return functools.wraps(make)(lambda *key: (make if is_tracing() else cached)(*key))  # type: ignore[return-value]
 
 
 @_kept

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._utils.devices import sent
+from ..._utils.devices import to_device_async
 from ..fallback import guarded, trial_probes
 from ..triton_launch import flags, launch
 from . import triton_kernels as kernels
@@ -32,7 +32,7 @@ class TritonOverlaps(DigitOverlaps):
             torch.empty_like(places),
             torch.empty_like(places, dtype=torch.long),
             self.prepared["triton"],
-            sent(order.contiguous(), new.device),
+            to_device_async(order.contiguous(), new.device),
             mantissas[AGREE],
             mantissas[DISAGREE],
             weigher.exponents,

@@ -10,7 +10,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from ..._utils.devices import budget, chunks, float64_device, require_memory
+from ..._utils.devices import chunk_budget, chunks, float64_device, require_memory
 from ..exact import matmul
 from ..loop import Outcome
 from .reference import Pairwise
@@ -113,7 +113,7 @@ class Annealed(Pairwise):
         if trace:
             require_memory(16 * kept * states.numel(), states.device, "this trace", "trace fewer probes")
         frames = start.expand(kept, *start.shape).clone()
-        for part in chunks(len(unsettled), states.shape[1], budget(states.device, _TILE)):
+        for part in chunks(len(unsettled), states.shape[1], chunk_budget(states.device, _TILE)):
             rows = unsettled[part]
             frames[:, rows] = self._last_signs(
                 states[rows], None if free is None else free[rows], steps, kept

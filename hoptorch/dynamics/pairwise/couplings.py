@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._utils.devices import budget, chunks, require_memory, widest_float
+from ..._utils.devices import chunk_budget, chunks, require_memory, widest_float
 from ..exact import combine, matmul, project
 
 EXACT_BELOW = {torch.float32: 2.0**23, torch.float64: 2.0**52}
@@ -113,7 +113,7 @@ class HebbianCouplings(Couplings):
             new = self.patterns[done:]
             shape = (self.size, self.size)
             counts = new.new_zeros(shape, dtype=self.dtype) if counts is None else counts.to(self.dtype)
-            for part in chunks(len(new), self.size, budget(self.device, _TILE)):
+            for part in chunks(len(new), self.size, chunk_budget(self.device, _TILE)):
                 counts = matmul(new[part].T, new[part], self.dtype).add_(counts)
             self._summed = (counts.fill_diagonal_(0), len(self.patterns))
         return counts

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..._utils.devices import sent
+from ..._utils.devices import to_device_async
 from ..._utils.tracing import where
 from ..exact import matmul, project, survives
 from ..loop import Dynamics, Kernel, Outcome, keep_rows, run_kernel
@@ -59,7 +59,7 @@ class Pairwise(Dynamics):
         settle = _settle_by_rows if survives(largest, dtype, states.device) else _settle_by_columns
         with torch.autocast(states.device.type, enabled=False):
             source = block_fields(self.couplings, spins)
-            on_device = sent(order, states.device)
+            on_device = to_device_async(order, states.device)
             for block in _blocks(order):
                 units = on_device.narrow(0, block.start, block.stop - block.start)
                 old = spins.index_select(0, units)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._utils.devices import sent
+from ..._utils.devices import to_device_async
 from ..fallback import guarded, trial_probes
 from ..loop import Outcome
 from ..orders import Orders
@@ -43,7 +43,7 @@ class TritonPairwise(Compiled):
             self.couplings.sums(states).contiguous(),
             self.narrow_counts(),
             self.offset,
-            sent(orders, states.device),
+            to_device_async(orders, states.device),
             out.state,
             out.converged.view(torch.int8),
             out.steps,
@@ -62,7 +62,7 @@ class TritonPairwise(Compiled):
         """Matrix products give each block's sums for all the probes, and one launch settles the block."""
         spins = states.T.clone(memory_format=torch.contiguous_format)
         source, constants = block_fields(self.couplings, spins), self.sweep_constants(order)
-        order = sent(order.contiguous(), states.device)
+        order = to_device_async(order.contiguous(), states.device)
         offsets = self._offsets(states, free, order, noise)
         for units, block_offsets in zip(order.split(_BLOCK), offsets.split(_BLOCK), strict=True):
             old = spins.index_select(0, units)
