@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._utils.cache import TensorCache
 from ._utils.devices import chunks, generator_device, uniform
 from ._utils.encoding import ENCODINGS, from_signs, guess_encoding, to_signs
 from ._utils.images import channel_axis, could_be_one_picture
@@ -281,13 +282,13 @@ def identify(states: Data, patterns: Data, *, tolerance: float = 0.0) -> Identit
     allowed = number("tolerance", tolerance, 0, 0.5, closed=True) * size
     index = signs.new_zeros(len(signs), dtype=torch.long)
     best, parts = torch.zeros_like(index), index.new_full((len(signs), 3), -1)
-    prepared: dict[str, object] = {}
+    cache = TensorCache()
     for part in chunks(len(signs), 2 * _CANDIDATES * size, 1 << 25):
-        near, sums = _strongest(signs[part], stored, 1, prepared)
+        near, sums = _strongest(signs[part], stored, 1, cache)
         index[part], best[part] = near[:, 0], sums[:, 0]
         rest = (size - best[part].abs() > 2 * allowed).nonzero()[:, 0]
         if count >= 3 and len(rest):
-            near, sums = _strongest(signs[part][rest], stored, min(_CANDIDATES, count), prepared)
+            near, sums = _strongest(signs[part][rest], stored, min(_CANDIDATES, count), cache)
             parts[part.start + rest] = _mixtures(signs[part][rest], stored, near, sums, allowed)
     matched = size - best.abs() <= 2 * allowed
     codes = torch.where(matched, (best < 0).long(), torch.where(parts[:, 0] >= 0, 2, 3))
@@ -295,10 +296,10 @@ def identify(states: Data, patterns: Data, *, tolerance: float = 0.0) -> Identit
     return Identity(kind, index.view(leading), (best / size).view(leading), parts.view(*leading, 3))
 
 
-def _strongest(states: Tensor, stored: Tensor, k: int, prepared: dict[str, object]) -> tuple[Tensor, Tensor]:
+def _strongest(states: Tensor, stored: Tensor, k: int, cache: TensorCache) -> tuple[Tensor, Tensor]:
     """The ``k`` patterns with the largest |ξ·s|, and those sums. A pattern wins a tie with an inverse."""
     size = states.shape[1]
-    (own, near), (inverse, far) = (nearest(signs, stored, k, prepared) for signs in (states, -states))
+    (own, near), (inverse, far) = (nearest(signs, stored, k, cache) for signs in (states, -states))
     sums = torch.cat([size - 2 * near, 2 * far - size], 1)
     strengths = torch.cat([sums[:, :k], (-sums[:, k:]).masked_fill(sums[:, k:] == 0, -1)], 1)
     order = strengths.sort(dim=1, descending=True, stable=True).indices[:, :k]

@@ -1,8 +1,8 @@
-"""What is worked out from a module's tensors, kept for only as long as they hold the same values.
+"""A cache for results that are computed from a module's tensors, and go stale when those change.
 
-Tools write to buffers by routes that leave no mark (``.data``, NumPy views, collectives, fused optimisers),
-so neither identity nor torch's version counter will do. Each use reads the values again: a CPU hashes
-them, and any other device compares them with a copy.
+Tools write to buffers in ways that torch does not record (``.data``, NumPy views, collectives, fused
+optimisers), so neither a tensor's identity nor its version counter shows that it changed. Each use therefore
+reads the values again: on a CPU it hashes them, and on any other device it compares them with a copy.
 """
 
 from collections.abc import Callable
@@ -12,54 +12,70 @@ import torch
 import xxhash
 from torch import Tensor
 
-Made = TypeVar("Made")
-_IN_NUMPY = (torch.int8, torch.float32, torch.float64)
+Result = TypeVar("Result")
+_NUMPY_DTYPES = (torch.int8, torch.float32, torch.float64)
 
 
-def digest(tensor: Tensor) -> int:
+def hash_tensor(tensor: Tensor) -> int:
     """A 128-bit hash of the bytes of ``tensor``."""
     if not tensor.numel():
         return 0
-    if tensor.is_cpu and tensor.dtype in _IN_NUMPY and tensor.is_contiguous():  # a few microseconds quicker
+    if tensor.is_cpu and tensor.dtype in _NUMPY_DTYPES and tensor.is_contiguous():  # a quicker route
         return xxhash.xxh3_128_intdigest(tensor.detach().numpy().data)
     octets = tensor.detach().cpu().contiguous().view(-1).as_strided((tensor.numel(),), (1,)).view(torch.uint8)
     return xxhash.xxh3_128_intdigest(octets.numpy().data)
 
 
-class Cache(dict[str, Any]):
-    """Things made from one set of values."""
-
-    def keep(self, name: str, make: Callable[[], Made], key: object = None) -> Made:
-        """``make()``, made again only if ``key`` changes. It is fit for autograd, whatever the mode."""
-        entry = self.get(name)
-        if entry is None or entry[0] != key:
-            with torch.inference_mode(False), torch.no_grad():
-                entry = self[name] = (key, make())
-        return entry[1]
+class _Entry(NamedTuple):
+    key: object
+    result: Any
 
 
-class _Seen(NamedTuple):
-    marks: list[tuple]
-    copies: list[Tensor]
-    cache: Cache
+class TensorCache:
+    """Results by name. A copy or a pickle of a cache is empty.
 
-
-class Derived:
-    """Hands out the cache for the values that some tensors hold now. A copy or a pickle starts empty."""
+    >>> cache, x = TensorCache(), torch.ones(2)
+    >>> cache.for_tensors("x", x).get_or_compute("sum", x.sum)
+    tensor(2.)
+    >>> x.numpy()[0] = 5
+    >>> cache.for_tensors("x", x).get_or_compute("sum", x.sum)
+    tensor(6.)
+    """
 
     def __init__(self) -> None:
-        self._seen: _Seen | None = None
+        self._entries: dict[str, _Entry] = {}
 
     def __reduce__(self) -> tuple:
-        return Derived, ()
+        return TensorCache, ()
 
-    def of(self, *sources: Tensor) -> Cache:
-        marks = [(x.data_ptr(), x.shape, x.dtype, x.device, x.is_cpu and digest(x)) for x in sources]
-        elsewhere, seen = [x.detach() for x in sources if not x.is_cpu and x.numel()], self._seen
-        if seen is None or seen.marks != marks or not all(map(torch.equal, elsewhere, seen.copies)):
-            self._seen = seen = _Seen(marks, [x.clone() for x in elsewhere], Cache())
-        return seen.cache
+    def get_or_compute(self, name: str, compute: Callable[[], Result], key: object = None) -> Result:
+        """The result of ``compute()``, which is called again only if ``key`` changes.
 
-    def has(self, name: str) -> bool:
-        """Whether the last cache holds ``name``. It may be out of date."""
-        return self._seen is not None and name in self._seen.cache
+        It runs with no gradient and outside ``inference_mode``, so that autograd can use the result later.
+        """
+        entry = self._entries.get(name)
+        if entry is None or entry.key != key:
+            with torch.inference_mode(False), torch.no_grad():
+                entry = self._entries[name] = _Entry(key, compute())
+        return entry.result
+
+    def for_tensors(self, name: str, *tensors: Tensor) -> "TensorCache":
+        """An inner cache, which is replaced by an empty one whenever the ``tensors`` have changed."""
+        key = [(x.data_ptr(), x.shape, x.dtype, x.device, x.is_cpu and hash_tensor(x)) for x in tensors]
+        unhashed = [x.detach() for x in tensors if not x.is_cpu and x.numel()]
+        entry = self._entries.get(name)
+        if entry is None or entry.key != key or not all(map(torch.equal, unhashed, entry.result.copies)):
+            entry = self._entries[name] = _Entry(key, _Snapshot([x.clone() for x in unhashed], TensorCache()))
+        return entry.result.cache
+
+    def peek(self, name: str) -> Any:
+        """The last result or inner cache of that ``name``, which may be stale, or None."""
+        result = self._entries[name].result if name in self._entries else None
+        return result.cache if isinstance(result, _Snapshot) else result
+
+
+class _Snapshot(NamedTuple):
+    """Copies of the tensors that are not on the CPU, and the cache that is valid while they match."""
+
+    copies: list[Tensor]
+    cache: TensorCache

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
+from .._utils.cache import TensorCache
 from ..functional.similarities import Keys
 from .exact import combine, matmul, project
 from .graded.reference import Continuous
@@ -37,7 +38,9 @@ class ShardedOverlaps(Overlaps):
     """Synchronous updates. The weights are whole numbers, so the result is that of one process exactly."""
 
     def __init__(self, patterns: Tensor, table: Table, total: int, group: Any) -> None:
-        super().__init__(patterns, table, "sync", Orders("sequential", patterns.shape[1]), {}, total=total)
+        super().__init__(
+            patterns, table, "sync", Orders("sequential", patterns.shape[1]), TensorCache(), total=total
+        )
         self.group = group
 
     def _highest(self, exponents: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ _MOVED = {
     "io.saved._AbsentRule": "rules.registry.AbsentRule",
     "io.saved.load": "io.serialization.load",
     "io.saved.save": "io.serialization.save",
-    "memories.derived.Derived": "_utils.cache.Derived",
+    "memories.derived.Derived": "_utils.cache.TensorCache",
 }
 
 

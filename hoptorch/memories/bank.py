@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._utils.cache import Cache, Derived
+from .._utils.cache import TensorCache
 from .._utils.devices import chunks, require_memory
 from .._utils.tracing import is_tracing
 from .._utils.validation import choice, finite, integer
@@ -24,7 +24,7 @@ class Contents(NamedTuple):
 
     patterns: Tensor
     present: Tensor | None
-    cache: Cache
+    cache: TensorCache
 
 
 class Bank(Part):
@@ -62,7 +62,6 @@ class Bank(Part):
         self.names: list[str] = []
         self.notes: dict[str, Any] = {}
         self._room: dict[str, Tensor] = {}
-        self._from_values = Derived()
         rows, dtype = self.max_patterns or 0, like.dtype if real else torch.int8
         need = rows * math.prod(shape) * dtype.itemsize
         require_memory(need, like.device, f"room for {rows:,} patterns", "lower max_patterns")
@@ -87,8 +86,10 @@ class Bank(Part):
         """The patterns as they stand. Real ones keep their gradient."""
         if is_tracing() or self.filled.is_meta:
             return self._masked()
-        cache = self.derived.of(self.patterns, *([self.filled] if self.max_patterns else []))
-        patterns = cache.keep("patterns", self._checked)
+        cache = self.cache.for_tensors(
+            "patterns", self.patterns, *([self.filled] if self.max_patterns else [])
+        )
+        patterns = cache.get_or_compute("patterns", self._checked)
         if self.patterns.requires_grad:
             patterns = self.patterns[: len(patterns)].flatten(1)
         return Contents(patterns, None, cache)
@@ -123,10 +124,6 @@ class Bank(Part):
         """The value for each row of ``contents``."""
         values = self.values[: contents.patterns.shape[0]]
         return values if contents.present is None else _only(contents.present, values)
-
-    def values_cache(self) -> Cache:
-        """For what is made of the values as they stand."""
-        return self._from_values.of(self.values)
 
     def add(self, patterns: Tensor, values: Tensor | None = None) -> int:
         """Add checked rows. Returns how many of the earlier ones are still there, or 0 if any was dropped."""
@@ -178,9 +175,9 @@ class Bank(Part):
     def _masked(self) -> Contents:
         patterns = (self.patterns if self.real else _signs(self.patterns)).flatten(1)
         if self.max_patterns is None:
-            return Contents(patterns, None, Cache())
+            return Contents(patterns, None, TensorCache())
         present = torch.arange(self.max_patterns, device=patterns.device) < (self.filled > 0.5).sum()
-        return Contents(_only(present, patterns), present, Cache())
+        return Contents(_only(present, patterns), present, TensorCache())
 
     def _set_count(self, count: int) -> None:
         self.put("filled", self.fitted(self.filled.new_ones(count)))

@@ -169,7 +169,11 @@ class ModernHopfield(Memory):
         similarity, separation = index.similarity, choice("separation", self.separation, SEPARATIONS)
 
         def fact(name: str, find: Callable[[], Tensor]) -> Tensor | float:
-            return find().to(dtype) if is_tracing() else cache.keep(name, lambda: float(find()), similarity)
+            return (
+                find().to(dtype)
+                if is_tracing()
+                else cache.get_or_compute(name, lambda: float(find()), similarity)
+            )
 
         beta = (
             number("beta", self.beta)

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from .._utils.cache import Derived
+from .._utils.cache import TensorCache
 
 
 class Part(nn.Module):
@@ -19,8 +19,12 @@ class Part(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.derived = Derived()
+        self.cache = TensorCache()
         self.held: tuple[str, ...] = ()
+
+    def __setstate__(self, state: dict) -> None:
+        state = {name: x for name, x in state.items() if name not in ("derived", "_from_values")}  # of 0.2.0
+        super().__setstate__({**state, "cache": TensorCache()})
 
     def hold(self, name: str, tensor: Tensor, trainable: bool = False) -> None:
         self.held += () if name in self.held else (name,)
@@ -32,7 +36,7 @@ class Part(nn.Module):
 
     def put(self, name: str, tensor: Tensor) -> None:
         """Replace a tensor. A Parameter stays the same object, so that an optimiser still has it."""
-        self.derived = Derived()
+        self.cache = TensorCache()
         if name in self._parameters:
             _refill(getattr(self, name), tensor)
         else:
@@ -40,7 +44,7 @@ class Part(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         unmade = getattr(self, self.held[0]).is_meta
-        self.derived = Derived()
+        self.cache = TensorCache()
         super()._apply(fn, recurse)
         if unmade:  # `to_empty` gives an empty memory, not whatever the allocator had
             for name in self.held:

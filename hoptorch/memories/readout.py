@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._utils.cache import Derived
+from .._utils.cache import TensorCache
 from .._utils.tracing import is_capturing_graph, is_tracing
 from . import ridge
 from .bank import Bank, Contents
@@ -33,9 +33,13 @@ def fitted(bank: Bank, contents: Contents, settings: Settings) -> tuple[ridge.Ke
         held = (bank.patterns.detach(), bank.values.detach(), bank.filled)
         kernel, fit = ridge.Kernel(patterns, settings.similarity, present), ridge.Fit(*_fit(*held, *settings))
     else:
-        similarity, key = settings.similarity, (settings, bank.values_cache().keep("token", object))
-        kernel = cache.keep("kernel", lambda: ridge.Kernel(patterns.detach(), similarity), similarity)
-        fit = cache.keep("ridge", lambda: ridge.fit(kernel, values.detach(), *settings[1:]), key)
+        similarity, fits = settings.similarity, cache.for_tensors("values", bank.values)
+        kernel = cache.get_or_compute(
+            "kernel", lambda: ridge.Kernel(patterns.detach(), similarity), similarity
+        )
+        fit = fits.get_or_compute(
+            "ridge", lambda: ridge.fit(kernel, values.detach(), *settings[1:]), settings
+        )
     if not (_varies(bank.patterns) or _varies(bank.values)):
         return kernel, fit
     kernel = ridge.Kernel(patterns, settings.similarity, present)
@@ -66,8 +70,8 @@ def _fit(
         kernel = ridge.Kernel(patterns[:count].flatten(1), similarity)
         return ridge.fit(kernel, values[:count].reshape(count, -1), beta, penalty)
 
-    cache = _KEPT.setdefault(patterns.untyped_storage(), Derived()).of(patterns, values)
-    fit = cache.keep("ridge", make, (count, similarity, beta, penalty))
+    cache = _KEPT.setdefault(patterns.untyped_storage(), TensorCache()).for_tensors("bank", patterns, values)
+    fit = cache.get_or_compute("ridge", make, (count, similarity, beta, penalty))
     spare = fit.coefficients.new_zeros(len(patterns) - count, len(fit.constant))
     return fit.beta.clone(), fit.penalty.clone(), torch.cat([fit.coefficients, spare]), fit.constant.clone()
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.cache import Cache, digest
+from .._utils.cache import TensorCache, hash_tensor
 from .._utils.devices import require_memory, widest_float
 from .._utils.tracing import is_tracing
 from .._utils.validation import Data, as_tensor, as_weight, finite
@@ -24,7 +24,7 @@ BY_HAND = -1
 
 def seal_of(weight: Tensor) -> int:
     """A number that any edit changes. It is never negative, and is 0 for the zeros of a new network."""
-    return digest(weight) >> 65 if not weight.is_meta and weight.any() else 0
+    return hash_tensor(weight) >> 65 if not weight.is_meta and weight.any() else 0
 
 
 class Synapses(Part):
@@ -77,7 +77,9 @@ class Synapses(Part):
             return torch.where(torch.ne(*self.lent).any(), self.lent[0], picture) if self.lent else picture
         if not self._picture_edited():
             contents = bank.contents()
-            picture = contents.cache.keep("picture", lambda: self.picture(contents), self.bias.dtype)
+            picture = contents.cache.get_or_compute(
+                "picture", lambda: self.picture(contents), self.bias.dtype
+            )
             if not (self.lent and torch.equal(self.lent[1], picture)):
                 with torch.inference_mode(False):
                     self.lent = (picture.clone(), picture)
@@ -111,25 +113,23 @@ class Synapses(Part):
             return Couplings.from_weight(self._matrix(cache))
 
         cache = self._cache()
-        return cache.keep("couplings", make, contents.cache.keep("token", object))
+        return cache.get_or_compute("couplings", make, key=contents.cache)
 
     def offset(self, couplings: Couplings) -> Tensor:
-        """The bias, checked, in the units of ``couplings``. A CPU keeps it for as long as it is the same."""
-        bias = self.bias
-        mark = (bias.dtype, digest(bias)) if bias.is_cpu else object()
-        kept, offset = couplings.prepared.get("offset", (None, None))
-        if kept != mark:
-            offset = couplings.offset(bias)
+        """The bias, checked, in the units of ``couplings``."""
+
+        def compute() -> Tensor:
+            offset = couplings.offset(self.bias)
             if offset.isnan().any():
                 raise ValueError("bias holds NaN; set it to finite values")
-            couplings.prepared["offset"] = mark, offset
-        return offset
+            return offset
+
+        return couplings.cache.for_tensors("bias", self.bias).get_or_compute("offset", compute)
 
     def modes(self, couplings: Couplings) -> Modes:
-        """What annealed recall runs on."""
-        mark = digest(self.curvature)
-        kept, modes = couplings.prepared.get("modes", (None, None))
-        if kept != mark:
+        """The eigendecomposition that annealed recall runs on."""
+
+        def compute() -> Modes:
             if not self.curvature.isfinite().all():
                 raise ValueError(f"the weights for annealing overflow {self.curvature.dtype}; use float32")
             if not (self.curvature > 0).all():
@@ -137,9 +137,9 @@ class Synapses(Part):
                     "no weights have been learnt for update='annealed'; call store(patterns) on a "
                     "HopfieldNetwork that has that update"
                 )
-            modes = Modes.of(self._matrix(self._cache()), self.curvature)
-            couplings.prepared["modes"] = mark, modes
-        return modes
+            return Modes.of(self._matrix(self._cache()), self.curvature)
+
+        return couplings.cache.for_tensors("curvature", self.curvature).get_or_compute("modes", compute)
 
     def graph_step(self, bank: Bank, tie: str) -> GraphStep:
         """Exact synchronous updates where values are hidden."""
@@ -167,7 +167,7 @@ class Synapses(Part):
         """``field.stiffness()``, which is worth keeping."""
         if is_tracing() or not len(self.weight):
             return field.stiffness()
-        return self._cache().keep("stiffness", lambda: float(field.stiffness()))
+        return self._cache().get_or_compute("stiffness", lambda: float(field.stiffness()))
 
     def stand_alone(self) -> bool:
         """Whether there are weights to recall with, even with no patterns."""
@@ -187,12 +187,13 @@ class Synapses(Part):
                 "call clear() first"
             )
         if len(patterns):
-            earlier = bank.contents().cache.get("hebbian") if bank.derived.has("hebbian") else None
+            last = bank.cache.peek("patterns")
+            earlier = bank.contents().cache.peek("hebbian") if last and last.peek("hebbian") else None
             before, held = bank.count, bank.add(patterns)
             if held < before:
                 self.require_relearnable(by_hand)
             elif earlier is not None:  # its matrix, if it has formed one, is added to
-                self._hebbian(bank.contents(), earlier[1])
+                self._hebbian(bank.contents(), earlier)
             self.learn(bank, held, by_hand)
 
     def learn(self, bank: Bank, held: int = 0, by_hand: bool = False) -> None:
@@ -275,10 +276,10 @@ class Synapses(Part):
     def _picture_edited(self) -> bool:
         return bool(self.lent) and not torch.equal(*self.lent)
 
-    def _cache(self) -> Cache:
-        return self.derived.of(self.weight)
+    def _cache(self) -> TensorCache:
+        return self.cache.for_tensors("weight", self.weight)
 
-    def _matrix(self, cache: Cache) -> Tensor:
+    def _matrix(self, cache: TensorCache) -> Tensor:
         """``weight``, checked. Of one that trains, only the symmetric part counts, and not the diagonal."""
 
         def make() -> Tensor:
@@ -287,7 +288,7 @@ class Synapses(Part):
             )
             return self.weight.detach() if torch.equal(matrix, self.weight) else matrix
 
-        return cache.keep("matrix", make)
+        return cache.get_or_compute("matrix", make)
 
     def _through_patterns(self, bank: Bank) -> HebbianWeights:
         contents = bank.contents()
@@ -297,7 +298,7 @@ class Synapses(Part):
         return hebbian_scale(self.rule, _number(contents), self.size)
 
     def _hebbian(self, contents: Contents, earlier: Couplings | None = None) -> HebbianCouplings:
-        return contents.cache.keep(
+        return contents.cache.get_or_compute(
             "hebbian", lambda: HebbianCouplings(contents.patterns, self._scale(contents), earlier)
         )
 

@@ -71,7 +71,7 @@ def test_the_kernels_for_each_kind_of_cpu_agree_with_torch(has_masks, update, mo
         for backend in ("numba", "torch")
     )
     assert torch.equal(fast(probes), plain(probes))
-    assert bool(dynamics_of(fast).couplings.prepared["numba"].spread.size) != has_masks
+    assert bool(dynamics_of(fast).couplings.cache.peek("numba").spread.size) != has_masks
 
 
 @pytest.mark.parametrize("masks", [0, 1, 600])

@@ -3,12 +3,13 @@
 from __future__ import annotations  # torch 2.9 cannot compile the `|` of an inner function's types
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ..._utils.cache import TensorCache
 from ..._utils.devices import chunk_budget, chunks
 from ..._utils.tracing import is_tracing, maybe_any, needs_grad
 from ...functional.similarities import Keys
@@ -16,7 +17,6 @@ from ..backends import Job, use_numba
 from ..exact import kept_bits
 from ..ranking import least, nearest_first
 
-Made = TypeVar("Made")
 _SCORES = 1 << 25  # held at once
 _TILE = 1 << 20  # entries of patterns that are measured at once
 _SPARE = 8  # this many more patterns are measured at first than are asked for
@@ -33,17 +33,16 @@ class Listed(NamedTuple):
     filled: Tensor
 
 
-class Keeper(Protocol):
-    """A cache that lasts for as long as the patterns hold the same values."""
-
-    def keep(self, name: str, make: Callable[[], Made], key: object = None) -> Made: ...
-
-
 class Index:
     """``(P, N)`` patterns, compared in ``dtype``. Only the rows that are ``present`` count."""
 
     def __init__(
-        self, patterns: Tensor, present: Tensor | None, cache: Keeper, similarity: str, dtype: torch.dtype
+        self,
+        patterns: Tensor,
+        present: Tensor | None,
+        cache: TensorCache,
+        similarity: str,
+        dtype: torch.dtype,
     ) -> None:
         self._patterns, self._present, self._cache = patterns, present, cache
         self.similarity, self._dtype = similarity, dtype
@@ -56,7 +55,9 @@ class Index:
 
     @property
     def keys(self) -> Keys:
-        return self._own_keys or self._cache.keep("keys", self._make_keys, (self.similarity, self._dtype))
+        return self._own_keys or self._cache.get_or_compute(
+            "keys", self._make_keys, (self.similarity, self._dtype)
+        )
 
     def parts(self, states: Tensor) -> list[slice]:
         """Runs of ``states`` whose scores fit in memory."""
@@ -84,7 +85,7 @@ class Index:
 
         key = (self.similarity, self._dtype)
         with torch.autocast("cpu", enabled=False):
-            sketch = self._cache.keep("sketch", lambda: Sketch(self.patterns, self.similarity), key)
+            sketch = self._cache.get_or_compute("sketch", lambda: Sketch(self.patterns, self.similarity), key)
             found = sketch.shortlist(states, places, reach)
         if found is None:
             return None
@@ -94,12 +95,14 @@ class Index:
     @property
     def patterns(self) -> Tensor:
         """In ``dtype``, and with no gradient."""
-        return self._cache.keep("plain", lambda: self._patterns.detach().to(self._dtype), self._dtype)
+        return self._cache.get_or_compute(
+            "plain", lambda: self._patterns.detach().to(self._dtype), self._dtype
+        )
 
     def _worth_a_sketch(self, states: Tensor, places: int) -> bool:
         if not (self._plain and states.is_cpu and self.similarity != "manhattan" and len(states)):
             return False
-        count, compared = len(self._patterns), self._cache.keep("compared", lambda: [0])
+        count, compared = len(self._patterns), self._cache.get_or_compute("compared", lambda: [0])
         compared[0] += max(len(states), _LEAST_COST)
         if count < max(_MANY, 8 * places) or compared[0] < _SKETCH_COST:
             return False

@@ -81,10 +81,10 @@ class DigitOverlaps(Overlaps):
 
     @functools.cached_property
     def weigher(self) -> Weigher:
-        kept = self.prepared.get("weigher")
-        if kept is None or kept.table is not self.table:
-            kept = self.prepared["weigher"] = Weigher(self.table, self.scales, self.patterns.device)
-        return kept
+        # The weigher holds its table, so the id is not reused while the entry lasts.
+        return self.cache.get_or_compute(
+            "weigher", lambda: Weigher(self.table, self.scales, self.patterns.device), id(self.table)
+        )
 
     def _tables_device(self) -> torch.device:
         return torch.device("cpu")

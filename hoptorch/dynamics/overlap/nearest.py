@@ -1,10 +1,9 @@
 """The nearest two-level patterns, by Hamming distance."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from ..._utils.cache import TensorCache
 from ..._utils.devices import chunks
 from ..._utils.tracing import is_tracing
 from ..backends import Job, use_numba
@@ -19,7 +18,7 @@ def nearest(
     states: Tensor,
     patterns: Tensor,
     k: int,
-    prepared: dict[str, Any],
+    cache: TensorCache,
     present: Tensor | None = None,
     backend: str = "auto",
 ) -> tuple[Tensor, Tensor]:
@@ -30,7 +29,7 @@ def nearest(
     if len(patterns) >= _FEW and states.is_cpu and use_numba(backend, states.device, job):
         from .numba_search import Columns
 
-        return Columns.of(patterns, prepared).nearest(states, k)
+        return Columns.of(patterns, cache).nearest(states, k)
     parts = chunks(len(states), len(patterns), _SCORES)
     indices, distances = zip(*(_by_matmul(states[part], patterns, k, None) for part in parts), strict=True)
     return torch.cat(indices), torch.cat(distances)

@@ -58,7 +58,7 @@ class NumbaOverlaps(Overlaps):
             return otherwise(states, free)
         final, columns, packed = (
             torch.empty_like(states),
-            Columns.of(self.patterns, self.prepared),
+            Columns.of(self.patterns, self.cache),
             self._packed(),
         )
         for part in chunks(len(states), _PLACES, _LISTED):
@@ -86,9 +86,7 @@ class NumbaOverlaps(Overlaps):
         return Weighting(mantissas[agree], mantissas[disagree], array(self.exponents), array(self.scales))
 
     def _packed(self) -> ndarray:
-        if "numba" not in self.prepared:
-            self.prepared["numba"] = pack_patterns(array(self.patterns))
-        return self.prepared["numba"]
+        return self.cache.get_or_compute("packed", lambda: pack_patterns(array(self.patterns)))
 
     def _work(self) -> Work:
         (words, count), size = self._packed().shape, self.patterns.shape[1]

@@ -16,6 +16,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..._utils.cache import TensorCache
 from ..simd.bits import ONE
 from ..simd.runtime import aligned, array, for_rows, inner, kernel
 from ..simd.shortlist import Shortlist, limit, offer
@@ -37,10 +38,8 @@ class Columns(NamedTuple):
     number: int  # of patterns
 
     @classmethod
-    def of(cls, patterns: Tensor, prepared: dict[str, Any]) -> "Columns":
-        if "columns" not in prepared:
-            prepared["columns"] = cls._arrange(array(patterns))
-        return prepared["columns"]
+    def of(cls, patterns: Tensor, cache: TensorCache) -> "Columns":
+        return cache.get_or_compute("columns", lambda: cls._arrange(array(patterns)))
 
     @classmethod
     def _arrange(cls, patterns: ndarray) -> "Columns":

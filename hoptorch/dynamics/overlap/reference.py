@@ -5,11 +5,10 @@ mantissas and exponents, and each state's weights are scaled to whole numbers wi
 of what float64 sums exactly. So ties are true ties, and no back end or batch can change a result.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from ..._utils.cache import TensorCache
 from ..._utils.tracing import maybe_any
 from ..exact import combine, project
 from ..loop import Dynamics
@@ -33,12 +32,12 @@ class Overlaps(Dynamics):
         table: Table,
         update: str,
         orders: Orders,
-        prepared: dict[str, Any],
+        cache: TensorCache,
         present: Tensor | None = None,
         total: int = 0,
     ) -> None:
         """Only the patterns that are ``present`` count. ``total`` is their number, if these are only some."""
-        self.patterns, self.table, self.orders, self.prepared = patterns, table, orders, prepared
+        self.patterns, self.table, self.orders, self.cache = patterns, table, orders, cache
         self.synchronous = update == "sync"
         device = self._tables_device()
         self.mantissas, self.exponents = table.mantissas.to(device), table.exponents.to(device)

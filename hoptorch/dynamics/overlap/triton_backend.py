@@ -18,8 +18,7 @@ _TRIAL_PLACES = 40
 
 class TritonOverlaps(DigitOverlaps):
     def sweep(self, states: Tensor, free: Tensor | None, order: Tensor) -> Tensor:
-        if "triton" not in self.prepared:
-            self.prepared["triton"] = self.patterns.T.contiguous()
+        by_unit = self.cache.get_or_compute("transposed", self.patterns.T.contiguous)
         weigher, new = self.weigher, states.clone(memory_format=torch.contiguous_format)
         places = self._places(states).int().contiguous()
         mantissas, scales = weigher.factors
@@ -31,13 +30,13 @@ class TritonOverlaps(DigitOverlaps):
             places,
             torch.empty_like(places),
             torch.empty_like(places, dtype=torch.long),
-            self.prepared["triton"],
+            by_unit,
             to_device_async(order.contiguous(), new.device),
             mantissas[AGREE],
             mantissas[DISAGREE],
             weigher.exponents,
             scales,
-            *self.prepared["triton"].shape,
+            *by_unit.shape,
             len(order),
             weigher.last,
             **_SHAPE,

@@ -6,11 +6,11 @@ cannot change a result, and fields that are kept up to date flip by flip never d
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._utils.cache import TensorCache
 from ..._utils.devices import chunk_budget, chunks, require_memory, widest_float
 from ..exact import combine, matmul, project
 
@@ -54,7 +54,7 @@ class Couplings:
     def __init__(self, counts: Tensor, scale: float, largest: int) -> None:
         self._counts, self.scale, self.largest = counts, scale, largest
         self.size, self.dtype, self.device = len(counts), counts.dtype, counts.device
-        self.prepared: dict[str, Any] = {}  # what each back end has derived from the counts
+        self.cache = TensorCache()  # for what the back ends compute from the counts
 
     @classmethod
     def from_weight(cls, weight: Tensor) -> "Couplings":
@@ -95,7 +95,7 @@ class HebbianCouplings(Couplings):
         self.overlap_dtype = hebbian_dtype(patterns[:1])
         self.matrix_free = self.size > LARGEST_MATRIX
         self.low_rank = self.matrix_free or 2 * len(patterns) < self.size
-        self.prepared = {}
+        self.cache = TensorCache()
         self._summed: tuple[Tensor | None, int] = (None, 0)  # a matrix, and how many patterns are in it
         if isinstance(earlier, HebbianCouplings):
             self._summed = earlier._summed

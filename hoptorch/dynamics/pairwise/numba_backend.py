@@ -162,10 +162,7 @@ class NumbaPairwise(Compiled):
         return None if graph is None else numba_chains.run(self, graph, states, free, temperatures, generator)
 
     def _layout(self) -> _Layout:
-        prepared = self.couplings.prepared
-        if "numba" not in prepared:
-            prepared["numba"] = _Layout(self.couplings)
-        return prepared["numba"]
+        return self.couplings.cache.get_or_compute("numba", lambda: _Layout(self.couplings))
 
     def _batch(self, states: Tensor, free: Tensor | None) -> Batch:
         layout = self._layout()

@@ -102,11 +102,11 @@ class TritonPairwise(Compiled):
 
     def narrow_counts(self) -> Tensor:
         """The counts in the narrowest type that holds them, since reading a row is what a flip costs."""
-        prepared, largest = self.couplings.prepared, self.couplings.largest
-        if "triton" not in prepared:
-            dtype = torch.int8 if largest < 2**7 else torch.int16 if largest < 2**15 else self.couplings.dtype
-            prepared["triton"] = self.couplings.counts.to(dtype).contiguous()
-        return prepared["triton"]
+        largest = self.couplings.largest
+        dtype = torch.int8 if largest < 2**7 else torch.int16 if largest < 2**15 else self.couplings.dtype
+        return self.couplings.cache.get_or_compute(
+            "triton", lambda: self.couplings.counts.to(dtype).contiguous()
+        )
 
     def _offsets(self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None) -> Tensor:
         """What is added to the sum at each (place, probe). An infinity holds a clamped unit still."""
