@@ -81,11 +81,11 @@ class Index:
         """The best patterns whose similarity is within ``reach`` of the top, if a kernel can find them."""
         if not self._worth_a_sketch(states, places):
             return None
-        from .numba_pca import Sketch
+        from .numba_pca import PCAIndex
 
         key = (self.similarity, self._dtype)
         with torch.autocast("cpu", enabled=False):
-            sketch = self._cache.get_or_compute("sketch", lambda: Sketch(self.patterns, self.similarity), key)
+            sketch = self._cache.get_or_compute("sketch", lambda: PCAIndex(self.patterns, self.similarity), key)
             found = sketch.shortlist(states, places, reach)
         if found is None:
             return None

@@ -20,7 +20,7 @@ _TELLING = 0.55  # axes that hold less than this share of the variance are not w
 _TILE = 1 << 21
 
 
-class Sketch:
+class PCAIndex:
     """``(P, N)`` CPU patterns. It holds one copy of them, and up to a third more."""
 
     def __init__(self, patterns: Tensor, similarity: str) -> None:
