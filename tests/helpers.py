@@ -1,6 +1,6 @@
 import torch
 
-from hoptorch.memories.schedule import Schedule
+from hoptorch.dynamics.orders import Schedule
 
 
 def outcomes(result):

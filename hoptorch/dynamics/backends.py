@@ -11,7 +11,7 @@ from torch import Tensor
 from .._utils.reporting import warn
 from .._utils.tracing import is_tracing
 from .fallback import has_failed
-from .orders import Orders
+from .orders import MANY, Orders
 from .overlap.digits import DigitOverlaps
 from .overlap.reference import Overlaps
 from .pairwise.couplings import Couplings
@@ -19,7 +19,6 @@ from .pairwise.reference import Pairwise
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 _NATIVE = {"cpu": "numba", "cuda": "triton"}
-MANY = 1 << 40  # probes, where the caller does not count them
 _MODULES = {"numba": ".simd.runtime", "triton": ".triton_launch"}
 PATIENCE = 0.5  # seconds
 _LAUNCH, _OPERATION = 5e-6, 1e-10  # roughly what each costs torch on a CPU

@@ -113,6 +113,21 @@ class Dynamics:
         return Outcome(states.clone(), converged, cycled, steps, torch.stack(frames) if trace else None)
 
 
+class Continuous(Dynamics):
+    """Repeats ``step`` on the free units until it would move none by more than ``tolerance``."""
+
+    synchronous = False
+
+    def __init__(self, step: Callable[[Tensor], Tensor], tolerance: float | Tensor) -> None:
+        self.step, self.tolerance = step, tolerance
+
+    def target(self, states: Tensor, free: Tensor | None) -> Tensor:
+        return self.step(states) if free is None else torch.where(free, self.step(states), states)
+
+    def differ(self, a: Tensor, b: Tensor) -> Tensor:
+        return ~((a - b).detach().abs().amax(1) <= self.tolerance)
+
+
 def keep_rows(rows: Tensor, *tensors: Tensor | None) -> list:
     """The marked ``rows`` of each tensor, for one wait on the device."""
     index = rows.nonzero()[:, 0]

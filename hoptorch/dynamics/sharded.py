@@ -10,7 +10,7 @@ from torch import distributed as dist
 from .._utils.cache import TensorCache
 from ..functional.similarities import Keys
 from .exact import combine, matmul, project
-from .graded.reference import Continuous
+from .loop import Continuous
 from .modern.reference import blanks
 from .orders import Orders
 from .overlap.digits import DigitOverlaps

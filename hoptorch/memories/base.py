@@ -25,6 +25,7 @@ from .._utils.validation import (
     integer,
 )
 from ..dynamics.loop import Dynamics
+from ..dynamics.orders import Order, Schedule
 from ..rules.registry import Rule
 from . import compat, diagnosis, notices, recalling, search
 from .bank import Bank, Contents
@@ -34,7 +35,6 @@ from .config import as_json, keywords, own_class, settings_of
 from .diagnosis import Diagnosis, Trial
 from .part import all_or_nothing
 from .result import Nearest, Recall
-from .schedule import Order, Schedule
 from .synapses import Synapses
 
 

@@ -11,13 +11,12 @@ from .._utils.validation import Data, Device, Shape, choice, flag, number
 from ..dynamics import backends
 from ..dynamics.graded.reference import TanhOfMean, leak_energy, overlaps, posterior_mean
 from ..dynamics.loop import Dynamics
-from ..dynamics.orders import Orders
+from ..dynamics.orders import Orders, Schedule
 from ..dynamics.overlap.tables import exponential_table, flip_beta
 from . import advice
 from .base import Memory
 from .codecs import BinaryCodec
 from .diagnosis import SAMPLE, Trial, affordable_steps, gaps_to_rivals
-from .schedule import Schedule
 
 
 class BayesianMemory(Memory):

@@ -13,12 +13,12 @@ from .._utils.validation import Device, Shape, choice, flag, integer
 from ..dynamics import backends
 from ..dynamics.graded.reference import overlaps
 from ..dynamics.loop import Dynamics
+from ..dynamics.orders import Order, Schedule, as_order
 from ..dynamics.overlap.tables import exponential_table, power_table
 from . import advice
 from .base import Memory
 from .codecs import BinaryCodec
 from .diagnosis import SAMPLE, Trial, affordable_steps, gaps_to_rivals
-from .schedule import Order, Schedule, as_order
 
 _UPDATES = ("async", "sync")
 _MAX_DEGREE = 1000

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..dynamics.orders import Schedule
 from .base import Memory
 from .config import rebuild
 from .recalling import Request, directly
 from .registry import MEMORIES
 from .result import Recall
-from .schedule import Schedule
 
 _KINDS = {kind.__name__: kind for kind in MEMORIES.values()}
 _STAND_INS = WeakIdKeyDictionary()  # by the patterns' tensor, so that a stand-in's caches live as long as it

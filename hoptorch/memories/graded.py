@@ -12,12 +12,12 @@ from .._utils.encoding import ENCODINGS
 from .._utils.validation import Device, Shape, choice, flag, number
 from ..dynamics.graded.reference import Graded, leak_energy
 from ..dynamics.loop import Dynamics
+from ..dynamics.orders import Schedule
 from ..rules.registry import Rule, as_rule
 from . import advice, weighted
 from .base import Memory
 from .codecs import BinaryCodec
 from .diagnosis import SAMPLE, Trial, affordable_steps
-from .schedule import Schedule
 from .synapses import Synapses
 
 _TRIAL_STEPS = 200

@@ -10,6 +10,7 @@ from .._utils.tracing import eager_only, is_tracing
 from .._utils.validation import Data, Device, Shape, as_temperatures, choice, flag, number
 from ..dynamics import backends
 from ..dynamics.loop import Dynamics
+from ..dynamics.orders import Order, Schedule, as_order
 from ..dynamics.pairwise.annealed import Annealed
 from ..dynamics.pairwise.reference import TIES, UPDATES, Pairwise
 from ..dynamics.pairwise.sampling import gibbs
@@ -20,7 +21,6 @@ from .base import Memory
 from .batch import Batch
 from .codecs import BinaryCodec
 from .diagnosis import Trial, pairwise_trial
-from .schedule import Order, Schedule, as_order
 from .synapses import Synapses
 
 

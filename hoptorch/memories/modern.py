@@ -12,6 +12,7 @@ from .._utils.tracing import eager_only, is_tracing
 from .._utils.validation import Data, Device, Shape, as_shape, choice, flag, number
 from ..dynamics.modern.index import Index
 from ..dynamics.modern.reference import Modern, blanks, sharp_beta, spread, why_no_energy
+from ..dynamics.orders import Schedule
 from ..functional.separations import SEPARATIONS
 from ..functional.similarities import SIMILARITIES
 from . import advice, notices, ridge
@@ -19,8 +20,6 @@ from .bank import Contents
 from .base import Memory
 from .codecs import Codec
 from .diagnosis import SAMPLE, RealTrial, Trial, affordable_steps, gaps_to_rivals
-from .readout import Settings, fitted
-from .schedule import Schedule
 from .search import Search
 
 _READOUTS = ("mean", "ridge")
@@ -147,8 +146,10 @@ class ModernHopfield(Memory):
     def _fitted(self, contents: Contents) -> tuple[ridge.Kernel, ridge.Fit]:
         beta = None if self.beta is None else number("beta", self.beta)
         penalty = None if self.penalty is None else number("penalty", self.penalty)
-        return fitted(
-            self.bank, contents, Settings(choice("similarity", self.similarity, SIMILARITIES), beta, penalty)
+        return ridge.fitted(
+            self.bank,
+            contents,
+            ridge.Settings(choice("similarity", self.similarity, SIMILARITIES), beta, penalty),
         )
 
     def _admit(self, count: int, values: Tensor | None) -> None:

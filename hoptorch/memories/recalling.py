@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._utils.tracing import is_capturing_graph, is_onnx_export, is_tracing
 from .._utils.validation import Data, as_tensor
+from ..dynamics.orders import Schedule
 from .result import Recall
-from .schedule import Schedule
 
 
 class Request(NamedTuple):

@@ -11,15 +11,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
+from .._utils.cache import TensorCache
 from .._utils.devices import chunks, evenly_spaced, float64_device, require_memory
-from .._utils.tracing import is_tracing
+from .._utils.tracing import is_capturing_graph, is_tracing
 from ..functional.similarities import Keys
+from .bank import Bank, Contents
 
 SAMPLE = 1024  # the most patterns that β and the penalty are chosen on
 PENALTIES = tuple(10 ** (step / 2) for step in range(-12, 3))
 _CLOSE = 1.02  # errors within this ratio cannot be told apart
 _TILE = 1 << 22
+_KEPT = WeakIdKeyDictionary()  # by the patterns' storage, so that a fit lives as long as they do
 
 
 class Fit(NamedTuple):
@@ -173,3 +177,69 @@ def _betas(gaps: Tensor) -> list[float]:
     typical, nearest = float(gaps[apart].mean()), float(gaps.where(apart, gaps.max()).amin(1).median())
     widest = 1 / (16 * typical)
     return [widest * 4**step for step in range(math.ceil(math.log(64 * typical / nearest, 4) - 1e-6) + 1)]
+
+
+class Settings(NamedTuple):
+    """What is None is chosen from the data."""
+
+    similarity: str
+    beta: float | None
+    penalty: float | None
+
+
+def fitted(bank: Bank, contents: Contents, settings: Settings) -> tuple[Kernel, Fit]:
+    """The kernel and the fit. If the patterns or the values want a gradient, it passes through the solve."""
+    patterns, present, cache = contents
+    values = bank.values_of(contents).reshape(patterns.shape[0], -1)
+    if is_tracing() or patterns.is_meta:
+        held = (bank.patterns.detach(), bank.values.detach(), bank.filled)
+        kernel, found = Kernel(patterns, settings.similarity, present), Fit(*_fit_operator(*held, *settings))
+    else:
+        similarity, fits = settings.similarity, cache.for_tensors("values", bank.values)
+        kernel = cache.get_or_compute("kernel", lambda: Kernel(patterns.detach(), similarity), similarity)
+        found = fits.get_or_compute("ridge", lambda: fit(kernel, values.detach(), *settings[1:]), settings)
+    if not (_varies(bank.patterns) or _varies(bank.values)):
+        return kernel, found
+    kernel = Kernel(patterns, settings.similarity, present)
+    return kernel, solve(kernel, values, found.beta, found.penalty)
+
+
+def _varies(tensor: Tensor) -> bool:
+    """Whether autograd or a ``torch.func`` transform follows ``tensor``."""
+    followed = tensor.requires_grad and torch.is_grad_enabled()
+    return followed or (not is_capturing_graph() and torch.func.debug_unwrap(tensor) is not tensor)
+
+
+@torch.library.custom_op("hoptorch::ridge_fit", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))
+def _fit_operator(
+    patterns: Tensor,
+    values: Tensor,
+    filled: Tensor,
+    similarity: str,
+    beta: float | None,
+    penalty: float | None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The fields of a ``Fit``, with zero coefficients for the rows that are not filled."""
+    count = int((filled > 0.5).sum())
+    if not count:
+        raise ValueError("this ModernHopfield is empty; call store(patterns, values) first")
+
+    def make() -> Fit:
+        kernel = Kernel(patterns[:count].flatten(1), similarity)
+        return fit(kernel, values[:count].reshape(count, -1), beta, penalty)
+
+    cache = _KEPT.setdefault(patterns.untyped_storage(), TensorCache()).for_tensors("bank", patterns, values)
+    found = cache.get_or_compute("ridge", make, (count, similarity, beta, penalty))
+    spare = found.coefficients.new_zeros(len(patterns) - count, len(found.constant))
+    return (
+        found.beta.clone(),
+        found.penalty.clone(),
+        torch.cat([found.coefficients, spare]),
+        found.constant.clone(),
+    )
+
+
+@_fit_operator.register_fake
+def _(patterns: Tensor, values: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    like = in_float64(values.reshape(values.shape[0], -1))
+    return like.new_empty(()), like.new_empty(()), like.new_empty(like.shape), like.new_empty(like.shape[1])

@@ -9,26 +9,11 @@ from torch import Tensor
 from ..._utils.tracing import is_tracing, needs_grad
 from ..backends import Job, use_numba
 from ..exact import combine, project
-from ..loop import Dynamics, Outcome
+from ..loop import Continuous, Outcome
 from ..pairwise.couplings import LARGEST_MATRIX
 from ..pairwise.fields import Field
 
 _FINEST = 1e-6  # the least tolerance that the kernel can judge
-
-
-class Continuous(Dynamics):
-    """Repeats ``step`` on the free units until it would move none by more than ``tolerance``."""
-
-    synchronous = False
-
-    def __init__(self, step: Callable[[Tensor], Tensor], tolerance: float | Tensor) -> None:
-        self.step, self.tolerance = step, tolerance
-
-    def target(self, states: Tensor, free: Tensor | None) -> Tensor:
-        return self.step(states) if free is None else torch.where(free, self.step(states), states)
-
-    def differ(self, a: Tensor, b: Tensor) -> Tensor:
-        return ~((a - b).detach().abs().amax(1) <= self.tolerance)
 
 
 class TanhOfMean(Continuous):

@@ -85,7 +85,9 @@ class Index:
 
         key = (self.similarity, self._dtype)
         with torch.autocast("cpu", enabled=False):
-            sketch = self._cache.get_or_compute("sketch", lambda: PCAIndex(self.patterns, self.similarity), key)
+            sketch = self._cache.get_or_compute(
+                "sketch", lambda: PCAIndex(self.patterns, self.similarity), key
+            )
             found = sketch.shortlist(states, places, reach)
         if found is None:
             return None

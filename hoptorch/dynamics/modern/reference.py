@@ -11,7 +11,7 @@ from ..._utils.devices import evenly_spaced, widest_float
 from ..._utils.tracing import is_tracing, maybe_any, needs_grad
 from ...functional.separations import separate, soft_maximum
 from ...functional.similarities import Keys
-from ..graded.reference import Continuous
+from ..loop import Continuous
 from .attention import attend_alone
 from .index import Index
 
