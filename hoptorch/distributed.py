@@ -15,7 +15,7 @@ from torch import Tensor
 from torch import distributed as dist
 
 from ._utils.devices import draw_seed, evenly_spaced
-from ._utils.validation import Data, flag, integer, usable_device
+from ._utils.validation import Data, integer, usable_device
 from .dynamics.graded.reference import TanhOfMean
 from .dynamics.loop import Dynamics
 from .dynamics.modern.reference import BETA_SAMPLE, sharp_beta, spread
@@ -124,15 +124,8 @@ def recall_sharded(
             "only a BayesianMemory, or a ModernHopfield with softmax, can be split by its patterns"
         )
 
-    def read(extra: int) -> Batch:
-        batch = Batch(memory.codec, "probes", probes, known, extra)
-        batch.codec.blank = flag("blank", blank)
-        if blank and known is None:
-            raise ValueError("blank=True blanks the units that are not known; pass known= too")
-        return batch
-
     def survey() -> tuple[int, str]:
-        batch = read(0)
+        batch = Batch(memory.codec, "probes", probes, known, blank)
         for part in batch.parts():
             batch.read(part)
         shared = {
@@ -147,9 +140,9 @@ def recall_sharded(
         raise ValueError(f"the ranks must have the same probes and settings, but have {setups}")
     if not sum(counts):
         raise ValueError("every rank's memory is empty; call store(patterns) first")
-    batch = read(max(counts))
+    batch = Batch(memory.codec, "probes", probes, known, blank, extra=max(counts))
     limit = integer("max_steps", memory.max_steps if max_steps is None else max_steps, 0)
-    return batch.recall(_sharded(memory, counts, batch.codec.float_for(batch.values), group), limit)
+    return batch.run(_sharded(memory, counts, batch.dtype, group), limit)
 
 
 def _sharded(

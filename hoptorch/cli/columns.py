@@ -16,9 +16,9 @@ def align_columns(memory: Memory, sources: list[Source]) -> None:
         own = [name.casefold() for name in source.columns]
         if not own or len(set(own)) < len(own) or len(own) > _MOST_KEPT:
             continue
-        if not memory.num_patterns and "columns" not in memory.bank.notes:
-            memory.bank.notes = memory.bank.notes | {"columns": source.columns}
-        names = memory.bank.notes.get("columns", source.columns)
+        if not memory.num_patterns and "columns" not in memory.source_notes:
+            memory.source_notes = memory.source_notes | {"columns": source.columns}
+        names = memory.source_notes.get("columns", source.columns)
         wanted = [str(name).casefold() for name in names]
         if own != wanted and sorted(own) == sorted(wanted):
             source.order = np.array([own.index(name) for name in wanted])

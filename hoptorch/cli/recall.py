@@ -13,6 +13,7 @@ from .._utils.reporting import progress_bar
 from .._utils.validation import number
 from ..io.atomic import filling
 from ..memories.base import Memory
+from ..memories.weighted import WeightedMemory
 from . import scales, shared
 from .columns import align_columns
 from .gauge import Gauge
@@ -32,7 +33,7 @@ _CHUNK, _MOST_PROBES = 1 << 23, 4096
 def run(arguments: Namespace) -> None:
     prob = number("--flip", arguments.flip, 0, 1, closed=True)
     memory, out = shared.load_memory(arguments.memory), arguments.out
-    if not memory.num_patterns and memory.synapses is None:
+    if not memory.num_patterns and not isinstance(memory, WeightedMemory):
         raise ValueError(f"{arguments.memory} is empty; add to it with 'hoptorch store --append'")
     files = find_files(arguments.probes)
     sources = shared.read(files, shared.reading_for(arguments, memory.shape, memory.bank.real))

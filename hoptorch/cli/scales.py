@@ -93,7 +93,7 @@ def scales_for(memory: Memory, sources: list[Source], threshold: float | None, r
 def remember(memory: Memory, sources: list[Source], threshold: float | None) -> None:
     """Probes must be cut where the patterns were."""
     if threshold is not None:
-        memory.bank.notes = memory.bank.notes | {_threshold_key(source): threshold for source in sources}
+        memory.source_notes = memory.source_notes | {_threshold_key(source): threshold for source in sources}
 
 
 def as_states(sources: list[Source], scales: list[Scale], dtype: torch.dtype) -> Tensor:
@@ -156,7 +156,7 @@ def _threshold_key(source: Source) -> str:
 
 
 def _picture_cut(source: Source, threshold: float | None, memory: Memory) -> Scale:
-    level = memory.bank.notes.get(_threshold_key(source), 0.5) if threshold is None else threshold
+    level = memory.source_notes.get(_threshold_key(source), 0.5) if threshold is None else threshold
     if not 0 <= level < 255:
         raise ValueError(
             f"--threshold {level:g} is no grey level; give one from 0 to 254, or a share such as 0.8"
@@ -167,7 +167,7 @@ def _picture_cut(source: Source, threshold: float | None, memory: Memory) -> Sca
 
 def _cut(source: Source, ends: Extent, threshold: float | None, memory: Memory, bytes_about: bool) -> Scale:
     values, (low, high, usual) = source.original, ends
-    earlier = memory.bank.notes.get(_threshold_key(source))
+    earlier = memory.source_notes.get(_threshold_key(source))
     if threshold is None and earlier is not None and low <= earlier < high:
         threshold = earlier
     if threshold is not None:

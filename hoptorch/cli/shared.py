@@ -25,7 +25,7 @@ def load_memory(path: Path) -> Memory:
 
 
 def names(memory: Memory) -> list[str]:
-    return all_names(memory.bank.names, memory.num_patterns)
+    return all_names(memory.source_names, memory.num_patterns)
 
 
 def reading_for(arguments: Namespace, shape: Shape | None, real: bool) -> Reading:

@@ -6,6 +6,7 @@ from torch import Tensor
 from .._utils.devices import chunks, evenly_spaced
 from .._utils.reporting import progress_bar
 from ..memories.base import Memory
+from ..memories.weighted import WeightedMemory
 from . import shared
 from .gauge import Gauge
 from .messages import as_flags
@@ -19,7 +20,7 @@ _CROWDED = "Cause: a pattern is drawn into others that are much like it."
 
 def stability(memory: Memory) -> str:
     gauge, names = Gauge(memory), shared.names(memory)
-    if memory.synapses is not None:
+    if isinstance(memory, WeightedMemory):
         report = memory.diagnose()
         checked, unstable = len(names), (~report.stable).nonzero()[:, 0]
         advice = report.advice if report.recalled < 0.8 or len(unstable) else ""

@@ -77,7 +77,7 @@ def _filled(arguments: Namespace, files: list[Path]) -> tuple[Memory, int]:
     if states.dtype == torch.float64:
         memory.double()
     _store(memory, states, arguments.out)
-    memory.bank.names = (earlier + names)[-memory.num_patterns :]
+    memory.source_names = (earlier + names)[-memory.num_patterns :]
     return memory, len(names)
 
 

@@ -20,6 +20,7 @@ from ..memories.base import Memory
 from ..memories.compat import flat_form
 from ..memories.config import as_json, later_settings, rebuild
 from ..memories.registry import MEMORIES
+from ..memories.weighted import WeightedMemory
 from ..rules.registry import Rule
 from .atomic import replacing
 from .header import opened, read_header
@@ -48,10 +49,10 @@ def save(memory: Memory | Machine, path: str | os.PathLike) -> None:
         "version": "2" if annealed or later_settings(type(memory)).keys() & settings else "1",
         "class": type(memory).__name__,
         "settings": json.dumps(settings),
-        "names": json.dumps(memory.bank.names if isinstance(memory, Memory) else []),
+        "names": json.dumps(memory.source_names if isinstance(memory, Memory) else []),
     }
-    if isinstance(memory, Memory) and memory.bank.notes:
-        metadata["notes"] = json.dumps(memory.bank.notes)
+    if isinstance(memory, Memory) and memory.source_notes:
+        metadata["notes"] = json.dumps(memory.source_notes)
     with replacing(Path(path)) as partial:
         _write(tensors, partial, metadata)
         try:
@@ -80,7 +81,7 @@ def describe(model: Memory | Machine) -> dict[str, Any]:
 
 
 def _tensors(model: Memory | Machine) -> dict[str, Tensor]:
-    return flat_form(model.bank, model.synapses) if isinstance(model, Memory) else model.state_dict()
+    return flat_form(model) if isinstance(model, Memory) else model.state_dict()
 
 
 def _write(tensors: dict[str, Tensor], path: Path, metadata: dict[str, str]) -> None:
@@ -103,7 +104,7 @@ def _read(file: Any, rule: Rule | None) -> Any:
         require_ram(sum(tensor.nbytes for tensor in tensors.values()), "loading the file", "free some memory")
         model.load_state_dict(tensors)
     if isinstance(model, Memory):
-        model.bank.names, model.bank.notes = header.names, header.notes
+        model.source_names, model.source_notes = header.names, header.notes
     return model
 
 
@@ -115,7 +116,7 @@ def _check_shapes(model: Memory | Machine, shapes: dict[str, tuple[int, ...]]) -
         allowed = {"patterns": [(*count, *model.shape)]}
         if model.bank.real:
             allowed["values"] = [(0,), count + shapes.get("values", ())[1:]]
-        if model.synapses is not None:
+        if isinstance(model, WeightedMemory):
             allowed |= {"weight": [(size, size), (0, 0)], "bias": [(size,)], "by_hand": [()]}
             allowed |= {"curvature": [(size,)]} if "curvature" in shapes else {}
     else:

@@ -1,6 +1,5 @@
 """The stored patterns, and the values that go with them."""
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -16,10 +15,10 @@ from .part import Part
 
 
 class Contents(NamedTuple):
-    """The ``(count, units)`` patterns, and a cache for what is made of them.
+    """The ``(count, units)`` patterns, and a cache for results that are computed from them.
 
-    Where values are hidden, a bank of fixed size cannot be cut to its count. ``patterns`` is then all its
-    rows, with zeros in those that are not ``present``.
+    While tracing, the count of a fixed-size bank is not known. ``patterns`` then has all the bank's rows,
+    ``present`` marks those that hold a pattern, and the others are zero.
     """
 
     patterns: Tensor
@@ -32,11 +31,9 @@ class Bank(Part):
 
     Attributes:
         patterns: ``(rows, *shape)``. Unless ``real``, they are int8, read as −1 if negative and else as +1.
-        filled: ``(rows,)``, 1 for each pattern and then 0. It is a float so that it survives averaging, and
-            so that it has the module's dtype.
+        filled: ``(rows,)``, 1 for each row that holds a pattern and 0 for the rest. It is a float so that it
+            survives weight averaging, and so that it records the module's dtype.
         values: ``(rows, ...)``, or ``(0,)`` if real patterns have none.
-        names: of the files behind the first patterns, for the command line.
-        notes: how the command line read those files, as plain data, so that it reads probes alike.
     """
 
     patterns: Tensor
@@ -59,18 +56,16 @@ class Bank(Part):
         if when_full == "oldest" and max_patterns is None:
             raise ValueError("when_full='oldest' needs max_patterns, the number of patterns to keep")
         self.real, self.value_shape, self.trainable = real, value_shape, trainable
-        self.names: list[str] = []
-        self.notes: dict[str, Any] = {}
-        self._room: dict[str, Tensor] = {}
+        self._storage: dict[str, Tensor] = {}  # the tensors with their spare rows, for `_append`
         rows, dtype = self.max_patterns or 0, like.dtype if real else torch.int8
         need = rows * math.prod(shape) * dtype.itemsize
         require_memory(need, like.device, f"room for {rows:,} patterns", "lower max_patterns")
-        self.hold("patterns", like.new_zeros((rows, *shape), dtype=dtype), trainable)
-        self.hold("filled", like.new_zeros(rows))
+        self.add_tensor("patterns", like.new_zeros((rows, *shape), dtype=dtype), trainable)
+        self.add_tensor("filled", like.new_zeros(rows))
         if value_shape is not None:
-            self.hold("values", like.new_zeros((rows, *value_shape)), trainable)
+            self.add_tensor("values", like.new_zeros((rows, *value_shape)), trainable)
         elif real:
-            self.hold("values", like)
+            self.add_tensor("values", like)
 
     @property
     def count(self) -> int:
@@ -83,33 +78,30 @@ class Bank(Part):
         return self.real and (self.values.shape[0] > 0 or self.value_shape is not None)
 
     def contents(self) -> Contents:
-        """The patterns as they stand. Real ones keep their gradient."""
+        """The patterns as they are now. Trainable ones keep their gradient."""
         if is_tracing() or self.filled.is_meta:
-            return self._masked()
+            return self._masked_contents()
         cache = self.cache.for_tensors(
             "patterns", self.patterns, *([self.filled] if self.max_patterns else [])
         )
-        patterns = cache.get_or_compute("patterns", self._checked)
+        patterns = cache.get_or_compute("patterns", self._checked_patterns)
         if self.patterns.requires_grad:
             patterns = self.patterns[: len(patterns)].flatten(1)
         return Contents(patterns, None, cache)
 
-    def shown(self, name: str) -> Tensor:
+    def filled_rows(self, name: str) -> Tensor:
         """The filled rows of ``patterns`` or ``values``: a copy, unless they train."""
         tensor, count = getattr(self, name), self.count
         if self.trainable:
             return tensor if tensor.shape[0] == count else tensor[:count]
         return tensor[:count].clone() if self.real else _signs(tensor[:count])
 
-    def read_values(self, leading: tuple[int, ...], values: Tensor | None = None) -> Tensor | None:
-        """Checked rows of values, for new patterns with these batch axes."""
+    def check_values(self, leading: tuple[int, ...], values: Tensor | None = None) -> Tensor | None:
+        """``values`` as checked rows, one for each new pattern. Those had the batch axes ``leading``."""
         if math.prod(leading) and (self.has_values if values is None else self.count and not self.has_values):
             have = "have values" if values is None else "have no values"
-            cure = (
-                ""
-                if self.has_values and (self.max_patterns or self.value_shape is not None)
-                else "; or call clear()"
-            )
+            shape_is_fixed = self.has_values and (self.max_patterns or self.value_shape is not None)
+            cure = "" if shape_is_fixed else "; or call clear()"
             raise ValueError(f"the stored patterns {have}, and new ones must be the same{cure}")
         if values is None:
             return None
@@ -123,84 +115,87 @@ class Bank(Part):
     def values_of(self, contents: Contents) -> Tensor:
         """The value for each row of ``contents``."""
         values = self.values[: contents.patterns.shape[0]]
-        return values if contents.present is None else _only(contents.present, values)
+        return values if contents.present is None else _zero_absent(contents.present, values)
 
     def add(self, patterns: Tensor, values: Tensor | None = None) -> int:
-        """Add checked rows. Returns how many of the earlier ones are still there, or 0 if any was dropped."""
-        held, most = self.count, self.max_patterns
-        if most is not None and held + len(patterns) > most:
+        """Append checked rows, and return how many of the earlier ones had to be dropped for them."""
+        stored, most = self.count, self.max_patterns
+        if most is not None and stored + len(patterns) > most:
             if self.when_full == "error":
                 raise ValueError(
-                    f"{len(patterns):,} more would not fit beside the {held:,} stored, with max_patterns="
+                    f"{len(patterns):,} more would not fit beside the {stored:,} stored, with max_patterns="
                     f"{most:,}; forget some, raise max_patterns, or use when_full='oldest'"
                 )
-            self.select(torch.arange(held, device="cpu") >= held + len(patterns) - most)
+            dropped = min(stored, stored + len(patterns) - most)
+            self.select(torch.arange(stored, device="cpu") >= dropped)
             self.add(patterns[-most:], None if values is None else values[-most:])
-            return 0
-        self._append("patterns", patterns.unflatten(1, self.patterns.shape[1:]), held)
+            return dropped
+        self._append("patterns", patterns.unflatten(1, self.patterns.shape[1:]), stored)
         if values is not None:
-            self._append("values", values, held)
-        self._set_count(held + len(patterns))
-        return held
+            self._append("values", values, stored)
+        self._set_count(stored + len(patterns))
+        return 0
 
     def select(self, keep: Tensor) -> None:
-        """Keep the patterns under a bool mask on the CPU."""
+        """Keep only the rows at which ``keep``, a bool mask on the CPU, is true."""
         index = keep.nonzero()[:, 0].to(self.filled.device)
-        self.put("patterns", self.fitted(self.patterns[index]))
+        self.replace("patterns", self.padded(self.patterns[index]))
         if self.has_values:
-            values = self.fitted(self.values[index])
+            values = self.padded(self.values[index])
             open_ended = self.value_shape is None and not len(values)
-            self.put("values", values.new_empty(0) if open_ended else values)
-        self.names = list(itertools.compress(self.names, keep.tolist())) if self.names else []
+            self.replace("values", values.new_empty(0) if open_ended else values)
         self._set_count(len(index))
 
-    def fitted(self, rows: Tensor) -> Tensor:
-        """``rows``, and zeros up to ``max_patterns``."""
+    def clear(self) -> None:
+        self.select(torch.zeros(self.count, dtype=torch.bool, device="cpu"))
+
+    def padded(self, rows: Tensor) -> Tensor:
+        """``rows``, padded with zeros up to ``max_patterns``."""
         spare = (self.max_patterns or 0) - len(rows)
         return torch.cat([rows, rows.new_zeros((spare, *rows.shape[1:]))]) if spare > 0 else rows
 
-    def put(self, name: str, tensor: Tensor) -> None:
+    def replace(self, name: str, tensor: Tensor) -> None:
         if name == "values" and self.trainable and len(tensor) and name in self._buffers:
             self.values = torch.nn.Parameter(tensor)  # the first values of a bank that did not declare them
-        if name in self._room and self._room[name].data_ptr() != tensor.data_ptr():
-            self._room = {other: room for other, room in self._room.items() if other != name}
-        super().put(name, tensor)
+        if name in self._storage and self._storage[name].data_ptr() != tensor.data_ptr():
+            self._storage = {other: rows for other, rows in self._storage.items() if other != name}
+        super().replace(name, tensor)
 
-    def _checked(self) -> Tensor:
+    def _checked_patterns(self) -> Tensor:
         patterns = self.patterns.detach()[: self.count].flatten(1)
         if self.real:
             return finite("the stored patterns", patterns)
         return patterns if patterns.dtype == torch.int8 and _all_signs(patterns) else _signs(patterns)
 
-    def _masked(self) -> Contents:
+    def _masked_contents(self) -> Contents:
         patterns = (self.patterns if self.real else _signs(self.patterns)).flatten(1)
         if self.max_patterns is None:
             return Contents(patterns, None, TensorCache())
         present = torch.arange(self.max_patterns, device=patterns.device) < (self.filled > 0.5).sum()
-        return Contents(_only(present, patterns), present, TensorCache())
+        return Contents(_zero_absent(present, patterns), present, TensorCache())
 
     def _set_count(self, count: int) -> None:
-        self.put("filled", self.fitted(self.filled.new_ones(count)))
+        self.replace("filled", self.padded(self.filled.new_ones(count)))
 
-    def _append(self, name: str, rows: Tensor, held: int) -> None:
-        """In amortised constant time: the rows go into the spare end of a block that this bank made."""
-        old, room, count = getattr(self, name), self._room.get(name), held + len(rows)
-        if room is None or len(room) < count or room.data_ptr() != old.data_ptr():
-            room = rows.new_zeros((self.max_patterns or max(count, held * 3 // 2), *rows.shape[1:]))
-            room[:held] = old[:held].reshape(held, *rows.shape[1:])
-            self._room = {**self._room, name: room}
-        room.data[held:count] = rows  # `.data`: graphs that hold the earlier rows stay valid
-        self.put(name, room[: self.max_patterns or count].detach())
+    def _append(self, name: str, rows: Tensor, stored: int) -> None:
+        """Append in amortised constant time, as a list does: ``_storage`` has spare rows at its end."""
+        old, storage, count = getattr(self, name), self._storage.get(name), stored + len(rows)
+        if storage is None or len(storage) < count or storage.data_ptr() != old.data_ptr():
+            storage = rows.new_zeros((self.max_patterns or max(count, stored * 3 // 2), *rows.shape[1:]))
+            storage[:stored] = old[:stored].reshape(stored, *rows.shape[1:])
+            self._storage = {**self._storage, name: storage}
+        storage.data[stored:count] = rows  # through `.data`, so that graphs of the earlier rows stay valid
+        self.replace(name, storage[: self.max_patterns or count].detach())
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        for name, room in self._room.items():  # safetensors refuses a part of a block
-            if len(room) > len(getattr(self, name)):
+        for name, storage in self._storage.items():  # safetensors refuses a view of a larger storage
+            if len(storage) > len(getattr(self, name)):
                 with torch.inference_mode(False):
-                    self.put(name, getattr(self, name).detach().clone())
+                    self.replace(name, getattr(self, name).detach().clone())
         super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._room = {}
+        self._storage = {}
         return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -216,5 +211,5 @@ def _signs(patterns: Tensor) -> Tensor:
     return 1 - 2 * (patterns < 0).to(torch.int8)
 
 
-def _only(present: Tensor, rows: Tensor) -> Tensor:
+def _zero_absent(present: Tensor, rows: Tensor) -> Tensor:
     return torch.where(present.view(-1, *[1] * (rows.ndim - 1)), rows, 0)

@@ -1,8 +1,11 @@
-"""What every memory has."""
+"""The base class of all memories: storing, forgetting, recalling, and behaving as a module."""
+
+from __future__ import annotations  # torch 2.9 cannot compile the `|` of an inner function's types
 
 import contextlib
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,8 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.devices import to_device
+from .._utils.encoding import from_signs
 from .._utils.reporting import warn
-from .._utils.tracing import eager_only, is_tracing
+from .._utils.tracing import eager_only, is_capturing_graph, is_onnx_export, is_tracing
 from .._utils.validation import (
     Data,
     Device,
@@ -25,17 +29,16 @@ from .._utils.validation import (
     integer,
 )
 from ..dynamics.loop import Dynamics
-from ..dynamics.orders import Order, Schedule
-from ..rules.registry import Rule
-from . import compat, diagnosis, notices, recalling, search
+from ..dynamics.orders import MANY, Order, Schedule
+from ..dynamics.overlap.nearest import nearest as nearest_by_hamming
+from . import compat, diagnosis
 from .bank import Bank, Contents
 from .batch import Batch
 from .codecs import Codec
 from .config import as_json, keywords, own_class, settings_of
-from .diagnosis import Diagnosis, Trial
-from .part import all_or_nothing
+from .diagnosis import Diagnosis, RecallTest, Search
+from .part import Part, rollback_on_error
 from .result import Nearest, Recall
-from .synapses import Synapses
 
 
 class Memory(nn.Module):
@@ -53,11 +56,10 @@ class Memory(nn.Module):
         when_full: storing past ``max_patterns`` is an ``"error"``, or drops the ``"oldest"``.
     """
 
-    # A memory has a `bank` of patterns, perhaps `synapses`, and a `codec` for input and output.
-    # A kind of memory supplies `codec`, `_dynamics`, `_energy` and `_make_trial`.
+    # The patterns are in the submodule `bank`. A subclass supplies `codec`, `_dynamics`, `_energy` and
+    # `_recall_test`, and may extend the other private methods.
 
     bank: Bank
-    synapses: Synapses | None
     straight_through = False
     check_capacity = False
 
@@ -70,7 +72,6 @@ class Memory(nn.Module):
         device: Device,
         dtype: torch.dtype | None,
         *,
-        rule: str | Rule | None = None,
         real: bool = False,
         value_shape: tuple[int, ...] | None = None,
         trainable: bool = False,
@@ -80,10 +81,12 @@ class Memory(nn.Module):
         self.num_units = math.prod(self.shape)
         self.max_steps = integer("max_steps", max_steps, 0)
         like, trainable = torch.empty(0, device=device, dtype=as_dtype(dtype)), flag("trainable", trainable)
-        self.bank = Bank(like, self.shape, max_patterns, when_full, real, value_shape, trainable and real)
-        self.synapses = None if rule is None else Synapses(self.bank, rule, trainable)
-        self._said: frozenset[str] = frozenset()
-        self._next_check: float = 1
+        self.bank = Bank(like, self.shape, max_patterns, when_full, real, value_shape, trainable)
+        # For the command line: the files that the first patterns came from, and how it read them.
+        self.source_names: list[str] = []
+        self.source_notes: dict[str, Any] = {}
+        self._warned_of: frozenset[str] = frozenset()
+        self._next_check: float = 1  # the number of patterns at which `store` next checks the capacity
 
     @property
     def device(self) -> torch.device:
@@ -103,7 +106,7 @@ class Memory(nn.Module):
 
     @property
     def trainable(self) -> bool:
-        return (self.bank if self.synapses is None else self.synapses).trainable
+        return self.bank.trainable
 
     @property
     def num_patterns(self) -> int:
@@ -117,16 +120,23 @@ class Memory(nn.Module):
         Of a memory whose patterns train, this is their Parameter, or the part of it that is filled.
         """
         if self.bank.trainable:
-            return self.bank.shown("patterns")
-        return self.codec.write(self.bank.shown("patterns"), self.dtype)
+            return self.bank.filled_rows("patterns")
+        return self.codec.write(self.bank.filled_rows("patterns"), self.dtype)
 
     @property
     def codec(self) -> Codec:
         raise NotImplementedError
 
+    @eager_only
     def store(self, patterns: Data) -> Self:
         """Add ``(..., *shape)`` patterns. Two calls give what one call with both gives."""
-        return self._store(patterns, None)
+        patterns = as_tensor("patterns", patterns)
+        self._warn_of_lost_gradient(patterns)
+        with rollback_on_error(self):
+            flat, _ = self.codec.flatten("patterns", patterns)
+            self._add(self.codec.read_patterns(flat))
+            self._check_capacity()
+        return self
 
     @eager_only
     def forget(self, indices: int | slice | Sequence[int] | Tensor) -> Self:
@@ -134,14 +144,10 @@ class Memory(nn.Module):
         keep = ~as_index_mask(indices, self.num_patterns)
         if keep.all():
             return self
-        if self.synapses is not None:
-            self.synapses.require_relearnable(self.synapses.by_hand(self.bank))
+        with rollback_on_error(self):
+            self._select(keep)
         if not keep.any():
             return self.clear()
-        with all_or_nothing(self):
-            self.bank.select(keep)
-            if self.synapses is not None:
-                self.synapses.learn(self.bank)
         warned = self._next_check == math.inf
         self._next_check = 1 if warned else min(self._next_check, diagnosis.next_check(self.num_patterns))
         return self
@@ -149,11 +155,10 @@ class Memory(nn.Module):
     @eager_only
     def clear(self) -> Self:
         """Remove every pattern, and zero any weights and bias, also if they were set by hand."""
-        with all_or_nothing(self):
-            self.bank.select(torch.zeros(self.num_patterns, dtype=torch.bool, device="cpu"))
-            if self.synapses is not None:
-                self.synapses.clear()
-        self._next_check = 1
+        with rollback_on_error(self):
+            for part in self._parts():
+                part.clear()
+        self.source_names, self._next_check = [], 1
         return self
 
     def forward(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
@@ -188,16 +193,31 @@ class Memory(nn.Module):
             progress: show a bar.
             generator: the source of drawn orders.
         """
-        probes, schedule = as_tensor("probes", probes), Schedule(update, order, generator)
-        limit = integer("max_steps", self.max_steps if max_steps is None else max_steps, 0)
-        result = recalling.recall(
-            self, probes, recalling.Request(known, blank, limit, schedule, trace, progress)
-        )
-        if not self.straight_through:
-            return result
-        if blank and known is not None:
-            probes = probes * as_mask(known, probes).to(probes.device)
-        return replace(result, state=self._pass_gradient(result.state, probes))
+        if (trace or progress or generator is not None) and self._recalls_by_operator():
+            if not torch.compiler.is_dynamo_compiling():
+                raise ValueError(
+                    "a recall that is exported or transformed takes no trace, progress or generator"
+                )
+            options = {"max_steps": max_steps, "update": update, "order": order, "generator": generator}
+            eager = torch.compiler.disable(Memory.recall)
+            return eager(self, probes, known=known, blank=blank, trace=trace, progress=progress, **options)
+
+        probes = as_tensor("probes", probes)
+        max_steps = integer("max_steps", self.max_steps if max_steps is None else max_steps, 0)
+        batch = self._probes(probes, known, blank)
+
+        if self._recalls_by_operator():
+            result = self._call_operator(probes, known, blank, max_steps, update, order)
+        else:
+            schedule = Schedule(update, order, generator, MANY if is_tracing() else len(batch))
+            dynamics = self._dynamics(schedule, batch.dtype)
+            result = batch.run(dynamics, max_steps, self._trace_energy() if trace else None, progress)
+
+        if self.straight_through:
+            if blank and known is not None:
+                probes = probes * as_mask(known, probes).to(probes.device)
+            result = replace(result, state=self._pass_gradient(result.state, probes))
+        return result
 
     def energy(self, states: Data) -> Tensor:
         """One value for each state, which asynchronous recall never raises. Differentiable in ``states``."""
@@ -210,7 +230,17 @@ class Memory(nn.Module):
         uses its ``similarity``: |z − ξ|, |z − ξ|₁, 1 − cos, or −z·ξ. Only the ``known`` units count.
         """
         batch, contents = self._batch("probes", probes, known), self._contents()
-        return search.nearest(batch, k, contents, self._search(contents, batch.codec.float_for(batch.values)))
+        k, count = integer("k", k), contents.patterns.shape[0]
+        if k > count:
+            cure = f"pass k={count} or less" if count else "call store(patterns) first"
+            raise ValueError(f"k is {k}, but the memory holds {count} patterns; {cure}")
+        search, indices, distances = self._search(contents, batch.dtype), [], []
+        for part in batch.parts(tiled=True):
+            states, unknown = batch.read(part)
+            index, distance = search(states, k, unknown)
+            indices.append(index)
+            distances.append(distance)
+        return Nearest(*(torch.cat(found).view(*batch.leading, k) for found in (indices, distances)))
 
     @eager_only
     def diagnose(self) -> Diagnosis:
@@ -221,95 +251,140 @@ class Memory(nn.Module):
         if not self.num_patterns:
             raise ValueError(f"this {type(self).__name__} is empty; call store(patterns) first")
         with torch.no_grad():
-            return diagnosis.examine(self._make_trial(True))
+            return diagnosis.examine(self._recall_test(thorough=True))
 
-    # What a kind of memory supplies.
+    # What every subclass supplies.
 
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
-        """How states move. Real-valued ones will come as ``dtype``."""
+        """The update rule for one call. Real-valued states will have this ``dtype``."""
         raise NotImplementedError
 
     def _energy(self) -> Callable[[Tensor], Tensor]:
         """The energy, as a function of flat float states."""
         raise NotImplementedError
 
-    def _search(self, contents: Contents, dtype: torch.dtype) -> search.Search:
-        return search.hamming_search(contents, getattr(self, "backend", "auto"))
-
-    def _trace_energy(self) -> Callable[[Tensor], Tensor]:
-        return self._energy()
-
-    def _admit(self, count: int, values: Tensor | None) -> None:
-        """Refuse, or warn of, ``count`` new patterns and their values, before they are stored."""
-
-    def _make_trial(self, thorough: bool) -> Trial:
-        """The memory, to be tried on its own patterns. Unless ``thorough``, that must be quick."""
+    def _recall_test(self, thorough: bool) -> RecallTest:
+        """A test of whether the memory recalls its own patterns. Unless ``thorough``, it must be quick."""
         raise NotImplementedError
 
-    # Storing and recalling.
+    # The steps of storing and forgetting.
 
-    @eager_only
-    def _store(self, patterns: Data, values: Data | None) -> Self:
-        given = [as_tensor("patterns", patterns), *([] if values is None else [as_tensor("values", values)])]
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given):
-            self._say_once("patterns")
-        with all_or_nothing(self):
-            flat, leading = self.codec.flatten("patterns", given[0])
-            rows, attached = self.codec.read_patterns(flat), self.bank.read_values(leading, *given[1:])
-            self._admit(len(rows), None if values is None else given[1])
-            if self.synapses is not None:
-                self.synapses.store(self.bank, rows)
-            elif len(rows):
-                self.bank.add(rows, attached)
-            if not rows.is_meta:
-                self._check_capacity()
-        return self
+    def _add(self, patterns: Tensor, values: Tensor | None = None) -> int:
+        """Add checked rows, and return how many old ones were dropped to make room."""
+        dropped = self.bank.add(patterns, values) if len(patterns) else 0
+        if dropped and self.source_names:
+            self.source_names = self.source_names[dropped:]
+        return dropped
+
+    def _select(self, keep: Tensor) -> None:
+        """Keep only the patterns at which the bool mask is true."""
+        self.bank.select(keep)
+        if self.source_names:
+            self.source_names = list(itertools.compress(self.source_names, keep.tolist()))
 
     def _check_capacity(self) -> None:
-        if self.check_capacity and self.num_patterns >= self._next_check:
-            warned = diagnosis.warn_of_losses(self._make_trial(False))
+        if self.check_capacity and not self.bank.filled.is_meta and self.num_patterns >= self._next_check:
+            warned = diagnosis.warn_of_losses(self._recall_test(thorough=False))
             self._next_check = math.inf if warned else diagnosis.next_check(self.num_patterns)
 
+    def _warn_of_lost_gradient(self, *tensors: Tensor) -> None:
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+            self._warn_once(
+                "patterns",
+                "store keeps a copy, which no gradient flows back through. To train the patterns, use "
+                "trainable=True; to train what made them, use hoptorch.functional; or pass them detached",
+            )
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned_of:
+            warn(message, UserWarning)
+            self._warned_of |= {topic}
+
+    # The steps of recalling and searching.
+
     def _contents(self) -> Contents:
-        """The stored patterns, of which there must be some unless weights were given or train."""
+        """The stored patterns. It is an error if there are none."""
         contents = self.bank.contents()
-        if not contents.patterns.shape[0] and not (self.synapses is not None and self.synapses.stand_alone()):
+        if not contents.patterns.shape[0]:
             raise ValueError(f"this {type(self).__name__} is empty; call store(patterns) first")
         return contents
 
-    def _batch(self, name: str, data: Data, known: Data | None = None) -> Batch:
-        scores = 0 if self.synapses is not None else self.bank.patterns.shape[0]
-        # Real scores stream past, and their matmul wants many probes.
-        return Batch(self.codec, name, data, known, scores // 4 if self.bank.real else scores)
+    def _batch(self, name: str, data: Data, known: Data | None = None, blank: bool = False) -> Batch:
+        """Check the input. Its chunks leave room for a score between each probe and each pattern."""
+        return Batch(self.codec, name, data, known, blank, extra=self.bank.patterns.shape[0])
 
     def _probes(self, probes: Data, known: Data | None, blank: bool) -> Batch:
-        """A batch whose unknown units are read as ``blank`` says."""
-        batch = self._batch("probes", probes, known)
-        batch.codec.blank = flag("blank", blank)
-        if batch.known is None:
-            if blank:
-                raise ValueError("blank=True blanks the units that are not known; pass known= too")
-        elif self.bank.real and not (blank or is_tracing() or batch.values.is_meta):
-            notices.check_placeholder(batch.values.reshape(batch.known.shape), batch.known)
-        return batch
+        """Check input whose unknown units count as evidence, unless they are ``blank``."""
+        return self._batch("probes", probes, known, blank)
+
+    def _search(self, contents: Contents, dtype: torch.dtype) -> Search:
+        """The search behind ``nearest``: by Hamming distance, with a graded unit read as its nearer level."""
+        patterns, present, cache = contents
+        backend = getattr(self, "backend", "auto")
+
+        def search(states: Tensor, k: int, unknown: Tensor | None) -> tuple[Tensor, Tensor]:
+            signs = from_signs(states, "bipolar", torch.int8)
+            signs = signs if unknown is None else signs.masked_fill(unknown, 0)
+            return nearest_by_hamming(signs, patterns, k, cache, present, backend)
+
+        return search
+
+    def _trace_energy(self) -> Callable[[Tensor], Tensor]:
+        """The energy that ``trace=True`` records."""
+        return self._energy()
 
     def _pass_gradient(self, states: Tensor, probes: Tensor) -> Tensor:
-        """``states``, whose gradient goes unchanged to the probes, and to a trainable field."""
-        carriers = [to_device(probes, states.device).nan_to_num()] if probes.requires_grad else []
-        if self.synapses is not None and self.synapses.trainable and states.is_floating_point():
-            spins = self.codec.relax(states.reshape(-1, self.num_units).detach())
-            carriers.append(self.synapses.field(self.bank)(spins).to(states.dtype).view(states.shape))
-        return sum((carrier - carrier.detach() for carrier in carriers), states)
+        """The straight-through estimator: ``states``, whose gradient goes unchanged to the probes."""
+        if not probes.requires_grad:
+            return states
+        probes = to_device(probes, states.device).nan_to_num()
+        return states + (probes - probes.detach())
 
-    def _say_once(self, topic: str) -> None:
-        if topic not in self._said:
-            warn(notices.ONCE[topic], UserWarning)
-            self._said |= {topic}
+    # Recalling inside a graph, as the custom operator that `export.py` defines.
 
-    # Being a module.
+    def _recalls_by_operator(self) -> bool:
+        """Whether the call needs the operator, because a loop that ends on a value cannot be traced."""
+        if self.bank.filled.is_meta:
+            return True
+        if not is_tracing():
+            return False
+        # ONNX has no custom operators, and torch.func must see real-valued steps to differentiate them.
+        unrolled = is_onnx_export() or (self.codec.continuous and not is_capturing_graph())
+        return not unrolled
 
-    def _parts(self) -> list[Bank | Synapses]:
-        return [self.bank] if self.synapses is None else [self.bank, self.synapses]
+    def _call_operator(
+        self,
+        probes: Tensor,
+        known: Data | None,
+        blank: bool,
+        max_steps: int,
+        update: str | None,
+        order: Order | None,
+    ) -> Recall:
+        tensors = [probes, *self._operator_state()]
+        if not self.codec.continuous:
+            tensors = [tensor.detach() for tensor in tensors]
+        mask = None if known is None else as_tensor("known", known)
+        named_order = order if isinstance(order, str) else None
+        listed_order = None if order is None or named_order is not None else as_tensor("order", order)
+        settings = (self._config_json, max_steps, update, named_order, blank)
+        return Recall(*torch.ops.hoptorch.recall(tensors, mask, listed_order, *settings))
+
+    def _operator_state(self) -> list[Tensor]:
+        """Every tensor that recall reads. Exported programs depend on their order."""
+        return [getattr(part, name) for part in self._parts() for name in part.tensor_names]
+
+    def _set_operator_state(self, tensors: Iterator[Tensor]) -> None:
+        """The inverse of ``_operator_state``."""
+        for part in self._parts():
+            for name in part.tensor_names:
+                part.add_tensor(name, next(tensors))
+
+    # Behaving as a module.
+
+    def _parts(self) -> list[Part]:
+        """The submodules that hold the memory's state."""
+        return [self.bank]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(getattr(type(self), name, None), property):  # nn.Module would register a Parameter
@@ -319,12 +394,17 @@ class Memory(nn.Module):
                 )
             object.__setattr__(self, name, value)
             if isinstance(value, nn.Parameter) and not self.trainable:
-                self._say_once("parameter")
+                self._warn_once(
+                    "parameter",
+                    "a Parameter given to a memory is copied, and will not train; "
+                    "build it with trainable=True",
+                )
         else:
             super().__setattr__(name, value)
         if name in keywords(own_class(self)):
-            with contextlib.suppress(AttributeError):  # the constructor has yet to set the others
-                self._recipe = f"{own_class(self).__name__} {as_json(self)}"  # a graph's key to rebuild it
+            # The operator rebuilds the memory from this string, which cannot be made while tracing.
+            with contextlib.suppress(AttributeError):  # the constructor has not set every setting yet
+                self._config_json = f"{own_class(self).__name__} {as_json(self)}"
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"
@@ -334,17 +414,6 @@ class Memory(nn.Module):
         listed = [f"{name}={value!r}" for name, value in (*settings, ("num_patterns", self.num_patterns))]
         return ", ".join([str(shape[1]), *listed])
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        if self.synapses is None or not recurse:
-            return super()._apply(fn, recurse)
-        self.synapses.adopt_edits()
-        self.synapses.lent = ()
-        recast = fn(self.bank.filled[:0]).dtype != self.dtype and not self.synapses.by_hand(self.bank)
-        super()._apply(fn, recurse)
-        if recast and not self.bank.filled.is_meta:
-            self.synapses.reseal(self.bank)
-        return self
-
     def state_dict(self, *args: Any, **options: Any) -> Any:
         state = super().state_dict(*args, **options)
         alone = not args and not options.get("prefix") and options.get("destination") is None
@@ -353,12 +422,15 @@ class Memory(nn.Module):
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict, *reports: Any
     ) -> None:
-        if compat.accept(self, state, prefix, metadata.get("assign_to_params_buffers", False), reports[-1]):
+        if compat.prepare_to_load(
+            self, state, prefix, metadata.get("assign_to_params_buffers", False), reports[-1]
+        ):
             self._next_check = 1
         super()._load_from_state_dict(state, prefix, metadata, *reports)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "bank" in state["_modules"]:
             super().__setstate__(state)
+            compat.upgrade_pickle(self)
         else:
             compat.unpickle_flat(self, state)

@@ -1,4 +1,4 @@
-"""A user's states and mask, handed to the dynamics a chunk at a time."""
+"""A batch of probes and its mask, handed to the dynamics a chunk at a time."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from .._utils.devices import chunk_budget, chunks, require_memory, to_supported_dtype
 from .._utils.reporting import progress_bar
 from .._utils.tracing import is_tracing
-from .._utils.validation import Data, as_mask, as_tensor, leading_axes
+from .._utils.validation import Data, as_mask, as_tensor, flag, leading_axes
 from ..dynamics.loop import Dynamics, Outcome
 from .codecs import Codec
 from .result import Recall, Trace
@@ -17,48 +17,71 @@ _CHUNK = 1 << 23  # numbers that the dynamics hold for one chunk, on a CPU
 
 
 class Batch:
-    """``values`` is the input as a tensor, and ``leading`` its batch axes. Only chunks are ever converted.
+    """Checked input. It is converted only a chunk at a time, so a large batch is never held twice.
 
-    ``extra`` is how many numbers the dynamics hold for one probe, beside its state.
+    Args:
+        name: what error messages call the input.
+        known, blank: as for ``Memory.recall``.
+        extra: how many numbers the dynamics hold for one probe, beside its state.
+
+    Attributes:
+        values: the input as a tensor.
+        leading: its batch axes.
+        known: the ``(batch, units)`` mask of clamped units, or None.
+        dtype: the float type to compute in.
     """
 
     def __init__(
-        self, codec: Codec, name: str, data: Data, known: Data | None = None, extra: int = 0
+        self,
+        codec: Codec,
+        name: str,
+        data: Data,
+        known: Data | None = None,
+        blank: bool = False,
+        extra: int = 0,
     ) -> None:
         self.codec, self._name, self._width = codec, name, codec.size + extra
         self.values = to_supported_dtype(as_tensor(name, data), codec.device)
         self.leading = leading_axes(name, self.values, codec.shape)
+        self.dtype = codec.float_for(self.values)
         self._flat = self.values.reshape(-1, codec.size)
         self.known = None if known is None else as_mask(known, self.values).reshape(self._flat.shape)
+        self._blank = flag("blank", blank)
+        if blank and known is None:
+            raise ValueError("blank=True blanks the units that are not known; pass known= too")
 
     def __len__(self) -> int:
         return self._flat.shape[0]
 
-    def parts(self, streamed: bool = False) -> list[slice]:
-        """The chunks, with no room for ``extra`` if that is ``streamed``. An empty batch has one, empty."""
+    def parts(self, tiled: bool = False) -> list[slice]:
+        """A slice for each chunk, and at least one. If the dynamics are ``tiled``, ``extra`` is ignored."""
         if is_tracing():
             return [slice(None)]
-        width = self.codec.size if streamed else self._width
+        width = self.codec.size if tiled else self._width
         return list(chunks(len(self), width, chunk_budget(self.codec.device, _CHUNK))) or [slice(0, 0)]
 
     def rows(self, part: slice) -> Tensor:
         return self._flat[part].to(self.codec.device)
 
     def read(self, part: slice) -> tuple[Tensor, Tensor | None]:
-        """Checked states in the form used inside, and which of their units are free."""
+        """The states of one chunk, and the mask of their free units."""
         free = None if self.known is None else ~self.known[part].to(self.codec.device)
-        return self.codec.read(self._name, self.rows(part), free), free
+        return self.codec.read(self._name, self.rows(part), free, self._blank), free
 
     def each(self, function: Callable[[Tensor], Tensor], *, relaxed: bool = False) -> Tensor:
-        """``function`` of the checked states, which gives a row for each, with the input's batch axes."""
-        read = (
-            (lambda part: self.codec.relax(self.rows(part))) if relaxed else (lambda part: self.read(part)[0])
-        )
+        """Apply a ``function`` that gives one row for each state. The result has the input's batch axes.
+
+        With ``relaxed``, the states are differentiable floats, also for a two-level memory.
+        """
+
+        def read(part: slice) -> Tensor:
+            return self.codec.relax(self.rows(part)) if relaxed else self.read(part)[0]
+
         result = torch.cat([function(read(part)) for part in self.parts()])
         return result.view(self.leading + tuple(result.shape[1:]))
 
     def map(self, function: Callable[[Tensor, Tensor | None], Tensor]) -> Tensor:
-        """``function(states, free)``, which gives new states, in the shape and form of the input."""
+        """Apply ``function(states, free)``, which gives new states. The result has the input's form."""
 
         def apply(part: slice) -> Tensor:
             states, free = self.read(part)
@@ -67,21 +90,21 @@ class Batch:
         parts = self.parts()
         if len(parts) == 1:
             return apply(parts[0]).reshape(self.values.shape)
-        result = self._room()
+        result = self._empty_result()
         for part in parts:
             result[part] = apply(part)
         return result.view(self.values.shape)
 
-    def recall(
+    def run(
         self,
         dynamics: Dynamics,
         max_steps: int,
         trace: Callable[[Tensor], Tensor] | None = None,
         progress: bool = False,
     ) -> Recall:
-        """Run ``dynamics`` on every probe. To keep a ``trace``, pass the energy of a frame."""
+        """Run ``dynamics`` on every probe. To keep a trace, pass the energy function as ``trace``."""
         parts = [slice(None)] if trace else self.parts(dynamics.streams)
-        whole = Outcome.at_start(self._room()) if len(parts) > 1 else None
+        whole = Outcome.at_start(self._empty_result()) if len(parts) > 1 else None
         with progress_bar("recall", self._flat.shape[0], progress, unit="probe") as bar:
             for part in parts:
                 states, free = self.read(part)
@@ -107,8 +130,8 @@ class Batch:
             return written
         return torch.where(free, written, self.rows(part))
 
-    def _room(self) -> Tensor:
-        """An empty, flat result."""
+    def _empty_result(self) -> Tensor:
+        """An uninitialised ``(batch, units)`` tensor for the final states."""
         size, device = self._flat.numel() * self._flat.itemsize, self.codec.device
         require_memory(
             size, device, "the result", "pass fewer probes at a time, or pass them as int8 or bool"

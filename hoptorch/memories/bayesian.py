@@ -16,7 +16,7 @@ from ..dynamics.overlap.tables import exponential_table, flip_beta
 from . import advice
 from .base import Memory
 from .codecs import BinaryCodec
-from .diagnosis import SAMPLE, Trial, affordable_steps, gaps_to_rivals
+from .diagnosis import SAMPLE, RecallTest, affordable_steps, gaps_to_rivals
 
 
 class BayesianMemory(Memory):
@@ -93,14 +93,14 @@ class BayesianMemory(Memory):
         kind = backends.overlaps(backend, patterns, "sync", schedule.probes)
         return kind(patterns, table, "sync", orders, cache, present)
 
-    def _make_trial(self, thorough: bool) -> Trial:
+    def _recall_test(self, thorough: bool) -> RecallTest:
         contents, dtype = self.bank.contents(), self.codec.float_for(self.bank.filled)
         patterns = contents.patterns
         dynamics = self._dynamics(Schedule(probes=len(patterns) if thorough else SAMPLE), dtype)
         margins = partial(gaps_to_rivals, patterns, self._search(contents, dtype))
         explain = partial(advice.bayesian, flip_prob=self.flip_prob, gain=self.gain)
         graded = None if self.gain is None else dtype
-        return Trial(patterns, dynamics, affordable_steps(patterns, 20), margins, explain, graded)
+        return RecallTest(patterns, dynamics, affordable_steps(patterns, 20), margins, explain, graded)
 
     def _energy(self) -> Callable[[Tensor], Tensor]:
         patterns, present, _ = self._contents()

@@ -1,4 +1,4 @@
-"""Between what users pass and the flat states that the dynamics run on."""
+"""Conversion between what users pass and the flat states that the dynamics run on."""
 
 import math
 
@@ -13,13 +13,12 @@ from ..dynamics import backends
 
 
 class Codec:
-    """Real values of a ``shape``, for a memory with the device and dtype of ``like``. NaN is a blank."""
+    """For real-valued patterns of a ``shape``. ``like`` has the memory's device and dtype. NaN is a blank."""
 
     continuous = True  # whether states are floats inside, and so have a gradient
 
     def __init__(self, shape: tuple[int, ...], like: Tensor) -> None:
         self.shape, self.size, self.device, self.dtype = shape, math.prod(shape), like.device, like.dtype
-        self.blank = False  # whether free units are read as blank, whatever they hold
 
     def flatten(self, name: str, data: Data) -> tuple[Tensor, tuple[int, ...]]:
         """``data`` as ``(batch, units)`` on the memory's device, and the batch axes that it had."""
@@ -31,10 +30,13 @@ class Codec:
         """The type to compute in: never narrower than float32, the memory or the input."""
         return widest_float(self.device) if torch.float64 in (self.dtype, values.dtype) else torch.float32
 
-    def read(self, name: str, values: Tensor, free: Tensor | None = None) -> Tensor:
-        """Checked ``(batch, units)`` input in the form used inside. ``free`` units may be blank."""
+    def read(self, name: str, values: Tensor, free: Tensor | None = None, blank: bool = False) -> Tensor:
+        """Check ``(batch, units)`` input and convert it to states.
+
+        The ``free`` units are allowed to be blank. With ``blank``, they are made blank whatever they hold.
+        """
         states = values.to(self.float_for(values))
-        if self.blank and free is not None:
+        if blank and free is not None:
             states = states.masked_fill(free, torch.nan)
         if is_tracing() or values.is_meta:
             return states
@@ -55,7 +57,7 @@ class Codec:
         return self.read("states", values)
 
     def write(self, states: Tensor, dtype: torch.dtype) -> Tensor:
-        """The way back, for input that came as ``dtype``."""
+        """Convert states back, for input that came as ``dtype``."""
         if dtype == torch.bool:
             return states > 0.5
         if not dtype.is_floating_point:
@@ -64,7 +66,7 @@ class Codec:
 
 
 class BinaryCodec(Codec):
-    """Two-level patterns, as int8 signs with 0 for a blank. ``continuous`` states may lie between the levels.
+    """For two-level patterns. States are int8 signs with 0 for a blank, or floats if ``continuous``.
 
     The encoding changes nothing but input and output, so a ``state_dict`` is always ±1.
     """
@@ -80,13 +82,10 @@ class BinaryCodec(Codec):
         super().__init__(shape, like)
         self.encoding, self.continuous, self.backend = encoding, continuous, backend
 
-    def read(self, name: str, values: Tensor, free: Tensor | None = None) -> Tensor:
-        if not self.blank or free is None:
-            return self._read(name, values, free)
-        allowed = torch.nan if self.continuous and values.is_floating_point() else 1
-        return self._read(name, values.masked_fill(free, allowed), free) * ~free
-
-    def _read(self, name: str, values: Tensor, free: Tensor | None) -> Tensor:
+    def read(self, name: str, values: Tensor, free: Tensor | None = None, blank: bool = False) -> Tensor:
+        if blank and free is not None:
+            placeholder = torch.nan if self.continuous and values.is_floating_point() else 1
+            return self.read(name, values.masked_fill(free, placeholder), free) * ~free
         if self.continuous:
             return to_graded(name, values, self.encoding, self.float_for(values), free)
         signs = backends.quick_signs(self.backend, values, -1 if self.encoding == "bipolar" else 0)

@@ -1,7 +1,7 @@
-"""Between a memory's buffers and the other forms that it is kept in. docs/files.md describes them.
+"""Loading a ``state_dict`` or a pickle, in today's form or an older one. docs/files.md describes the forms.
 
-The *flat* form has a row for each stored pattern, and no weights where Hebb's rule implies them. Saved files
-hold it, and so do the ``state_dict``s of 0.1.0.
+The *flat* form has one row for each stored pattern, and no weights where Hebb's rule implies them. Saved
+files hold it, and so do the ``state_dict``s of 0.1.0.
 """
 
 from collections import OrderedDict
@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._utils.cache import TensorCache
 from .._utils.encoding import to_signs
 from .._utils.validation import as_weight, finite, leading_axes
 from ..dynamics.pairwise.fields import HebbianWeights, symmetric_part
@@ -17,8 +18,8 @@ from ..rules import Hebbian
 from ..rules.registry import hebbian_scale
 from .bank import Bank
 from .config import keywords, own_class
-from .part import all_or_nothing
-from .synapses import BY_HAND, Synapses, seal_of
+from .part import rollback_on_error
+from .synapses import USER_MODIFIED, Synapses, checksum
 
 Tensors = dict[str, Tensor]
 _FLAT_NAMES = {
@@ -31,17 +32,19 @@ _FLAT_NAMES = {
 }
 
 
-def flat_form(bank: Bank, synapses: Synapses | None) -> Tensors:
-    tensors = {"patterns": bank.shown("patterns")}
+def flat_form(memory: Any) -> Tensors:
+    """The tensors that a saved file holds."""
+    bank, synapses = memory.bank, getattr(memory, "synapses", None)
+    tensors = {"patterns": bank.filled_rows("patterns")}
     if bank.real:
-        tensors["values"] = bank.shown("values") if bank.count else bank.filled[:0]
+        tensors["values"] = bank.filled_rows("values") if bank.count else bank.filled[:0]
     if synapses is not None:
-        by_hand, weight = synapses.by_hand(bank), synapses.weight
-        if not by_hand and (type(synapses.rule) is Hebbian or not bank.count):
+        user_modified, weight = synapses.is_user_modified(bank), synapses.weight
+        if not user_modified and (type(synapses.rule) is Hebbian or not bank.count):
             weight = weight.new_empty(0, 0)
         elif synapses.trainable:
             weight = symmetric_part(weight).to(weight.dtype)
-        tensors |= {"weight": weight, "bias": synapses.bias, "by_hand": torch.tensor(by_hand)}
+        tensors |= {"weight": weight, "bias": synapses.bias, "by_hand": torch.tensor(user_modified)}
         if synapses.curvature.any():
             tensors["curvature"] = synapses.curvature
     return {name: tensor.detach() for name, tensor in tensors.items()}
@@ -52,23 +55,25 @@ class StateDict(OrderedDict):
 
     @classmethod
     def of(cls, state: dict[str, Any]) -> "StateDict":
-        answering = cls(state)
-        vars(answering).update(vars(state))
-        return answering
+        result = cls(state)
+        vars(result).update(vars(state))
+        return result
 
     def __missing__(self, name: str) -> Tensor:
         if _FLAT_NAMES.get(name) not in self:
             raise KeyError(name)
-        return self["synapses.seal"] == BY_HAND if name == "by_hand" else self[_FLAT_NAMES[name]]
+        return self["synapses.seal"] == USER_MODIFIED if name == "by_hand" else self[_FLAT_NAMES[name]]
 
     def __reduce__(self) -> tuple:
         return OrderedDict, (), vars(self), None, iter(self.items())
 
 
-def accept(memory: nn.Module, state: dict[str, Any], prefix: str, assign: bool, errors: list[str]) -> bool:
-    """Prepare for a load. If ``state`` is unfit, add to ``errors``, and have torch load what it has."""
+def prepare_to_load(
+    memory: nn.Module, state: dict[str, Any], prefix: str, assign: bool, errors: list[str]
+) -> bool:
+    """Prepare to load ``state``. If it does not fit, add to ``errors``, and make the load change nothing."""
     try:
-        with all_or_nothing(memory):
+        with rollback_on_error(memory):
             _prepare(memory, state, prefix, assign)
     except (TypeError, ValueError) as error:
         state.update({prefix + key: tensor for key, tensor in _tensors(memory).items()})
@@ -77,8 +82,8 @@ def accept(memory: nn.Module, state: dict[str, Any], prefix: str, assign: bool, 
     return True
 
 
-def _prepare(memory: nn.Module, state: dict[str, Any], prefix: str, assign: bool) -> None:
-    """Check ``state``, in either form, and size it and ``memory`` for torch's own loading."""
+def _prepare(memory: Any, state: dict[str, Any], prefix: str, assign: bool) -> None:
+    """Check ``state`` and convert it to today's form, then resize it or ``memory`` so that torch can copy."""
     own = _tensors(memory)
     flat = {
         name: state.pop(prefix + name)
@@ -91,25 +96,24 @@ def _prepare(memory: nn.Module, state: dict[str, Any], prefix: str, assign: bool
     if len(given) < len(own) or any(
         type(x) not in (Tensor, nn.Parameter) or x.is_meta for x in given.values()
     ):
-        return  # a part of a state, or shards of one: it must fit as it is
-    bank, synapses = memory.get_submodule("bank"), getattr(memory, "synapses", None)
-    assert isinstance(bank, Bank)
+        return  # a partial or sharded state must already have the right shapes
+    bank, synapses = memory.bank, getattr(memory, "synapses", None)
     _fit_patterns(given, bank)
     if synapses is not None:
         _fit_weights(given, synapses, given["bank.filled"].dtype if assign else bank.filled.dtype)
-        synapses.lent = ()
-    bank.names = []
+        synapses.materialised = None
+    memory.source_names = []
     for key, tensor in given.items():
         part, name = key.split(".")
         grows = bank.max_patterns is None and not isinstance(own[key], nn.Parameter)
         if grows or tensor.shape != own[key].shape:
-            getattr(memory, part).put(name, tensor.detach().to(own[key], copy=True))
+            getattr(memory, part).replace(name, tensor.detach().to(own[key], copy=True))
         state[prefix + key] = tensor
 
 
 def _tensors(memory: nn.Module) -> Tensors:
     parts = [(name, part) for name, part in memory.named_children() if isinstance(part, Bank | Synapses)]
-    return {f"{name}.{each}": getattr(part, each) for name, part in parts for each in part.held}
+    return {f"{name}.{each}": getattr(part, each) for name, part in parts for each in part.tensor_names}
 
 
 def _from_flat(flat: Tensors, own: Tensors) -> Tensors:
@@ -126,9 +130,9 @@ def _from_flat(flat: Tensors, own: Tensors) -> Tensors:
             "bank.filled": patterns.new_ones(len(patterns), dtype=like.dtype),
         }
     if "by_hand" in flat and "weight" in flat:
-        by_hand = flat["by_hand"].any() and flat["weight"].numel()
+        user_modified = flat["by_hand"].any() and flat["weight"].numel()
         tensors["synapses.seal"] = flat["weight"].new_full(
-            (), BY_HAND if by_hand else seal_of(flat["weight"]), dtype=torch.long
+            (), USER_MODIFIED if user_modified else checksum(flat["weight"]), dtype=torch.long
         )
     return tensors
 
@@ -149,17 +153,17 @@ def _fit_patterns(given: Tensors, bank: Bank) -> None:
         wanted = (len(patterns), *(values.shape[1:] if bank.value_shape is None else bank.value_shape))
         if values.shape != wanted:
             raise ValueError(f"its values are {tuple(values.shape)}, but one for each pattern makes {wanted}")
-    for name in bank.held:
+    for name in bank.tensor_names:
         rows = given[f"bank.{name}"]
         finite(name, rows[:count].to(getattr(bank, name).dtype))
         if len(rows) != (bank.max_patterns or count) and (
             name != "values" or len(rows) or bank.value_shape is not None
         ):
-            given[f"bank.{name}"] = bank.fitted(rows[:count])
+            given[f"bank.{name}"] = bank.padded(rows[:count])
 
 
 def _fit_weights(given: Tensors, synapses: Synapses, dtype: torch.dtype) -> None:
-    weight, bias, seal, curvature = (given[f"synapses.{name}"] for name in synapses.held)
+    weight, bias, seal, curvature = (given[f"synapses.{name}"] for name in synapses.tensor_names)
     size, count, rule = synapses.size, int((given["bank.filled"] > 0.5).sum()), synapses.rule
     if seal.numel() != 1:
         raise ValueError(f"its seal has shape {tuple(seal.shape)}, not ()")
@@ -176,21 +180,36 @@ def _fit_weights(given: Tensors, synapses: Synapses, dtype: torch.dtype) -> None
     patterns = given["bank.patterns"][:count].flatten(1)
     hebb = HebbianWeights(patterns, count, hebbian_scale(rule, count, size))
     if not weight.numel() or (
-        type(rule) is Hebbian and seal != BY_HAND and torch.equal(weight, hebb.matrix(weight.dtype))
+        type(rule) is Hebbian and seal != USER_MODIFIED and torch.equal(weight, hebb.matrix(weight.dtype))
     ):
-        weight, by_hand = hebb.matrix(dtype), False
+        weight, user_modified = hebb.matrix(dtype), False
     else:
-        by_hand = seal_of(weight) != int(seal)
+        user_modified = checksum(weight) != int(seal)
         checked = as_weight(
             symmetric_part(weight) if synapses.trainable else weight, size, weight.new_empty(0, dtype=dtype)
         )
         weight = weight if weight.dtype == dtype and torch.equal(weight, checked) else checked
     given["synapses.weight"] = weight
-    given["synapses.seal"] = seal.new_full((), BY_HAND if by_hand else seal_of(weight))
+    given["synapses.seal"] = seal.new_full((), USER_MODIFIED if user_modified else checksum(weight))
+
+
+def upgrade_pickle(memory: Any) -> None:
+    """Give an unpickled memory of 0.2.0 today's private attributes."""
+    own, bank = vars(memory), vars(memory.bank)
+    if "_said" not in own:
+        return
+    own.pop("synapses", None)
+    own["_warned_of"], own["_config_json"] = own.pop("_said"), own.pop("_recipe")
+    own["source_names"], own["source_notes"] = bank.pop("names"), bank.pop("notes")
+    bank["_storage"] = bank.pop("_room")
+    for part in memory._parts():
+        part.tensor_names, part.cache = vars(part).pop("held"), TensorCache()
+        for name in ("derived", "_from_values", "lent"):
+            vars(part).pop(name, None)
 
 
 def unpickle_flat(memory: Any, state: dict[str, Any]) -> None:
-    """Make ``memory`` from the pickle of one of 0.1.0, which had no parts."""
+    """Restore ``memory`` from a pickle of 0.1.0, which had no submodules."""
     kind: Any = own_class(memory)
     buffers = state.pop("_buffers")
     like, patterns = buffers.pop("_like"), buffers.pop("_patterns")
@@ -201,13 +220,14 @@ def unpickle_flat(memory: Any, state: dict[str, Any]) -> None:
     values = buffers.pop("_values", like)
     if len(patterns):
         memory.bank.add(patterns, values if len(values) else None)
-    memory.bank.names = state.pop("_names")
-    if memory.synapses is not None:
+    memory.source_names = state.pop("_names")
+    if "_weight" in buffers:
         weight, seen = buffers.pop("_weight"), buffers.pop("_seen")
-        by_hand = state.pop("_by_hand") or (weight is not None and not torch.equal(weight, seen))
-        if by_hand or (len(patterns) and type(memory.rule) is not Hebbian):
-            memory.synapses.set(weight, by_hand)
-        memory.synapses.put("bias", buffers.pop("_bias"))
-    memory._buffers.update(buffers)  # with what follows: hooks, and whatever a user or a subclass added
+        user_modified = state.pop("_by_hand") or (weight is not None and not torch.equal(weight, seen))
+        if user_modified or (len(patterns) and type(memory.rule) is not Hebbian):
+            memory.synapses.assign(weight, user_modified)
+        memory.synapses.replace("bias", buffers.pop("_bias"))
+    # What remains is hooks, and whatever a user or a subclass added.
+    memory._buffers.update(buffers)
     memory._modules.update(state.pop("_modules"))
     vars(memory).update({name: x for name, x in state.items() if name not in ("_room", "_derived", "_cache")})

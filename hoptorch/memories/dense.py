@@ -18,7 +18,7 @@ from ..dynamics.overlap.tables import exponential_table, power_table
 from . import advice
 from .base import Memory
 from .codecs import BinaryCodec
-from .diagnosis import SAMPLE, Trial, affordable_steps, gaps_to_rivals
+from .diagnosis import SAMPLE, RecallTest, affordable_steps, gaps_to_rivals
 
 _UPDATES = ("async", "sync")
 _MAX_DEGREE = 1000
@@ -89,14 +89,14 @@ class DenseMemory(Memory):
         kind = backends.overlaps(backend, patterns, update, schedule.probes)
         return kind(patterns, table, update, orders, cache, present)
 
-    def _make_trial(self, thorough: bool) -> Trial:
+    def _recall_test(self, thorough: bool) -> RecallTest:
         """Synchronous updates have the same fixed points, and cost far less."""
         contents, update = self.bank.contents(), self.update if thorough else "sync"
         patterns = contents.patterns
         schedule = Schedule(update, "sequential", probes=len(patterns) if thorough else SAMPLE)
         margins = partial(gaps_to_rivals, patterns, self._search(contents, self.dtype))
         explain = partial(advice.dense, degree=self.degree)
-        return Trial(
+        return RecallTest(
             patterns, self._dynamics(schedule, self.dtype), affordable_steps(patterns, 20), margins, explain
         )
 

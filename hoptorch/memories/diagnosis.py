@@ -18,7 +18,9 @@ from ..rules import Storkey
 from ..rules.registry import Rule
 from . import advice
 from .advice import Facts
-from .search import Search
+
+Search = Callable[[Tensor, int, Tensor | None], tuple[Tensor, Tensor]]
+"""Takes ``(states, k, mask of the units to ignore)``, and gives the indices and the distances."""
 
 _GOOD_SHARE = 0.2
 SAMPLE = 32
@@ -29,7 +31,7 @@ _VISIBLE = 0.01  # the share of the data's extent below which a real-valued erro
 
 
 @dataclass
-class Trial:
+class RecallTest:
     """A memory of two-level patterns.
 
     Attributes:
@@ -83,7 +85,7 @@ class Trial:
         return (self._settled(probes) * patterns < _FADED).sum(1)
 
 
-class RealTrial(Trial):
+class RealRecallTest(RecallTest):
     """A memory of real-valued patterns."""
 
     noise = "noise of a quarter of the distance to the next pattern"
@@ -120,7 +122,7 @@ class RealTrial(Trial):
             )
 
 
-def pairwise_trial(patterns: Tensor, dynamics: Pairwise, rule: Rule, thorough: bool) -> Trial:
+def pairwise_test(patterns: Tensor, dynamics: Pairwise, rule: Rule, thorough: bool) -> RecallTest:
     if isinstance(rule, Storkey) and rule.palimpsest and not thorough:
         patterns = patterns[-max(1, patterns.shape[1] // 50) :]  # it is meant to forget the older ones
 
@@ -128,7 +130,9 @@ def pairwise_trial(patterns: Tensor, dynamics: Pairwise, rule: Rule, thorough: b
         fields = dynamics.couplings.sums(patterns[part]) + dynamics.offset
         return (fields * patterns[part]).amin(1) * dynamics.couplings.scale
 
-    return Trial(patterns, dynamics, 50, margins, lambda facts: advice.hopfield(facts, rule, dynamics.update))
+    return RecallTest(
+        patterns, dynamics, 50, margins, lambda facts: advice.hopfield(facts, rule, dynamics.update)
+    )
 
 
 def affordable_steps(patterns: Tensor, most: int) -> int:
@@ -172,7 +176,7 @@ class Diagnosis:
     correlation: float
     recalled: float
     advice: str
-    noise: str = Trial.noise
+    noise: str = RecallTest.noise
 
     def __str__(self) -> str:
         unstable = (~self.stable).nonzero()[:, 0].tolist()
@@ -190,27 +194,27 @@ class Diagnosis:
         )
 
 
-def examine(trial: Trial) -> Diagnosis:
-    count, size = trial.patterns.shape
+def examine(test: RecallTest) -> Diagnosis:
+    count, size = test.patterns.shape
 
     def of_each(measure: Callable[[slice], Tensor]) -> Tensor:
         return torch.cat([measure(part) for part in chunks(count, count + size, 1 << 23)])
 
-    unstable, recalled = of_each(trial.unstable_units), trial.recalled()
+    unstable, recalled = of_each(test.unstable_units), test.recalled()
     failing = recalled < 1 or unstable.any()
-    advice = trial.advice() if failing else "The memory holds its patterns; nothing needs to change."
-    margins, correlation = of_each(trial.margins), trial.correlation()
+    advice = test.advice() if failing else "The memory holds its patterns; nothing needs to change."
+    margins, correlation = of_each(test.margins), test.correlation()
     return Diagnosis(
-        unstable == 0, margins, unstable, count / size, correlation, recalled, advice, trial.noise
+        unstable == 0, margins, unstable, count / size, correlation, recalled, advice, test.noise
     )
 
 
-def warn_of_losses(trial: Trial) -> bool:
+def warn_of_losses(test: RecallTest) -> bool:
     """Warn if a good share of a bounded sample would not be recalled, and say whether that is so."""
-    lost, count = 1 - trial.recalled(), len(trial.patterns)
+    lost, count = 1 - test.recalled(), len(test.patterns)
     if lost >= _GOOD_SHARE:
         warn(
-            f"About {lost:.0%} of the {count:,} stored patterns would not be recalled. {trial.advice()} "
+            f"About {lost:.0%} of the {count:,} stored patterns would not be recalled. {test.advice()} "
             "See diagnose(); check_capacity=False turns this off.",
             CapacityWarning,
         )

@@ -1,7 +1,9 @@
-"""A whole recall as one operator, since a graph cannot hold a loop that ends when the data say so.
+"""Recall as one custom operator, for ``torch.compile``, ``torch.export`` and ``vmap``.
 
-The operator takes the probes, the memory's tensors and a recipe of its settings. It needs no module, so an
-exported program can be saved and run elsewhere. Inside, a stand-in memory recalls as any other does.
+A graph cannot hold a loop that ends when the data say so, so the whole recall is a single node. The operator
+takes the probes, the memory's tensors, and its class and settings as a string. It needs no module, so an
+exported program can be saved and run elsewhere: it rebuilds a memory around the tensors, and recalls eagerly.
+Saved programs depend on the names and the order of the operators' arguments.
 """
 
 import json
@@ -14,18 +16,17 @@ from torch.utils.weak import WeakIdKeyDictionary
 from ..dynamics.orders import Schedule
 from .base import Memory
 from .config import rebuild
-from .recalling import Request, directly
 from .registry import MEMORIES
 from .result import Recall
 
 _KINDS = {kind.__name__: kind for kind in MEMORIES.values()}
-_STAND_INS = WeakIdKeyDictionary()  # by the patterns' tensor, so that a stand-in's caches live as long as it
+_REBUILT = WeakIdKeyDictionary()  # memories by their patterns' tensor, so that their caches last
 
-Ends = tuple[Tensor, Tensor, Tensor, Tensor]  # the fields of a Recall
+Outputs = tuple[Tensor, Tensor, Tensor, Tensor]  # the fields of a Recall
 
 
 class _Call(NamedTuple):
-    """The operator's arguments. ``tensors`` are the probes, then the memory's own."""
+    """The operator's arguments. ``tensors`` are the probes, then the memory's; ``recipe`` is its config."""
 
     tensors: list[Tensor]
     known: Tensor | None
@@ -36,19 +37,16 @@ class _Call(NamedTuple):
     named_order: str | None
     blank: bool
 
-    def stand_in(self, state: list[Tensor]) -> Memory:
+    def rebuild_memory(self, state: list[Tensor]) -> Memory:
         name, settings = self.recipe.split(" ", 1)
-        memory, tensors = rebuild(_KINDS[name], json.loads(settings), "meta"), iter(state)
-        for part in memory._parts():
-            for held in part.held:
-                part.hold(held, next(tensors))
-        if memory.synapses is not None:
-            memory.synapses.lent = tuple(tensors)
+        memory = rebuild(_KINDS[name], json.loads(settings), "meta")
+        memory._set_operator_state(iter(state))
         return memory
 
     def run(self, memory: Memory, probes: Tensor) -> Recall:
-        schedule = Schedule(self.update, self.named_order or self.listed_order)
-        return directly(memory, probes, Request(self.known, self.blank, self.max_steps, schedule))
+        batch = memory._probes(probes, self.known, self.blank)
+        schedule = Schedule(self.update, self.named_order or self.listed_order, probes=len(batch))
+        return batch.run(memory._dynamics(schedule, batch.dtype), self.max_steps)
 
 
 @torch.library.custom_op(
@@ -63,20 +61,20 @@ def recall(
     update: str | None,
     named_order: str | None,
     blank: bool,
-) -> Ends:
+) -> Outputs:
     call = _Call(tensors, known, listed_order, recipe, max_steps, update, named_order, blank)
     probes, *state = tensors
     key = (recipe, [(x.data_ptr(), x.shape, x.stride(), x.dtype) for x in state])
-    kept, memory = _STAND_INS.get(state[0], (None, None))
-    if kept != key:
-        memory = call.stand_in([x.detach() for x in state])
-        _STAND_INS[state[0]] = key, memory
+    last_key, memory = _REBUILT.get(state[0], (None, None))
+    if last_key != key:
+        memory = call.rebuild_memory([x.detach() for x in state])
+        _REBUILT[state[0]] = key, memory
     result = call.run(memory, probes.detach())
     return result.state.contiguous(), result.converged.clone(), result.cycled.clone(), result.steps.clone()
 
 
 @recall.register_fake
-def _(*arguments: Any) -> Ends:
+def _(*arguments: Any) -> Outputs:
     probes, patterns, *_ = _Call(*arguments).tensors
     leading = probes.shape[: probes.ndim - patterns.ndim + 1]
     flags = (patterns.new_empty(leading, dtype=dtype) for dtype in (torch.bool, torch.bool, torch.long))
@@ -84,17 +82,16 @@ def _(*arguments: Any) -> Ends:
 
 
 @recall.register_vmap
-def _(info: Any, axes: tuple, *arguments: Any) -> tuple[Ends, tuple[int, ...]]:
+def _(info: Any, axes: tuple, *arguments: Any) -> tuple[Outputs, tuple[int, ...]]:
     call, mapped = _Call(*arguments), _Call(*axes, *[None] * (len(arguments) - len(axes)))
-    if (
-        mapped.known is None
-        and mapped.listed_order is None
-        and not any(a is not None for a in mapped.tensors[1:])
-    ):
+    only_probes_are_mapped = all(
+        axis is None for axis in (mapped.known, mapped.listed_order, *mapped.tensors[1:])
+    )
+    if only_probes_are_mapped:
         probes = call.tensors[0].movedim(axes[0][0], 0)  # just one more batch axis
         return recall(*call._replace(tensors=[probes, *call.tensors[1:]])), (0, 0, 0, 0)
 
-    def one(place: int) -> Ends:
+    def one(place: int) -> Outputs:
         def pick(tensor: Any, axis: Any) -> Any:
             return tensor if axis is None else tensor.select(axis, place)
 
@@ -121,13 +118,14 @@ def recall_backward(
     call = _Call(tensors, known, listed_order, recipe, max_steps, update, named_order, blank)
 
     def final_state(*variables: Tensor) -> Tensor:
-        probes, *state = (
-            dict(enumerate(x.detach() for x in tensors)) | dict(zip(wanted, variables, strict=True))
-        ).values()
-        return call.run(call.stand_in(state), probes).state
+        inputs = [tensor.detach() for tensor in tensors]
+        for place, variable in zip(wanted, variables, strict=True):
+            inputs[place] = variable
+        probes, *state = inputs
+        return call.run(call.rebuild_memory(state), probes).state
 
     pull_back = torch.func.vjp(final_state, *(tensors[place].detach() for place in wanted))[1]
-    return [slope.clone(memory_format=torch.contiguous_format) for slope in pull_back(gradient)]
+    return [grad.clone(memory_format=torch.contiguous_format) for grad in pull_back(gradient)]
 
 
 @recall_backward.register_fake
@@ -135,7 +133,7 @@ def _(gradient: Tensor, wanted: list[int], tensors: list[Tensor], *_: Any) -> li
     return [tensors[place].new_empty(tensors[place].shape) for place in wanted]
 
 
-def _remember(ctx: Any, inputs: tuple, output: Ends) -> None:
+def _setup_context(ctx: Any, inputs: tuple, output: Outputs) -> None:
     call = _Call(*inputs)
     ctx.save_for_backward(call.known, *call.tensors)
     ctx.call = call._replace(tensors=[], known=None)
@@ -144,9 +142,9 @@ def _remember(ctx: Any, inputs: tuple, output: Ends) -> None:
 
 def _backward(ctx: Any, gradient: Tensor, *_: Any) -> tuple:
     known, *tensors = ctx.saved_tensors
-    slopes = recall_backward(gradient, ctx.wanted, *ctx.call._replace(tensors=tensors, known=known))
-    found = dict(zip(ctx.wanted, slopes, strict=True))
+    grads = recall_backward(gradient, ctx.wanted, *ctx.call._replace(tensors=tensors, known=known))
+    found = dict(zip(ctx.wanted, grads, strict=True))
     return [found.get(place) for place in range(len(tensors))], *[None] * (len(ctx.call) - 1)
 
 
-recall.register_autograd(_backward, setup_context=_remember)
+recall.register_autograd(_backward, setup_context=_setup_context)

@@ -13,17 +13,16 @@ from .._utils.validation import Device, Shape, choice, flag, number
 from ..dynamics.graded.reference import Graded, leak_energy
 from ..dynamics.loop import Dynamics
 from ..dynamics.orders import Schedule
-from ..rules.registry import Rule, as_rule
-from . import advice, weighted
-from .base import Memory
+from ..rules.registry import Rule
+from . import advice
 from .codecs import BinaryCodec
-from .diagnosis import SAMPLE, Trial, affordable_steps
-from .synapses import Synapses
+from .diagnosis import SAMPLE, RecallTest, affordable_steps
+from .weighted import WeightedMemory
 
-_TRIAL_STEPS = 200
+_TEST_STEPS = 200
 
 
-class GradedNetwork(Memory):
+class GradedNetwork(WeightedMemory):
     """Units v = tanh(gain · u) that follow du/dt = −u + W v + b, by Euler steps.
 
     It stores two-level patterns by the rules of ``HopfieldNetwork``, and its states lie between the
@@ -46,10 +45,6 @@ class GradedNetwork(Memory):
     tensor([ 0.9600, -0.9600,  0.9600])
     """
 
-    synapses: Synapses
-    weight, bias, rule = weighted.weight, weighted.bias, weighted.rule
-    field, from_weights = weighted.field, weighted.from_weights
-
     def __init__(
         self,
         shape: Shape,
@@ -68,7 +63,7 @@ class GradedNetwork(Memory):
         dtype: torch.dtype | None = None,
     ) -> None:
         options = (shape, max_steps, max_patterns, when_full, device, dtype)
-        super().__init__(*options, rule=as_rule(rule), trainable=trainable)
+        super().__init__(*options, rule=rule, trainable=trainable)
         self.encoding = choice("encoding", encoding, ENCODINGS)
         self.gain = number("gain", gain)
         self.dt = None if dt is None else number("dt", number("dt", dt), 0, 1, closed=True)
@@ -86,7 +81,7 @@ class GradedNetwork(Memory):
         dt = 1 / (1 + gain * self.synapses.stiffness(field)) if self.dt is None else self.dt
         return Graded(field, gain, dt, self.tolerance)
 
-    def _make_trial(self, thorough: bool) -> Trial:
+    def _recall_test(self, thorough: bool) -> RecallTest:
         patterns, field = self.bank.contents().patterns, self.synapses.field(self.bank)
         dtype = self.codec.float_for(self.bank.filled)
 
@@ -98,8 +93,8 @@ class GradedNetwork(Memory):
             return advice.graded(facts, self.rule, self.gain, typical)
 
         dynamics = self._dynamics(Schedule(probes=len(patterns) if thorough else SAMPLE), dtype)
-        steps = max(self.max_steps, _TRIAL_STEPS) if thorough else affordable_steps(patterns, _TRIAL_STEPS)
-        return Trial(patterns, dynamics, steps, lambda part: support(part).amin(1), explain, dtype)
+        steps = max(self.max_steps, _TEST_STEPS) if thorough else affordable_steps(patterns, _TEST_STEPS)
+        return RecallTest(patterns, dynamics, steps, lambda part: support(part).amin(1), explain, dtype)
 
     def _energy(self) -> Callable[[Tensor], Tensor]:
         field = self.synapses.field(self.bank)

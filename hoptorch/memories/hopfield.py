@@ -14,17 +14,15 @@ from ..dynamics.orders import Order, Schedule, as_order
 from ..dynamics.pairwise.annealed import Annealed
 from ..dynamics.pairwise.reference import TIES, UPDATES, Pairwise
 from ..dynamics.pairwise.sampling import gibbs
-from ..rules.registry import Rule, as_rule, require_annealing
-from . import weighted
+from ..rules.registry import Rule, require_annealing
 from .bank import Contents
-from .base import Memory
 from .batch import Batch
 from .codecs import BinaryCodec
-from .diagnosis import Trial, pairwise_trial
-from .synapses import Synapses
+from .diagnosis import RecallTest, pairwise_test
+from .weighted import WeightedMemory
 
 
-class HopfieldNetwork(Memory):
+class HopfieldNetwork(WeightedMemory):
     """Two-state units that take the sign of their field h = W s + b, lowering E = −½ sᵀWs − bᵀs.
 
     Hebb's rule holds about 0.14 N random patterns, but only two or three digits or letters: for those,
@@ -55,10 +53,6 @@ class HopfieldNetwork(Memory):
     tensor([ 1, -1, -1,  1])
     """
 
-    synapses: Synapses
-    weight, bias, rule = weighted.weight, weighted.bias, weighted.rule
-    field, from_weights = weighted.field, weighted.from_weights
-
     def __init__(
         self,
         shape: Shape,
@@ -79,7 +73,7 @@ class HopfieldNetwork(Memory):
         dtype: torch.dtype | None = None,
     ) -> None:
         options = (shape, max_steps, max_patterns, when_full, device, dtype)
-        super().__init__(*options, rule=as_rule(rule), trainable=trainable)
+        super().__init__(*options, rule=rule, trainable=trainable)
         self.encoding = choice("encoding", encoding, ENCODINGS)
         self.straight_through = flag("straight_through", straight_through)
         self.update = update
@@ -174,12 +168,12 @@ class HopfieldNetwork(Memory):
             return self.synapses.graph_step(self.bank, choice("tie", self.tie, TIES))
         return self._pairwise(self.bank.contents(), Schedule("sync", probes=len(batch or ())))
 
-    def _make_trial(self, thorough: bool) -> Trial:
+    def _recall_test(self, thorough: bool) -> RecallTest:
         """The network's own dynamics, as far as they are quick and leave the global generator alone."""
         contents = self.bank.contents()
         slow = self.update == "greedy" and self.synapses.couplings(self.bank, contents).matrix_free
         schedule = Schedule("async" if slow else None, "sequential", probes=len(contents.patterns))
-        return pairwise_trial(contents.patterns, self._pairwise(contents, schedule), self.rule, thorough)
+        return pairwise_test(contents.patterns, self._pairwise(contents, schedule), self.rule, thorough)
 
     def _pairwise(self, contents: Contents, schedule: Schedule) -> Pairwise:
         update, orders = schedule.settle(self.update, UPDATES, self.order, self.num_units)

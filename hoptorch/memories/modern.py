@@ -8,19 +8,22 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from .._utils.devices import chunks
+from .._utils.reporting import warn
 from .._utils.tracing import eager_only, is_tracing
-from .._utils.validation import Data, Device, Shape, as_shape, choice, flag, number
+from .._utils.validation import Data, Device, Shape, as_shape, as_tensor, choice, flag, number
 from ..dynamics.modern.index import Index
 from ..dynamics.modern.reference import Modern, blanks, sharp_beta, spread, why_no_energy
 from ..dynamics.orders import Schedule
 from ..functional.separations import SEPARATIONS
 from ..functional.similarities import SIMILARITIES
-from . import advice, notices, ridge
+from . import advice, ridge
 from .bank import Contents
 from .base import Memory
+from .batch import Batch
 from .codecs import Codec
-from .diagnosis import SAMPLE, RealTrial, Trial, affordable_steps, gaps_to_rivals
-from .search import Search
+from .diagnosis import SAMPLE, RealRecallTest, RecallTest, Search, affordable_steps, gaps_to_rivals
+from .part import rollback_on_error
 
 _READOUTS = ("mean", "ridge")
 
@@ -95,7 +98,7 @@ class ModernHopfield(Memory):
     @property
     def values(self) -> Tensor | None:
         """The patterns' values, if they have any: like ``patterns``, a copy unless they train."""
-        return self.bank.shown("values") if self.bank.has_values and self.num_patterns else None
+        return self.bank.filled_rows("values") if self.bank.has_values and self.num_patterns else None
 
     @property
     def value_shape(self) -> tuple[int, ...] | None:
@@ -105,20 +108,33 @@ class ModernHopfield(Memory):
     def codec(self) -> Codec:
         return Codec(self.shape, self.bank.filled)
 
+    @eager_only
     def store(self, patterns: Data, values: Data | None = None) -> Self:
         """Add patterns, each with a value of any shape (for a label, one-hot) or all with none."""
-        return self._store(patterns, values)
+        patterns = as_tensor("patterns", patterns)
+        values = None if values is None else as_tensor("values", values)
+        self._warn_of_lost_gradient(patterns, *([] if values is None else [values]))
+        with rollback_on_error(self):
+            flat, leading = self.codec.flatten("patterns", patterns)
+            rows, value_rows = self.codec.read_patterns(flat), self.bank.check_values(leading, values)
+            if self.readout == "ridge":
+                ridge.require_room(self.max_patterns or self.num_patterns + len(rows), self.device)
+            if values is not None:
+                self._warn_of_class_numbers(values, len(rows))
+            self._add(rows, value_rows)
+            self._check_capacity()
+        return self
 
     def association(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """``(..., num_patterns)``: each probe's weights on the patterns, before any step. They sum to 1."""
         batch = self._probes(probes, known, blank)
-        modern = self._modern(self._contents(), batch.codec.float_for(batch.values))
+        modern = self._modern(self._contents(), batch.dtype)
         return batch.each(lambda states: modern.weights(states, None if known is None else blanks(states)))
 
     def lookup(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """The value at each probe, by the ``readout``. Before a ridge readout, one step fills blanks."""
         batch, contents = self._probes(probes, known, blank), self._with_values()
-        dtype, values = batch.codec.float_for(batch.values), self.bank.values_of(contents)
+        dtype, values = batch.dtype, self.bank.values_of(contents)
         if choice("readout", self.readout, _READOUTS) == "ridge":
             kernel, fit = self._fitted(contents)
             modern = None if known is None else self._modern(contents, dtype)
@@ -152,12 +168,27 @@ class ModernHopfield(Memory):
             ridge.Settings(choice("similarity", self.similarity, SIMILARITIES), beta, penalty),
         )
 
-    def _admit(self, count: int, values: Tensor | None) -> None:
-        if self.readout == "ridge":
-            ridge.require_room(self.max_patterns or self.num_patterns + count, self.device)
-        averaged = self.readout == "ridge" or self.separation != "max"
-        if averaged and values is not None and notices.are_class_numbers(values, count):
-            self._say_once("class numbers")
+    def _warn_of_class_numbers(self, values: Tensor, count: int) -> None:
+        one_integer_each = values.numel() == count > 0 and not (
+            values.is_floating_point() or values.dtype == torch.bool
+        )
+        if one_integer_each and (self.readout == "ridge" or self.separation != "max"):
+            self._warn_once(
+                "class numbers",
+                "the values are whole numbers, which lookup averages: between classes 1 and 9 it "
+                "finds 5. For classes, pass values=torch.nn.functional.one_hot(labels, num_classes) and take "
+                "lookup(probes).argmax(-1); for quantities, pass floats",
+            )
+
+    def _batch(self, name: str, data: Data, known: Data | None = None, blank: bool = False) -> Batch:
+        # Real-valued scores are computed in tiles, so a chunk can hold four times as many probes.
+        return Batch(self.codec, name, data, known, blank, extra=self.bank.patterns.shape[0] // 4)
+
+    def _probes(self, probes: Data, known: Data | None, blank: bool) -> Batch:
+        batch = super()._probes(probes, known, blank)
+        if batch.known is not None and not (blank or is_tracing() or batch.values.is_meta):
+            _warn_of_placeholder(batch.values.reshape(batch.known.shape), batch.known)
+        return batch
 
     def _index(self, contents: Contents, dtype: torch.dtype) -> Index:
         return Index(*contents, choice("similarity", self.similarity, SIMILARITIES), dtype)
@@ -193,7 +224,7 @@ class ModernHopfield(Memory):
         if self.readout != "ridge" or self.beta is None:  # or else the β is for lookup, and blends on purpose
             super()._check_capacity()
 
-    def _make_trial(self, thorough: bool) -> Trial:
+    def _recall_test(self, thorough: bool) -> RecallTest:
         contents, dtype = self.bank.contents(), self.codec.float_for(self.bank.filled)
         patterns = contents.patterns.detach().to(dtype)
 
@@ -204,7 +235,7 @@ class ModernHopfield(Memory):
             return advice.modern(self.similarity, self.beta, float(sharp_beta(patterns, self.similarity)))
 
         dynamics = self._dynamics(Schedule(probes=len(patterns) if thorough else SAMPLE), dtype)
-        return RealTrial(patterns, dynamics, affordable_steps(patterns, 20), margins, explain, dtype)
+        return RealRecallTest(patterns, dynamics, affordable_steps(patterns, 20), margins, explain, dtype)
 
     def _energy(self) -> Callable[[Tensor], Tensor]:
         reason = why_no_energy(self.similarity, self.separation)
@@ -217,3 +248,18 @@ class ModernHopfield(Memory):
         if why_no_energy(self.similarity, self.separation):
             return lambda states: torch.full_like(states[:, 0], torch.nan)
         return self._energy()
+
+
+def _warn_of_placeholder(probes: Tensor, known: Tensor) -> None:
+    """Warn if a probe has two or more unknown units, and they all hold the same number."""
+    for part in chunks(len(probes), probes.shape[1], 1 << 23):
+        rows, mask = probes[part].detach(), known[part].to(probes.device)
+        first = rows.gather(1, mask.to(torch.uint8).argmin(1, keepdim=True))
+        uniform = ((rows == first) | mask).all(1) & ((~mask).sum(1) > 1)
+        if uniform.any():
+            warn(
+                f"the unknown units of a probe all hold {float(first[uniform][0]):g}, which counts as "
+                "evidence; if it is only a placeholder, pass blank=True",
+                UserWarning,
+            )
+            return

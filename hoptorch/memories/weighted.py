@@ -1,68 +1,166 @@
-"""The public members that every memory with synapses has."""
+"""The base class of the networks that recall through a weight matrix."""
 
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._utils.devices import widest_float
-from .._utils.validation import Data, as_tensor
+from .._utils.validation import Data, Device, Shape, as_tensor, flag
+from ..rules.registry import Rule, as_rule, can_extend
+from .bank import Contents
 from .base import Memory
-from .part import all_or_nothing
-
-Network = TypeVar("Network", bound=Memory)
-
-
-def _set_weight(network: Any, weight: Tensor) -> None:
-    with all_or_nothing(network):
-        network.synapses.set_weight(weight)
+from .batch import Batch
+from .part import Part, rollback_on_error
+from .synapses import MaterialisedWeight, Synapses
 
 
-def _set_bias(network: Any, bias: Tensor) -> None:
-    with all_or_nothing(network):
-        network.synapses.set_bias(bias, network.shape)
+class WeightedMemory(Memory):
+    """A memory whose learning rule turns the stored patterns into the weights and bias in ``synapses``."""
+
+    synapses: Synapses
+
+    def __init__(
+        self,
+        shape: Shape,
+        max_steps: int,
+        max_patterns: int | None,
+        when_full: str,
+        device: Device,
+        dtype: torch.dtype | None,
+        *,
+        rule: str | Rule,
+        trainable: bool,
+    ) -> None:
+        super().__init__(shape, max_steps, max_patterns, when_full, device, dtype)
+        self.synapses = Synapses(self.bank, as_rule(rule), flag("trainable", trainable))
+
+    @classmethod
+    def from_weights(cls, weight: Data, bias: Data | None = None, **options: Any) -> Self:
+        """A network with the given couplings, in ±1 terms. A threshold is minus the bias.
+
+        Args:
+            weight: ``(N, N)``, symmetric with a zero diagonal. It is copied.
+            bias: ``(N,)``.
+            options: for the constructor. ``shape`` defaults to N; device and dtype to those of ``weight``.
+        """
+        weight = as_tensor("weight", weight)
+        if weight.ndim != 2:
+            raise ValueError(f"weight must be a square matrix, (N, N); got shape {tuple(weight.shape)}")
+        dtype = weight.dtype if weight.is_floating_point() else None
+        if dtype is None and weight.numel() and weight.long().abs().max() > 2**24:
+            dtype = torch.float64
+        if dtype == torch.float64:
+            dtype = widest_float(torch.device(options.get("device") or weight.device))
+        network = cls(**{"shape": len(weight), "device": weight.device, "dtype": dtype, **options})
+        network.weight = weight
+        if bias is not None:
+            network.bias = as_tensor("bias", bias)
+        return network
+
+    @property
+    def weight(self) -> Tensor:
+        """``(N, N)``, symmetric with a zero diagonal, in ±1 terms. Recall follows any change to it."""
+        return self.synapses.public_weight(self.bank)
+
+    @weight.setter
+    def weight(self, weight: Data) -> None:
+        with rollback_on_error(self):
+            self.synapses.set_weight(weight)
+
+    @property
+    def bias(self) -> Tensor:
+        """``(N,)``, in ±1 terms. Recall follows any change to it."""
+        return self.synapses.bias
+
+    @bias.setter
+    def bias(self, bias: Data) -> None:
+        with rollback_on_error(self):
+            self.synapses.set_bias(bias, self.shape)
+
+    @property
+    def rule(self) -> Rule:
+        """The learning rule."""
+        return self.synapses.rule
+
+    @property
+    def trainable(self) -> bool:
+        return self.synapses.trainable
+
+    def field(self, states: Data) -> Tensor:
+        """h = W s + b at each unit, in the shape of ``states``."""
+        values, leading = self.codec.flatten("states", states)
+        return self.synapses.field(self.bank)(self.codec.relax(values)).view(leading + self.shape)
+
+    def _add(self, patterns: Tensor, values: Tensor | None = None) -> int:
+        user_modified = self.synapses.is_user_modified(self.bank)
+        if user_modified and not can_extend(self.rule):
+            raise ValueError(
+                f"the weights were set by hand or trained, and {self.rule!r} would overwrite them; "
+                "call clear() first"
+            )
+        if not len(patterns):
+            return 0
+        already_learnt, earlier_sum = self.num_patterns, self.synapses.cached_hebbian(self.bank)
+        dropped = super()._add(patterns)
+        if dropped:
+            _require_relearnable(user_modified)
+            already_learnt = 0
+        elif earlier_sum is not None:  # add to the cached sum of outer products, rather than start again
+            self.synapses.hebbian(self.bank.contents(), earlier_sum)
+        self.synapses.learn(self.bank, already_learnt, user_modified)
+        return dropped
+
+    def _select(self, keep: Tensor) -> None:
+        _require_relearnable(self.synapses.is_user_modified(self.bank))
+        super()._select(keep)
+        if keep.any():
+            self.synapses.learn(self.bank)
+
+    def _contents(self) -> Contents:
+        """The stored patterns. There may be none, if the weights were given or are trained."""
+        contents = self.bank.contents()
+        if contents.patterns.shape[0] or self.synapses.has_own_weights():
+            return contents
+        return super()._contents()
+
+    def _batch(self, name: str, data: Data, known: Data | None = None, blank: bool = False) -> Batch:
+        return Batch(self.codec, name, data, known, blank)
+
+    def _pass_gradient(self, states: Tensor, probes: Tensor) -> Tensor:
+        """The gradient also goes to trainable weights, through the field at ``states``."""
+        states = super()._pass_gradient(states, probes)
+        if not (self.trainable and states.is_floating_point()):
+            return states
+        spins = self.codec.relax(states.reshape(-1, self.num_units).detach())
+        fields = self.synapses.field(self.bank)(spins).to(states.dtype).view(states.shape)
+        return states + (fields - fields.detach())
+
+    def _parts(self) -> list[Part]:
+        return [self.bank, self.synapses]
+
+    def _operator_state(self) -> list[Tensor]:
+        return [*super()._operator_state(), *(self.synapses.materialised or ())]
+
+    def _set_operator_state(self, tensors: Iterator[Tensor]) -> None:
+        super()._set_operator_state(tensors)
+        if rest := list(tensors):
+            self.synapses.materialised = MaterialisedWeight(*rest)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A change of dtype rounds the weights, which must not pass for a user's edit."""
+        changes_dtype = recurse and fn(self.bank.filled[:0]).dtype != self.dtype
+        from_rule = changes_dtype and not self.synapses.is_user_modified(self.bank)
+        super()._apply(fn, recurse)
+        if from_rule and not self.bank.filled.is_meta:
+            self.synapses.mark_as_learnt(self.bank)
+        return self
 
 
-weight: Any = property(
-    lambda network: network.synapses.shown(network.bank),
-    _set_weight,
-    doc="``(N, N)``, symmetric with a zero diagonal, in ±1 terms. Recall follows any change to it.",
-)
-bias: Any = property(
-    lambda network: network.synapses.bias,
-    _set_bias,
-    doc="``(N,)``, in ±1 terms. Recall follows any change to it.",
-)
-rule: Any = property(lambda network: network.synapses.rule, doc="The learning rule.")
-
-
-def field(network: Any, states: Data) -> Tensor:
-    """h = W s + b at each unit, in the shape of ``states``."""
-    values, leading = network.codec.flatten("states", states)
-    return network.synapses.field(network.bank)(network.codec.relax(values)).view(leading + network.shape)
-
-
-def _from_weights(kind: type[Network], weight: Data, bias: Data | None = None, **options: Any) -> Network:
-    """A network with the given couplings, in ±1 terms. A threshold is minus the bias.
-
-    Args:
-        weight: ``(N, N)``, symmetric with a zero diagonal. It is copied.
-        bias: ``(N,)``.
-        options: for the constructor. ``shape`` defaults to N; device and dtype to those of ``weight``.
-    """
-    weight = as_tensor("weight", weight)
-    if weight.ndim != 2:
-        raise ValueError(f"weight must be a square matrix, (N, N); got shape {tuple(weight.shape)}")
-    dtype = weight.dtype if weight.is_floating_point() else None
-    if dtype is None and weight.numel() and weight.long().abs().max() > 2**24:
-        dtype = torch.float64
-    if dtype == torch.float64:
-        dtype = widest_float(torch.device(options.get("device") or weight.device))
-    network: Any = kind(**{"shape": len(weight), "device": weight.device, "dtype": dtype, **options})
-    network.weight = weight
-    if bias is not None:
-        network.bias = as_tensor("bias", bias)
-    return network
-
-
-from_weights: Any = classmethod(_from_weights)
+def _require_relearnable(user_modified: bool) -> None:
+    if user_modified:
+        raise ValueError(
+            "the weights were set by hand or trained, and relearning them would lose that; "
+            "call clear(), then store the patterns to keep"
+        )

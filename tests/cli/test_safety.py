@@ -36,7 +36,7 @@ def test_two_appends_at_once_both_count(run, monkeypatch):
     monkeypatch.setattr(store, "stability", lambda memory: "")
     run("store letters/B.png -o m --append")
     second.join()
-    assert ht.load("m").bank.names == ["A.png", "B.png", "C.png"]
+    assert ht.load("m").source_names == ["A.png", "B.png", "C.png"]
     assert sorted(path.name for path in Path().iterdir()) == ["letters", "m"]
 
 
@@ -45,7 +45,7 @@ def test_a_read_only_memory_is_refused(flag, run):
     run("store letters/A.png -o m")
     Path("m").chmod(0o444)
     assert "m: this file is read-only" in run(f"store letters/B.png -o m {flag}", 1)
-    assert ht.load("m").bank.names == ["A.png"]
+    assert ht.load("m").source_names == ["A.png"]
 
 
 def test_a_full_disk_names_the_users_path_and_leaves_no_output(run, monkeypatch):

@@ -97,7 +97,7 @@ def blown_up():
 
 def overnamed():
     memory = ht.DenseMemory(4)
-    memory.bank.names = ["a.png"]
+    memory.source_names = ["a.png"]
     return memory
 
 

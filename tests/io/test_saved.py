@@ -88,7 +88,7 @@ def test_version_1_memories_open(name):
     assert memory([[-1, 1, 1, 1], [-1, -1, -1, -1]]).flatten().tolist() == PATTERNS[0]
     if name == "ModernHopfield":
         assert memory.lookup(memory.patterns).tolist() == [10, 20]
-    assert memory.forget(0).bank.names == ["stripes.png"]
+    assert memory.forget(0).source_names == ["stripes.png"]
 
 
 @pytest.mark.parametrize("name", ["BoltzmannMachine", "RestrictedBoltzmannMachine"])
