@@ -114,12 +114,14 @@ class Dynamics:
 
 
 class Continuous(Dynamics):
-    """Repeats ``step`` on the free units until it would move none by more than ``tolerance``."""
+    """Real-valued states. It repeats ``step`` until no free unit would move by more than ``tolerance``."""
 
     synchronous = False
+    tolerance: float | Tensor
 
-    def __init__(self, step: Callable[[Tensor], Tensor], tolerance: float | Tensor) -> None:
-        self.step, self.tolerance = step, tolerance
+    def step(self, states: Tensor) -> Tensor:
+        """The new value of every unit."""
+        raise NotImplementedError
 
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:
         return self.step(states) if free is None else torch.where(free, self.step(states), states)

@@ -66,14 +66,14 @@ class ShardedSoftmax(Continuous):
     """A modern Hopfield memory's steps. ``keys`` is None on a rank with no patterns."""
 
     def __init__(self, keys: Keys | None, beta: float, tolerance: float, group: Any) -> None:
-        def step(z: Tensor) -> Tensor:
-            if keys is None:
-                return _softmax_mean(z[:, :0], lambda _: torch.zeros_like(z), group)
-            return _softmax_mean(
-                beta * keys.scores(z, blanks(z)), lambda w: matmul(w, keys.patterns, z.dtype), group
-            )
+        self.keys, self.beta, self.tolerance, self.group = keys, beta, tolerance, group
 
-        super().__init__(step, tolerance)
+    def step(self, states: Tensor) -> Tensor:
+        keys = self.keys
+        if keys is None:
+            return _softmax_mean(states[:, :0], lambda _: torch.zeros_like(states), self.group)
+        scores = self.beta * keys.scores(states, blanks(states))
+        return _softmax_mean(scores, lambda weights: matmul(weights, keys.patterns, states.dtype), self.group)
 
     def fill(self, states: Tensor, free: Tensor) -> Tensor:
         return torch.where(states.isnan(), self.step(states), states)

@@ -140,8 +140,8 @@ class ModernHopfield(Memory):
             modern = None if known is None else self._modern(contents, dtype)
             found = batch.each(lambda z: kernel.read(z if modern is None else modern.fill(z, z.isnan()), fit))
         else:
-            mix, rows = self._modern(contents, dtype).mix, values.to(dtype).reshape(values.shape[0], -1)
-            found = batch.each(lambda z: mix(z, rows, None if known is None else blanks(z)))
+            step, rows = self._modern(contents, dtype).step, values.to(dtype).reshape(values.shape[0], -1)
+            found = batch.each(lambda z: step(z, rows, None if known is None else blanks(z)))
         return found.view(batch.leading + tuple(values.shape[1:]))
 
     @eager_only

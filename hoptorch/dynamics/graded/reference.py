@@ -20,7 +20,10 @@ class TanhOfMean(Continuous):
     """A Bayesian memory with a gain: z ← tanh(gain · mean(z))."""
 
     def __init__(self, mean: Callable[[Tensor], Tensor], gain: float) -> None:
-        super().__init__(lambda z: (gain * mean(z)).tanh(), tolerance=1e-5)
+        self.mean, self.gain, self.tolerance = mean, gain, 1e-5
+
+    def step(self, states: Tensor) -> Tensor:
+        return (self.gain * self.mean(states)).tanh()
 
 
 def overlaps(states: Tensor, patterns: Tensor, present: Tensor | None) -> Tensor:
@@ -50,8 +53,10 @@ class Graded(Continuous):
     """
 
     def __init__(self, field: Field, gain: float, dt: float | Tensor, tolerance: float) -> None:
-        super().__init__(lambda x: gain * field(x.tanh()), tolerance)
-        self.field, self.gain, self.dt = field, gain, dt
+        self.field, self.gain, self.dt, self.tolerance = field, gain, dt, tolerance
+
+    def step(self, states: Tensor) -> Tensor:
+        return self.gain * self.field(states.tanh())
 
     def fill(self, states: Tensor, free: Tensor) -> Tensor:
         return torch.where(free & (states == 0), (self.gain * self.field(states)).tanh(), states)

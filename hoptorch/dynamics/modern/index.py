@@ -17,19 +17,19 @@ from ..backends import Job, use_numba
 from ..exact import kept_bits
 from ..ranking import least, nearest_first
 
-_SCORES = 1 << 25  # held at once
+_SCORES = 1 << 25  # the most scores that are held at once
 _TILE = 1 << 20  # entries of patterns that are measured at once
-_SPARE = 8  # this many more patterns are measured at first than are asked for
-_MANY = 1024  # patterns; fewer are not worth a sketch
-_SKETCH_COST = 256  # making one takes about as long as comparing this many probes with every pattern
-_LEAST_COST = 16  # and fewer probes than this take as long, since reading the patterns is most of it
+_SPARE = 8  # candidates that are measured at first, beyond the k that were asked for
+_MANY = 1024  # with fewer patterns than this, a PCA index does not pay
+_INDEX_COST = 256  # building the index takes about as long as a full search for this many probes
+_LEAST_COST = 16  # a search for fewer probes takes as long as for this many: it is bound by memory
 
 
-class Listed(NamedTuple):
-    """For each state, some patterns. A place that is not ``filled`` holds none."""
+class Candidates(NamedTuple):
+    """A fixed number of slots for each state. Those that are ``filled`` hold a pattern."""
 
-    members: Tensor
-    scores: Tensor  # their similarities less the best one's
+    indices: Tensor
+    scores: Tensor  # each similarity minus the best one
     filled: Tensor
 
 
@@ -46,9 +46,9 @@ class Index:
     ) -> None:
         self._patterns, self._present, self._cache = patterns, present, cache
         self.similarity, self._dtype = similarity, dtype
-        in_graph = is_tracing() or needs_grad(patterns)
-        self._plain = not in_graph and present is None
-        self._own_keys = self._make_keys() if in_graph else None
+        tracked = is_tracing() or needs_grad(patterns)
+        self._indexable = not tracked and present is None
+        self._own_keys = self._make_keys() if tracked else None
 
     def __len__(self) -> int:
         return len(self._patterns)
@@ -60,7 +60,7 @@ class Index:
         )
 
     def parts(self, states: Tensor) -> list[slice]:
-        """Runs of ``states`` whose scores fit in memory."""
+        """Slices of ``states`` that are small enough for their scores to fit in memory."""
         if is_tracing() or not len(states):
             return [slice(None)]
         return list(chunks(len(states), len(self._patterns), _SCORES))
@@ -68,68 +68,66 @@ class Index:
     def nearest(self, states: Tensor, k: int, blank: Tensor | None) -> tuple[Tensor, Tensor]:
         """The ``(rows, k)`` indices and distances, over the entries that are not ``blank``."""
         unmasked = blank is None or not maybe_any(blank)
-        listed = self.shortlist(states, k, 0 if k == 1 else torch.inf) if unmasked else None
-        if listed is not None:
-            index = listed.members.sort().values
+        shortlist = self.shortlist(states, k, 0 if k == 1 else torch.inf) if unmasked else None
+        if shortlist is not None:
+            index = shortlist.indices.sort().values
         else:
             with torch.no_grad(), torch.autocast(states.device.type, enabled=False):
                 parts = self.parts(states)
                 index = torch.cat([self._by_matmul(states[p], k, _rows(blank, p)) for p in parts])
         return nearest_first(index, self._distances(states, index, blank))
 
-    def shortlist(self, states: Tensor, places: int, reach: float) -> Listed | None:
-        """The best patterns whose similarity is within ``reach`` of the top, if a kernel can find them."""
-        if not self._worth_a_sketch(states, places):
+    def shortlist(self, states: Tensor, length: int, cutoff: float) -> Candidates | None:
+        """The best patterns whose similarity is within ``cutoff`` of the top, if a kernel can find them."""
+        if not self._worth_indexing(states, length):
             return None
         from .numba_pca import PCAIndex
 
         key = (self.similarity, self._dtype)
         with torch.autocast("cpu", enabled=False):
-            sketch = self._cache.get_or_compute(
-                "sketch", lambda: PCAIndex(self.patterns, self.similarity), key
-            )
-            found = sketch.shortlist(states, places, reach)
+            pca = self._cache.get_or_compute("pca", lambda: PCAIndex(self.patterns, self.similarity), key)
+            found = pca.shortlist(states, length, cutoff)
         if found is None:
             return None
         scores = torch.from_numpy(found.best[:, None] - found.costs)
-        return Listed(torch.from_numpy(found.indices), scores, scores >= -reach)
+        return Candidates(torch.from_numpy(found.indices), scores, scores >= -cutoff)
 
     @property
     def patterns(self) -> Tensor:
-        """In ``dtype``, and with no gradient."""
+        """The patterns in ``dtype``, detached."""
         return self._cache.get_or_compute(
-            "plain", lambda: self._patterns.detach().to(self._dtype), self._dtype
+            "detached", lambda: self._patterns.detach().to(self._dtype), self._dtype
         )
 
-    def _worth_a_sketch(self, states: Tensor, places: int) -> bool:
-        if not (self._plain and states.is_cpu and self.similarity != "manhattan" and len(states)):
+    def _worth_indexing(self, states: Tensor, length: int) -> bool:
+        if not (self._indexable and states.is_cpu and self.similarity != "manhattan" and len(states)):
             return False
         count, compared = len(self._patterns), self._cache.get_or_compute("compared", lambda: [0])
         compared[0] += max(len(states), _LEAST_COST)
-        if count < max(_MANY, 8 * places) or compared[0] < _SKETCH_COST:
+        if count < max(_MANY, 8 * length) or compared[0] < _INDEX_COST:
             return False
         return use_numba("auto", states.device, Job("sketch", 0, len(states) * self._patterns.numel()))
 
     def _by_matmul(self, states: Tensor, k: int, blank: Tensor | None) -> Tensor:
-        """The nearest, in order of index. Rounding blurs the scores, so those that look best are measured."""
-        floors, total = self._floors(states, blank), self._patterns.shape[0]
+        """The nearest ``k``, in order of index. A matmul picks candidates to measure exactly."""
+        bounds, total = self._lower_bounds(states, blank), self._patterns.shape[0]
 
         def among(count: int, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
-            """The nearest of ``count`` candidates, and whether a pattern that is not one could rival them."""
-            candidates = least(floors[rows], count)
+            """The nearest of ``count`` candidates, and whether some other pattern could be as near."""
+            candidates = least(bounds[rows], count)
             distances = self._distances(states[rows], candidates, _rows(blank, rows))
-            places = least(distances, k)
-            doubt = floors[rows].gather(1, candidates).amax(1) <= distances.gather(1, places).amax(1)
-            return candidates.gather(1, places), doubt
+            best = least(distances, k)
+            uncertain = bounds[rows].gather(1, candidates).amax(1) <= distances.gather(1, best).amax(1)
+            return candidates.gather(1, best), uncertain
 
         count = min(k + _SPARE, total)
-        index, doubt = among(count, slice(None))
-        while count < total and not is_tracing() and doubt.any():
-            count, rows = min(8 * count, total), doubt.nonzero()[:, 0]
-            index[rows], doubt[rows] = among(count, rows)
+        index, uncertain = among(count, slice(None))
+        while count < total and not is_tracing() and uncertain.any():
+            count, rows = min(8 * count, total), uncertain.nonzero()[:, 0]
+            index[rows], uncertain[rows] = among(count, rows)
         return index
 
-    def _floors(self, states: Tensor, blank: Tensor | None) -> Tensor:
+    def _lower_bounds(self, states: Tensor, blank: Tensor | None) -> Tensor:
         """``(rows, P)`` distances, each lowered by as much as rounding may have raised it."""
         keys, size = self.keys, states.shape[1]
         rounding = torch.finfo(states.dtype).eps * (32 + 4 * size**0.5)
@@ -147,7 +145,7 @@ class Index:
         return costs - rounding * lengths * keys.squares.sqrt()
 
     def _distances(self, states: Tensor, index: Tensor, blank: Tensor | None) -> Tensor:
-        """From each state to its own row of patterns, measured directly, and so with nothing cancelled."""
+        """From each state to the patterns in its row of ``index``, by differences, to keep precision."""
 
         def seen(rows: Tensor) -> Tensor:
             return rows if blank is None else rows.masked_fill(blank[:, None], 0)

@@ -1,23 +1,22 @@
 """A modern Hopfield memory's dynamics: a similarity to each pattern, then a separation."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, threshold
+from torch.nn.functional import embedding_bag, scaled_dot_product_attention, threshold
 
 from ..._utils.devices import evenly_spaced, widest_float
 from ..._utils.tracing import is_tracing, maybe_any, needs_grad
 from ...functional.separations import separate, soft_maximum
 from ...functional.similarities import Keys
+from ..exact import matmul
 from ..loop import Continuous
-from .attention import attend_alone
-from .index import Index
+from .index import Candidates, Index
 
 BETA_SAMPLE = 512
 _SHARPNESS = 100
-_PLACES = 64  # on a shortlist
+_SHORTLIST_LENGTH = 64
 
 
 def blanks(states: Tensor) -> Tensor | None:
@@ -27,7 +26,7 @@ def blanks(states: Tensor) -> Tensor | None:
 
 
 def spread(patterns: Tensor, present: Tensor | None = None) -> Tensor:
-    """The range of the data, which tolerances are a share of."""
+    """The range of the data, of which ``tolerance`` is a fraction."""
     patterns = (
         patterns.detach()
         if present is None
@@ -60,81 +59,86 @@ class Modern(Continuous):
     def __init__(
         self, index: Index, beta: float | Tensor, separation: str, tolerance: float | Tensor
     ) -> None:
-        super().__init__(self._step, tolerance)
-        self.index, self.beta, self.separation = index, beta, separation
-        self._crowded = False  # β has proved so low that shortlists are a waste of time
+        self.index, self.beta, self.separation, self.tolerance = index, beta, separation, tolerance
+        self._skip_shortlists = False  # set once β has proved so low that most of them overflow
 
     @property
     def keys(self) -> Keys:
         return self.index.keys
 
     def weights(self, states: Tensor, blank: Tensor | None = None) -> Tensor:
+        """``(B, P)``: separation(β · similarity), over the entries that are not ``blank``."""
         with torch.autocast(states.device.type, enabled=False):
             return separate(self.beta * self.keys.scores(states, blank), self.separation)
 
-    def mix(self, states: Tensor, values: Tensor, blank: Tensor | None = None) -> Tensor:
-        """``weights(states) @ values``."""
-        if blank is not None:
-            return torch.cat([self._mix_all(states[p], values, blank[p]) for p in self.index.parts(states)])
-        return self._mix_near(states, values, lambda rows: self._mix_all(rows, values))
+    def step(self, states: Tensor, values: Tensor | None = None, blank: Tensor | None = None) -> Tensor:
+        """``weights(states) @ values``, as in ``functional.retrieve``. The default values are the patterns.
 
-    def fill(self, states: Tensor, free: Tensor) -> Tensor:
-        blank = blanks(states)
-        return (
-            states
-            if blank is None
-            else torch.where(blank, self.mix(states, self.keys.patterns, blank), states)
-        )
-
-    def _step(self, states: Tensor) -> Tensor:
-        return self._mix_near(states, None, self._step_by_all)
-
-    def _mix_near(self, states: Tensor, values: Tensor | None, by_all: Callable[[Tensor], Tensor]) -> Tensor:
-        """Sum the few ``values``, or patterns, that have weight; ``by_all`` for a state that has many."""
-
-        def in_parts(rows: Tensor) -> Tensor:
-            return torch.cat([by_all(rows[part]) for part in self.index.parts(rows)])
-
-        if is_tracing() or self._crowded or needs_grad(states, states if values is None else values):
-            return in_parts(states)
-        places = 1 if self.separation == "max" else _PLACES
-        listed = self.index.shortlist(states, places, self._reach(states.dtype) / float(self.beta))
-        if listed is None:
-            return in_parts(states)
-        weights = separate((self.beta * listed.scores).to(states.dtype), self.separation)[listed.filled]
-        counts = listed.filled.sum(1)
-        mixed = embedding_bag(
-            listed.members[listed.filled],
+        Where the index can list the few patterns that have any weight, only those are summed.
+        """
+        shortlist = None if blank is not None else self._shortlist(states, values)
+        if shortlist is None:
+            return self._step_by_matmul(states, values, blank)
+        weights = separate((self.beta * shortlist.scores).to(states.dtype), self.separation)
+        counts = shortlist.filled.sum(1)
+        result = embedding_bag(
+            shortlist.indices[shortlist.filled],
             self.index.patterns if values is None else values,
             counts.cumsum(0) - counts,
             mode="sum",
-            per_sample_weights=weights,
+            per_sample_weights=weights[shortlist.filled],
         )
-        crowded = counts == _PLACES
-        if crowded.any():
-            mixed[crowded], self._crowded = in_parts(states[crowded]), 2 * int(crowded.sum()) > len(states)
-        return mixed
+        overflowed = counts == _SHORTLIST_LENGTH
+        if overflowed.any():
+            result[overflowed] = self._step_by_matmul(states[overflowed], values, None)
+            self._skip_shortlists = 2 * int(overflowed.sum()) > len(states)
+        return result
 
-    def _reach(self, dtype: torch.dtype) -> float:
-        """How far below the top a score has no weight; under softmax, even with all the others beside it."""
-        if self.separation == "softmax":
-            return math.log(len(self.index) / torch.finfo(dtype).eps)
-        return {"max": 0, "sparsemax": 1, "entmax15": 2}[self.separation]
+    def fill(self, states: Tensor, free: Tensor) -> Tensor:
+        blank = blanks(states)
+        return states if blank is None else torch.where(blank, self.step(states, blank=blank), states)
 
-    def _mix_all(self, states: Tensor, values: Tensor, blank: Tensor | None = None) -> Tensor:
-        weights = threshold(self.weights(states, blank), 1e-30, 0)  # denormals are very slow
+    def _shortlist(self, states: Tensor, values: Tensor | None) -> Candidates | None:
+        """The patterns that have any weight, if a kernel can list them and no gradient is needed."""
+        if is_tracing() or self._skip_shortlists or needs_grad(states, states if values is None else values):
+            return None
+        if self.separation == "softmax":  # this far below the best, all the patterns together weigh under eps
+            cutoff = math.log(len(self.index) / torch.finfo(states.dtype).eps)
+        else:
+            cutoff = {"max": 0, "sparsemax": 1, "entmax15": 2}[self.separation]
+        length = 1 if self.separation == "max" else _SHORTLIST_LENGTH
+        return self.index.shortlist(states, length, cutoff / float(self.beta))
+
+    def _step_by_matmul(self, states: Tensor, values: Tensor | None, blank: Tensor | None) -> Tensor:
+        """``step`` over all the patterns, for as many states at a time as there is room for scores."""
+        is_attention = self.separation == "softmax" and self.index.similarity != "manhattan"
+        results = []
         with torch.autocast(states.device.type, enabled=False):
-            return weights @ values
+            for part in self.index.parts(states):
+                if is_attention and values is None and blank is None and not is_tracing():
+                    results.append(self._attend(states[part]))
+                else:
+                    weights = self.weights(states[part], None if blank is None else blank[part])
+                    weights = threshold(weights, 1e-30, 0)  # denormal numbers make a matmul very slow
+                    results.append(weights @ (self.keys.patterns if values is None else values))
+        return torch.cat(results)
 
-    def _step_by_all(self, states: Tensor) -> Tensor:
-        keys = self.keys
-        if keys.similarity == "manhattan" or self.separation != "softmax" or is_tracing():
-            return self._mix_all(states, keys.patterns)
-        bias = -self.beta / 2 * keys.squares if keys.similarity == "euclidean" else None
-        return attend_alone(keys.query(states), keys.keys, keys.patterns, float(self.beta), bias)
+    def _attend(self, states: Tensor) -> Tensor:
+        """A softmax step as attention. −½|z − ξ|² is z·ξ − ½|ξ|² plus a term that the softmax ignores."""
+        keys, beta, queries = self.keys, float(self.beta), self.keys.query(states)
+        bias = -beta / 2 * keys.squares if keys.similarity == "euclidean" else None
+        if states.is_cpu:
+            q, k, v = (x[None, None] for x in (queries, keys.keys, keys.patterns))  # one batch, one head
+            bias = None if bias is None else bias.view(1, 1, 1, -1)
+            return scaled_dot_product_attention(q, k, v, bias, scale=beta)[0, 0]
+        # With one head, fused attention would leave most of a GPU's cores idle. Plain products fill them.
+        scores = matmul(queries * beta, keys.keys.T, queries.dtype)
+        return matmul(
+            (scores if bias is None else scores.add_(bias)).softmax(1), keys.patterns, queries.dtype
+        )
 
     def energy(self, states: Tensor) -> Tensor:
-        """What each step lowers, because it minimises a bound that touches at the present state."""
+        """The energy. No step raises it, since a step minimises an upper bound that is tight at the state."""
         with torch.autocast(states.device.type, enabled=False):
             scores = self.beta * self.keys.scores(states)
         norms = torch.linalg.vector_norm(self.keys.patterns, dim=1)
