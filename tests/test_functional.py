@@ -21,7 +21,7 @@ PAIRINGS = list(
 
 @pytest.fixture
 def networks(device):
-    """Three networks with small whole weights that are neither symmetric nor hollow, so ties are common."""
+    """Three networks with small whole weights (not symmetric, and with a diagonal), so ties are common."""
     weight, bias = torch.randint(-2, 3, (3, 6, 6)).float(), torch.randint(-1, 2, (3, 6)).float()
     return ht.random_patterns(3, (20, 6), device=device), weight.to(device), bias.to(device)
 
@@ -65,6 +65,20 @@ def test_the_modules_agree(device):
     net = ht.HopfieldNetwork.from_weights(weight, weight[0], max_steps=1)
     assert torch.equal(net(states), F.sweep(states, weight, weight[0]))
     assert torch.equal(net.step(states), F.step(states, weight, weight[0]))
+    assert torch.equal(net.field(states), F.field(states, weight, weight[0]))
+    assert torch.equal(net.energy(states), F.energy(states, weight, weight[0]))
+
+
+@pytest.mark.parametrize("count", [2, 12], ids=["through the patterns", "through the matrix"])
+def test_a_hebbian_network_agrees(count, backends, device):
+    patterns, states = ht.random_patterns(count, 9, device=device), ht.random_patterns(50, 9, device=device)
+    weight = F.hebbian(patterns)
+    for backend in backends:
+        net = ht.HopfieldNetwork(9, max_steps=1, backend=backend, check_capacity=False, device=device)
+        assert torch.equal(net.store(patterns)(states), F.sweep(states, weight))
+        assert torch.equal(net.step(states), F.step(states, weight))
+        assert torch.equal(net.energy(states), F.energy(states, weight))
+        assert torch.equal(net.weight, weight)
 
 
 @pytest.mark.parametrize(("similarity", "separation"), PAIRINGS)
@@ -79,6 +93,8 @@ def test_retrieve(similarity, separation, device):
     both = retrieve(queries, patterns, values, beta)
     memory = ht.ModernHopfield(4, beta=beta, dtype=torch.float64, device=device, **options)
     torch.testing.assert_close(both[1], memory.store(patterns[1], values[1]).lookup(queries[1]))
+    stepped = memory.recall(queries[1], max_steps=1).state
+    torch.testing.assert_close(stepped, retrieve(queries[1], patterns[1], None, beta))
     torch.testing.assert_close(torch.vmap(retrieve, (0, 0, 0, None))(queries, patterns, values, beta), both)
     torch.testing.assert_close(retrieve(queries[0, 0], patterns, values, beta)[0], both[0, 0])
     inputs = [tensor.requires_grad_() for tensor in (queries, patterns, values, beta)]

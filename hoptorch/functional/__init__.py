@@ -1,9 +1,9 @@
 """The maths of Hopfield networks, as pure tensor functions.
 
 States are ±1 floats, ``(..., B, N)`` or ``(N,)``. Weights are ``(..., N, N)``, where ``weight[i, j]`` is
-from unit j to unit i, and need be neither symmetric nor hollow. A bias is ``(..., N)``. Leading axes
-broadcast, so one call runs many networks. Nothing here holds state or looks at a value, so all of it works
-under autograd, ``vmap``, ``torch.compile`` and ``torch.export``.
+from unit j to unit i. They need not be symmetric, nor have a zero diagonal. A bias is ``(..., N)``. Leading
+axes broadcast, so one call runs many networks. Nothing here holds state or branches on a value, so all of it
+works under autograd, ``vmap``, ``torch.compile`` and ``torch.export``.
 
 >>> weight = hebbian(torch.tensor([[1.0, -1, -1, 1]]))
 >>> step(torch.tensor([1.0, 1, -1, 1]), weight)
@@ -28,7 +28,7 @@ def hebbian(patterns: Tensor) -> Tensor:
         raise ValueError(f"patterns must be (..., P, N) floats, got {patterns.dtype} {tuple(patterns.shape)}")
     outer_products = patterns.mT @ patterns
     diagonal = torch.eye(patterns.shape[-1], dtype=torch.bool, device=patterns.device)
-    return outer_products.masked_fill(diagonal, 0)
+    return outer_products.masked_fill_(diagonal, 0)
 
 
 def field(states: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from ... import functional
 from ..._utils.cache import TensorCache
 from ..._utils.devices import chunk_budget, chunks, require_memory, widest_float
 from ..exact import combine, matmul, project
@@ -114,8 +115,10 @@ class HebbianCouplings(Couplings):
             shape = (self.size, self.size)
             counts = new.new_zeros(shape, dtype=self.dtype) if counts is None else counts.to(self.dtype)
             for part in chunks(len(new), self.size, chunk_budget(self.device, _TILE)):
-                counts = matmul(new[part].T, new[part], self.dtype).add_(counts)
-            self._summed = (counts.fill_diagonal_(0), len(self.patterns))
+                # A chunk's sums are small whole numbers, so float32 and even TF32 give them exactly.
+                with torch.autocast(self.device.type, enabled=False):
+                    counts = functional.hebbian(new[part].float()).to(self.dtype).add_(counts)
+            self._summed = (counts, len(self.patterns))
         return counts
 
     def sums(self, states: Tensor) -> Tensor:
