@@ -44,18 +44,18 @@ def process_group(device: str | None = None) -> Iterator[torch.device]:
     """
     chosen, backend = usable_device(device), "gloo"
     if chosen.type == "cuda":
-        cards, place = torch.cuda.device_count(), int(os.environ.get("LOCAL_RANK", chosen.index or 0))
-        chosen = torch.device("cuda", place % cards)
+        gpus, place = torch.cuda.device_count(), int(os.environ.get("LOCAL_RANK", chosen.index or 0))
+        chosen = torch.device("cuda", place % gpus)
         torch.cuda.set_device(chosen)
-        if dist.is_nccl_available() and int(os.environ.get("LOCAL_WORLD_SIZE", place + 1)) <= cards:
+        if dist.is_nccl_available() and int(os.environ.get("LOCAL_WORLD_SIZE", place + 1)) <= gpus:
             backend = "cpu:gloo,cuda:nccl"
     with contextlib.ExitStack() as stack:
         if "RANK" in os.environ:
             dist.init_process_group(backend)
         else:  # through a file, since Windows has no store in memory
             folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-            meeting = dist.FileStore(os.path.join(folder, "store"), 1)
-            dist.init_process_group(backend, store=meeting, rank=0, world_size=1)
+            file_store = dist.FileStore(os.path.join(folder, "store"), 1)
+            dist.init_process_group(backend, store=file_store, rank=0, world_size=1)
         stack.callback(dist.destroy_process_group)
         yield chosen
 
@@ -63,7 +63,7 @@ def process_group(device: str | None = None) -> Iterator[torch.device]:
 def store(memory: Memory, shard: Data, *, group: Group = None) -> Memory:
     """Store every rank's ``shard`` of patterns, in rank order, in every rank's ``memory``.
 
-    The patterns travel, at a byte a unit, since under Hebb's rule they are far smaller than the weights.
+    The patterns are sent, not the weights: at one byte for each unit, they are usually far smaller.
     """
     shards = gather(
         lambda: memory.codec.read_patterns(memory.codec.flatten("patterns", shard)[0]).cpu(), group
@@ -85,11 +85,8 @@ def recall(
         options["generator"] = torch.Generator().manual_seed(gather(lambda: draw_seed(None), group)[0])
 
     def my_share() -> tuple[tuple[int, ...], list[Tensor]]:
-        batch, rank, ranks = (
-            Batch(memory.codec, "probes", probes, known),
-            dist.get_rank(group),
-            dist.get_world_size(group),
-        )
+        batch = Batch(memory.codec, "probes", probes, known)
+        rank, ranks = dist.get_rank(group), dist.get_world_size(group)
         part = slice(len(batch) * rank // ranks, len(batch) * (rank + 1) // ranks)
         mask = None if batch.known is None else batch.known[part].reshape(-1, *memory.shape)
         result = memory.recall(batch.rows(part).reshape(-1, *memory.shape), known=mask, **options)
@@ -124,7 +121,7 @@ def recall_sharded(
             "only a BayesianMemory, or a ModernHopfield with softmax, can be split by its patterns"
         )
 
-    def survey() -> tuple[int, str]:
+    def check_inputs() -> tuple[int, str]:
         batch = Batch(memory.codec, "probes", probes, known, blank)
         for part in batch.parts():
             batch.read(part)
@@ -135,7 +132,7 @@ def recall_sharded(
         }
         return memory.num_patterns, f"{tuple(batch.values.shape)} probes and {shared}"
 
-    counts, setups = zip(*gather(survey, group), strict=True)
+    counts, setups = zip(*gather(check_inputs, group), strict=True)
     if len(set(setups)) > 1:
         raise ValueError(f"the ranks must have the same probes and settings, but have {setups}")
     if not sum(counts):
@@ -148,34 +145,34 @@ def recall_sharded(
 def _sharded(
     memory: BayesianMemory | ModernHopfield, counts: tuple[int, ...], dtype: torch.dtype, group: Group
 ) -> Dynamics:
-    mine = memory.bank.contents().patterns
+    local = memory.bank.contents().patterns
     if isinstance(memory, BayesianMemory):
         beta = flip_beta(memory.flip_prob)
         if memory.gain is None:
-            kind = ShardedOverlaps if mine.is_cpu else ShardedDigits
-            return kind(mine, exponential_table(memory.num_units, beta, False), sum(counts), group)
-        return TanhOfMean(sharded_posterior_mean(mine, beta, group), memory.gain)
+            kind = ShardedOverlaps if local.is_cpu else ShardedDigits
+            return kind(local, exponential_table(memory.num_units, beta, False), sum(counts), group)
+        return TanhOfMean(sharded_posterior_mean(local, beta, group), memory.gain)
     # The default β and the tolerance depend on all the patterns: gather just what they are worked out from.
     wanted = evenly_spaced(sum(counts), BETA_SAMPLE) - sum(counts[: dist.get_rank(group)])
-    sample = torch.cat(gather(lambda: mine[wanted[(wanted >= 0) & (wanted < len(mine))]].cpu(), group))
+    sample = torch.cat(gather(lambda: local[wanted[(wanted >= 0) & (wanted < len(local))]].cpu(), group))
     ends = torch.cat(
-        gather(lambda: (torch.stack(mine.aminmax()) if len(mine) else mine.flatten()).cpu(), group)
+        gather(lambda: (torch.stack(local.aminmax()) if len(local) else local.flatten()).cpu(), group)
     )
-    keys = Keys(mine.to(dtype), memory.similarity) if len(mine) else None
+    keys = Keys(local.to(dtype), memory.similarity) if len(local) else None
     beta = memory.beta or float(sharp_beta(sample, memory.similarity))
     return ShardedSoftmax(keys, beta, memory.tolerance * float(spread(ends)), group)
 
 
 def gather(work: Callable[[], Result], group: Group = None) -> list[Result]:
-    """What ``work`` gives on each rank, or on every rank the first error that it raised."""
+    """The result of ``work`` from each rank. If it raises on any rank, the first error is raised on all."""
     if not dist.is_initialized():
         raise RuntimeError("there is no process group; use `with hoptorch.distributed.process_group():`")
     outcomes: list[Any] = [None] * dist.get_world_size(group)
     try:
-        mine: Any = work()
+        local: Any = work()
     except (ValueError, TypeError, MemoryError, torch.OutOfMemoryError, OSError) as error:
-        mine = error
-    dist.all_gather_object(outcomes, mine, group)
+        local = error
+    dist.all_gather_object(outcomes, local, group)
     for rank, outcome in enumerate(outcomes):
         if isinstance(outcome, Exception):
             outcome.add_note(f"(on rank {rank})")

@@ -1,4 +1,4 @@
-"""Between users' two-valued data and the int8 signs used inside, where 0 is a blank."""
+"""Conversion between users' two-level data and the int8 signs used inside, in which 0 is a blank."""
 
 import torch
 from torch import Tensor
@@ -19,8 +19,8 @@ def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = Non
         on, off = values > 0, values < 0 if encoding == "bipolar" else values == 0
         return on.to(torch.int8) - off.to(torch.int8)
     if encoding == "bipolar" and not values.dtype.is_signed and values.numel():
-        raise ValueError(_complaint(name, values, values.flatten(), encoding))
-    tiles = chunks(len(values), values[:1].numel(), _TILE)  # each of which would cost a GPU a wait
+        raise ValueError(_error_message(name, values, values.flatten(), encoding))
+    tiles = chunks(len(values), values[:1].numel(), _TILE)  # CPU only: each would be a host sync
     if values.is_cpu and all(_two_level(values[tile], encoding) for tile in tiles):
         signs = values.to(torch.int8, copy=True)
         return signs if encoding == "bipolar" else signs.mul_(2).sub_(1)
@@ -29,12 +29,12 @@ def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = Non
     if free is not None:
         valid |= free & (values.isnan() | (values == 0))
     if not valid.all():
-        raise ValueError(_complaint(name, given, values[~valid], encoding))
+        raise ValueError(_error_message(name, given, values[~valid], encoding))
     return on.view(torch.int8) - off.view(torch.int8)
 
 
 def _two_level(values: Tensor, encoding: str) -> bool:
-    """The usual case, by arithmetic, which torch vectorises where it does not vectorise comparisons."""
+    """Whether all values are on one of the two levels. It uses arithmetic, which is faster than ``==``."""
     if encoding == "bipolar":
         return all(end.item() == 1 for end in values.abs().aminmax())
     if values.is_floating_point():
@@ -59,7 +59,7 @@ def relax(name: str, values: Tensor, encoding: str, dtype: torch.dtype) -> Tenso
         low, high = states.aminmax()
         unsigned = not binary and 0 <= low < 1  # 0/1 data or grey levels, not relaxed signs
         if unsigned or not (0 if binary else -1) <= low <= high <= 1:
-            raise ValueError(_complaint(name, values, states[states.abs() != 1], encoding))
+            raise ValueError(_error_message(name, values, states[states.abs() != 1], encoding))
     return 2 * states - 1 if binary else states
 
 
@@ -76,7 +76,7 @@ def to_graded(name: str, values: Tensor, encoding: str, dtype: torch.dtype, free
     if encoding == "bipolar" and (states == 1).any() and ((states == 0) | (states == 1)).all():
         wrong = states == 0 if free is None else (states == 0) & ~free
     if wrong.any():
-        raise ValueError(_complaint(name, values, values[wrong], encoding))
+        raise ValueError(_error_message(name, values, values[wrong], encoding))
     return states
 
 
@@ -86,7 +86,8 @@ def guess_encoding(values: Tensor) -> str:
     return "binary" if binary else "bipolar"
 
 
-def _complaint(name: str, values: Tensor, wrong: Tensor, encoding: str) -> str:
+def _error_message(name: str, values: Tensor, wrong: Tensor, encoding: str) -> str:
+    """The error message for ``values`` that hold the ``wrong`` ones, with the likeliest cure."""
     if wrong.isnan().any():
         return (
             f"{name} contain NaN. Only the probes of a recall may be blank, and only at units that "

@@ -170,7 +170,7 @@ def as_index_mask(indices: int | slice | Sequence[int] | Tensor, count: int) -> 
 
 
 def as_weight(weight: Data, size: int, like: Tensor, *, zero_diagonal: bool = False) -> Tensor:
-    """An exactly symmetric copy, as ``like`` is. Asymmetry from rounding is averaged away."""
+    """An exactly symmetric copy with the dtype and device of ``like``. Rounding errors are averaged."""
     weight = as_tensor("weight", weight).detach()
     if weight.shape != (size, size):
         raise ValueError(f"weight has shape {tuple(weight.shape)}, but {size} units need ({size}, {size})")
@@ -216,7 +216,7 @@ def finite(name: str, tensor: Tensor) -> Tensor:
 
 
 def as_temperatures(temperature: float | Data, sweeps: int | None, default: int = 1) -> list[float]:
-    """A temperature for each sweep, from one for all or one for each."""
+    """A list with one temperature for each sweep. A single number is repeated."""
     given: Any = temperature
     if not isinstance(given, numbers.Real):
         given = as_tensor("temperature", given).tolist()
@@ -242,7 +242,7 @@ def offers_array(data: object) -> bool:
 
 
 def from_array(data: Any) -> Tensor:
-    """It may share memory with ``data``."""
+    """A NumPy array, a PIL image or the like as a tensor, which may share its memory."""
     array = _pixels(data) if is_pil_image(data) else np.asarray(data)
     if array.dtype.kind in "OSU":
         array = _numbers(array)
@@ -251,7 +251,7 @@ def from_array(data: Any) -> Tensor:
 
 
 def _pixels(image: Any) -> np.ndarray:
-    if image.mode in ("P", "PA"):  # its array would hold places in a palette
+    if image.mode in ("P", "PA"):  # its array would hold palette indices
         return np.asarray(image.convert("RGB"))
     if image.mode == "1":  # its array would be bools whose true byte is 255, which torch miscounts
         return np.asarray(image.convert("L")) > 0
@@ -259,7 +259,7 @@ def _pixels(image: Any) -> np.ndarray:
 
 
 def _numbers(array: np.ndarray) -> np.ndarray:
-    """A table whose columns differ in type comes as Python objects."""
+    """Convert an array of Python objects, which is what a table with columns of several types gives."""
     for place, item in np.ndenumerate(array):
         if not isinstance(item, numbers.Real | np.bool_):
             raise TypeError(

@@ -1,4 +1,4 @@
-"""The one place that chooses a back end. Work that a back end has no kernel for goes to torch."""
+"""Choosing between torch, numba and Triton. Work for which a back end has no kernel goes to torch."""
 
 import functools
 from collections import defaultdict
@@ -20,14 +20,14 @@ from .pairwise.reference import Pairwise
 BACKENDS = ("auto", "torch", "numba", "triton")
 _NATIVE = {"cpu": "numba", "cuda": "triton"}
 _MODULES = {"numba": ".simd.runtime", "triton": ".triton_launch"}
-PATIENCE = 0.5  # seconds
-_LAUNCH, _OPERATION = 5e-6, 1e-10  # roughly what each costs torch on a CPU
+PATIENCE = 0.5  # seconds of work in torch, after which a numba kernel is loaded
+_LAUNCH, _OPERATION = 5e-6, 1e-10  # rough seconds for one torch call and one multiply-add on a CPU
 
 _spent: defaultdict[str, float] = defaultdict(float)
 
 
 class Job(NamedTuple):
-    """Work that a kernel could do, and roughly what it would take torch."""
+    """Work that a ``kernel`` could do, and roughly how many calls and operations it would take in torch."""
 
     kernel: str
     launches: int
@@ -71,7 +71,7 @@ def plain_pairwise(
     orders: Orders | None = None,
     probes: int = MANY,
 ) -> Pairwise:
-    """The dynamics of weights that no network holds. Ties keep their state."""
+    """Dynamics for weights outside a network, as rules and machines need. A tied unit keeps its state."""
     orders = Orders("sequential", couplings.size) if orders is None else orders
     kind = pairwise(backend, couplings, update, orders, probes)
     return kind(couplings, couplings.offset(bias), update, "keep", orders)
@@ -94,7 +94,7 @@ def overlaps(backend: str, patterns: Tensor, update: str, probes: int = MANY) ->
 
 
 def quick_signs(backend: str, values: Tensor, off: int) -> Tensor | None:
-    """A batch of 1 and ``off`` as int8 signs, if a kernel can do it. None leaves it to torch."""
+    """Check and convert a batch of 1s and ``off``s to int8 signs by a kernel, or give None if it cannot."""
     plain = values.is_cpu and values.dtype == torch.float32
     if plain and use_numba(backend, values.device, Job("signs", 20, 20 * values.numel())):
         from .simd.signs import read_signs
@@ -118,7 +118,7 @@ def _use_triton(backend: str, device: torch.device) -> bool:
 
 
 def _resolve(backend: str, device: torch.device) -> str:
-    """A back end that can run. One that is asked for by name and cannot is an error."""
+    """The back end to use. ``"auto"`` falls back to torch; a named one that cannot run is an error."""
     name = _NATIVE.get(device.type, "torch") if backend == "auto" else backend
     if name == "torch":
         return name

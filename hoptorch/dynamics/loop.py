@@ -1,4 +1,4 @@
-"""The loop that every memory runs: update, drop what has finished, and repeat."""
+"""The loop that every memory runs: update the states, drop the probes that have finished, and repeat."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from .orders import Orders
 
 @dataclass
 class Outcome:
-    """How a batch ended. ``frames`` holds the batch before the first step and after each."""
+    """The fields of a ``Recall``, for flat states. ``frames`` is the trace of the states."""
 
     state: Tensor
     converged: Tensor
@@ -33,8 +33,8 @@ class Dynamics:
     ``free`` is a bool tensor like the states, true where a unit may move, or None if all may.
     """
 
-    synchronous = True  # each step goes straight to the target, so it can end in a 2-cycle
-    streams = False  # it bounds its own scores, so a chunk need not allow for them
+    synchronous = True  # whether each step goes straight to the target, and so can fall into a 2-cycle
+    streams = False  # whether it computes its scores in tiles, so that a chunk needs no room for them
     orders: Orders | None = None
 
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:
@@ -61,28 +61,28 @@ class Dynamics:
         out = Outcome.at_start(states.clone())
         frames = [states]
         active = torch.arange(len(states), device=states.device)
-        previous, going = states, torch.ones_like(out.converged)
+        previous, running = states, torch.ones_like(out.converged)
         for step in range(max_steps + 1):
             target = self.target(states, free)
             moving = self.differ(states, target)
             out.converged[active] = ~moving
             if step == max_steps:
                 break
-            rows = keep_rows(moving & going, active, states, previous, target, free)  # the step's one wait
+            rows = keep_rows(moving & running, active, states, previous, target, free)  # one host sync
             active, states, previous, target, free = rows
             if not len(active):
                 break
             new = self.advance(states, free, target, step)
             out.state[active] = new
             if self.synchronous:
-                going = (new != previous).any(1)
-                out.cycled[active] = ~going
+                running = (new != previous).any(1)
+                out.cycled[active] = ~running
                 out.steps.index_fill_(0, active, step + 1)
             else:
-                going = (new != states).any(1)
-                out.steps[active] += going
+                running = (new != states).any(1)
+                out.steps[active] += running
                 if self.orders is not None and self.orders.drawn:
-                    going = torch.ones_like(going)  # the next order may reach a unit that this one missed
+                    running = torch.ones_like(running)  # the next order may reach a unit that this one missed
             if trace:
                 size = 16 * len(frames) * out.state.numel()
                 require_memory(size, new.device, "this trace", "trace fewer probes, or lower max_steps")
@@ -92,22 +92,22 @@ class Dynamics:
         return out
 
     def _run_unrolled(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool) -> Outcome:
-        """``run`` with no branch on a value: a finished row stays in the batch, and is held still."""
-        going = torch.ones_like(states[:, 0], dtype=torch.bool)
-        converged, cycled, steps = ~going, ~going, (~going).long()
+        """``run`` for tracing, with no branch on a value: a finished row stays in the batch, frozen."""
+        running = torch.ones_like(states[:, 0], dtype=torch.bool)
+        converged, cycled, steps = ~running, ~running, (~running).long()
         previous, frames = states, [states]
         for step in range(max_steps + 1):
             target = self.target(states, free)
             moving = self.differ(states, target)
-            converged, going = converged | (going & ~moving), going & moving
-            if step == max_steps or not maybe_any(going):
+            converged, running = converged | (running & ~moving), running & moving
+            if step == max_steps or not maybe_any(running):
                 break
-            new = where(going[:, None], self.advance(states, free, target, step), states)
-            going = (new != states).any(1)
-            steps = steps + going.long()
+            new = where(running[:, None], self.advance(states, free, target, step), states)
+            running = (new != states).any(1)
+            steps = steps + running.long()
             if self.synchronous:
-                repeated = going & (new == previous).all(1)
-                cycled, going = cycled | repeated, going & ~repeated
+                repeated = running & (new == previous).all(1)
+                cycled, running = cycled | repeated, running & ~repeated
             previous, states = states, new
             frames += [states] if trace else []
         return Outcome(states.clone(), converged, cycled, steps, torch.stack(frames) if trace else None)
@@ -131,7 +131,7 @@ class Continuous(Dynamics):
 
 
 def keep_rows(rows: Tensor, *tensors: Tensor | None) -> list:
-    """The marked ``rows`` of each tensor, for one wait on the device."""
+    """The marked ``rows`` of each tensor, at the cost of a single host sync."""
     index = rows.nonzero()[:, 0]
     if len(index) == len(rows):
         return list(tensors)
@@ -140,11 +140,14 @@ def keep_rows(rows: Tensor, *tensors: Tensor | None) -> list:
 
 
 Kernel = Callable[[Tensor, Tensor | None, Tensor, int], Outcome]
-"""``(states, free, table of orders, max_steps)`` to the outcome of a whole run."""
+"""Takes ``(states, free, table of orders, max_steps)``, and runs every probe to its end."""
 
 
 def run_kernel(kernel: Kernel, orders: Orders, states: Tensor, free: Tensor | None, limit: int) -> Outcome:
-    """A whole run by ``kernel``. Drawn orders go in bounded tables, and most probes need only the first."""
+    """Run ``kernel`` for up to ``limit`` sweeps.
+
+    Random orders are drawn for a few sweeps at a time, since most probes have converged after the first few.
+    """
     span = min(limit, max(4, (1 << 17) // states.shape[1])) if orders.drawn else limit
     out = kernel(states, free, orders.table(0, span), span)
     for start in range(span, limit, max(span, 1)):

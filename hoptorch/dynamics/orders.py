@@ -16,7 +16,7 @@ Order = str | Data
 
 
 class Orders:
-    """The units of each sweep, on the CPU. Sweep t is the same however often, and whenever, it is read."""
+    """``orders[t]`` lists the units of sweep t, on the CPU. A random order is the same each time it is read."""
 
     def __init__(self, order: str | Tensor, size: int, generator: torch.Generator | None = None) -> None:
         self._order, self._size = order, size
@@ -38,27 +38,27 @@ class Orders:
     def table(self, start: int, count: int) -> Tensor:
         """int32 rows for ``count`` sweeps from ``start``. A fixed order has one row, for every sweep."""
         if self.sequential:
-            return _in_turn(self._size)
+            return _sequential_table(self._size)
         rows = max(count, 1) if self.drawn else 1
         return torch.stack([self[start + row] for row in range(rows)]).int()
 
 
 @functools.lru_cache(maxsize=8)
-def _in_turn(size: int) -> Tensor:
-    """It is shared, so never write to it."""
+def _sequential_table(size: int) -> Tensor:
+    """The table of the sequential order. It is shared, so never write to it."""
     return torch.arange(size, dtype=torch.int32, device="cpu")[None]
 
 
 class Schedule(NamedTuple):
-    """What is None is left to the memory. The number of ``probes`` only helps to choose a back end."""
+    """The options of one call. None means the memory's own. ``probes`` only helps to choose a back end."""
 
     update: str | None = None
     order: Order | None = None
     generator: torch.Generator | None = None
     probes: int = MANY
 
-    def settle(self, update: str, updates: tuple[str, ...], order: Order, size: int) -> tuple[str, Orders]:
-        """The update and the orders, given the memory's own and the ``updates`` that it can make."""
+    def resolve(self, update: str, updates: tuple[str, ...], order: Order, size: int) -> tuple[str, Orders]:
+        """The update and the orders to use, given the memory's defaults and the ``updates`` it has."""
         update = choice("update", update if self.update is None else self.update, updates)
         order = as_order(order if self.order is None else self.order, size)
         return update, Orders(order if update == "async" else "sequential", size, self.generator)

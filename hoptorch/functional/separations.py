@@ -31,25 +31,25 @@ def soft_maximum(scores: Tensor, separation: str) -> Tensor:
 
 
 # The entmax package has these two as autograd functions, which vmap, torch.compile and ONNX cannot take.
-# Each finds, by sorting, the scores that lie above the level τ, and then τ from those, differentiably.
+# Each sorts the scores to find its support, then computes the threshold τ from the support, differentiably.
 
 
 def _sparsemax(z: Tensor) -> Tensor:
     """(z − τ)₊."""
     ordered, ranks = _ranked(z)
-    inside = _at_least(z, ordered, ranks * ordered > ordered.cumsum(-1) - 1)
-    level = (_total(inside * z) - 1) / _total(inside)
-    return inside * (z - level).clamp(min=0)
+    support = _at_least(z, ordered, ranks * ordered > ordered.cumsum(-1) - 1)
+    threshold = (_total(support * z) - 1) / _total(support)
+    return support * (z - threshold).clamp(min=0)
 
 
 def _entmax15(z: Tensor) -> Tensor:
     """(z − τ)₊²."""
     ordered, ranks = _ranked(z)
     mass_above = ordered.square().cumsum(-1) - 2 * ordered * ordered.cumsum(-1) + ranks * ordered.square()
-    inside = _at_least(z, ordered, mass_above < 1)
-    mean = _total(inside * z) / _total(inside)
-    level = mean - ((1 - _total(inside * (z - mean).square())) / _total(inside)).clamp(min=0).sqrt()
-    return inside * (z - level).clamp(min=0).square()
+    support = _at_least(z, ordered, mass_above < 1)
+    mean = _total(support * z) / _total(support)
+    threshold = mean - ((1 - _total(support * (z - mean).square())) / _total(support)).clamp(min=0).sqrt()
+    return support * (z - threshold).clamp(min=0).square()
 
 
 def _ranked(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,7 +58,7 @@ def _ranked(z: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _at_least(z: Tensor, ordered: Tensor, above: Tensor) -> Tensor:
-    """1 where ``z`` reaches the least of the ``ordered`` scores that are ``above`` the level, else 0."""
+    """1 where ``z`` reaches the least of the ``ordered`` scores that are ``above`` the threshold, else 0."""
     return (z >= torch.where(above, ordered, 0).amin(-1, keepdim=True)).to(z.dtype)
 
 

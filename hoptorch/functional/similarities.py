@@ -10,12 +10,12 @@ _DIFFERENCES, _GRAPH_BATCH = 1 << 26, 256
 
 
 class Keys:
-    """``(..., P, N)`` patterns made ready to be compared. Only the rows that are ``present`` count."""
+    """``(..., P, N)`` patterns, with what every comparison needs computed once. Only the rows that are ``present`` count."""
 
     def __init__(self, patterns: Tensor, similarity: str, present: Tensor | None = None) -> None:
         self.patterns, self.similarity, self.present = patterns, similarity, present
         self.keys = patterns
-        if similarity == "euclidean":  # about the mean, so that an offset in the data costs no precision
+        if similarity == "euclidean":  # centred on the mean, so that an offset in the data costs no precision
             count = patterns.shape[-2] if present is None else present.sum()
             self.centre = patterns.detach().sum(-2, keepdim=True) / count
             self.keys = patterns - self.centre
@@ -24,23 +24,28 @@ class Keys:
         self.squares = torch.linalg.vector_norm(self.keys, dim=-1).square().unsqueeze(-2)
 
     def query(self, states: Tensor) -> Tensor:
+        """``states``, centred or normalised as the keys are."""
         if self.similarity == "euclidean":
             return states - self.centre
         return _unit(states) if self.similarity == "cosine" else states
 
     def scores(self, states: Tensor, blank: Tensor | None = None) -> Tensor:
         """``(..., B, P)``: the similarity to each pattern, over the entries that are not ``blank``."""
-        scores = self._whole(states) if blank is None else self._partial(states.masked_fill(blank, 0), blank)
+        scores = (
+            self._unmasked_scores(states)
+            if blank is None
+            else self._masked_scores(states.masked_fill(blank, 0), blank)
+        )
         return scores if self.present is None else scores.masked_fill(~self.present, -torch.inf)
 
-    def _whole(self, states: Tensor) -> Tensor:
+    def _unmasked_scores(self, states: Tensor) -> Tensor:
         if self.similarity == "manhattan":
             return -_manhattan(states, self.keys)
         queries = self.query(states)
         products = queries @ self.keys.mT
         return _euclidean(products, queries, self.squares) if self.similarity == "euclidean" else products
 
-    def _partial(self, states: Tensor, blank: Tensor) -> Tensor:
+    def _masked_scores(self, states: Tensor, blank: Tensor) -> Tensor:
         absent = blank.to(states.dtype)
         if self.similarity == "manhattan":
             return absent @ self.keys.abs().mT - _manhattan(states, self.keys)
@@ -59,12 +64,12 @@ def _euclidean(products: Tensor, queries: Tensor, squares: Tensor) -> Tensor:
 
 
 def _manhattan(states: Tensor, keys: Tensor) -> Tensor:
-    if is_onnx_export():  # which has no cdist
+    if is_onnx_export():  # ONNX has no cdist
         return (states.unsqueeze(-2) - keys.unsqueeze(-3)).abs().sum(-1)
     if states.is_cpu or not (torch.is_grad_enabled() and (states.requires_grad or keys.requires_grad)):
         return torch.cdist(states, keys, p=1)
     # On a GPU, the backward pass of cdist holds every difference at once, so it gets a few keys at a time.
-    if is_capturing_graph():  # a graph serves any batch
+    if is_capturing_graph():  # the graph must work for any batch size
         each = _GRAPH_BATCH * keys.shape[-1]
     else:
         each = torch.broadcast_shapes(states.shape[:-2], keys.shape[:-2]).numel() * states.shape[-2:].numel()

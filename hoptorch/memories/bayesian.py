@@ -85,10 +85,8 @@ class BayesianMemory(Memory):
             return TanhOfMean(
                 lambda z: posterior_mean(z, patterns, present, self._beta), number("gain", self.gain)
             )
-        table, orders = (
-            exponential_table(self.num_units, self._beta, False),
-            Orders("sequential", self.num_units),
-        )
+        table = exponential_table(self.num_units, self._beta, False)
+        orders = Orders("sequential", self.num_units)
         backend = choice("backend", self.backend, backends.BACKENDS)
         kind = backends.overlaps(backend, patterns, "sync", schedule.probes)
         return kind(patterns, table, "sync", orders, cache, present)

@@ -18,7 +18,7 @@ LATER_SETTINGS = {
     "readout": "mean",
     "penalty": None,
 }
-"""The settings that 0.1.0 lacks, and their defaults."""
+"""Settings that were added after 0.1.0. At its default, such a setting is left out of a saved file."""
 _PACKAGE = __name__.removesuffix(".memories.config")
 _DTYPES = ("float16", "bfloat16", "float32", "float64")
 
@@ -35,21 +35,21 @@ def keywords(kind: type) -> tuple[str, ...]:
 
 
 def later_settings(kind: type) -> dict[str, Any]:
-    """``LATER_SETTINGS``, and the one that only ``HopfieldNetwork`` had in 0.1.0."""
+    """``LATER_SETTINGS``, and ``check_capacity``, which only ``HopfieldNetwork`` had in 0.1.0."""
     return (
         LATER_SETTINGS if kind.__name__ == "HopfieldNetwork" else {**LATER_SETTINGS, "check_capacity": True}
     )
 
 
 def settings_of(module: Any) -> dict[str, Any]:
-    """The constructor's arguments as they now stand, less the later ones that are at their defaults."""
+    """The constructor's arguments as they are now, without the later ones that are at their defaults."""
     settings = {name: getattr(module, name) for name in keywords(own_class(module))}
     later = later_settings(own_class(module))
     return {name: x for name, x in settings.items() if name not in later or x != later[name]}
 
 
 def as_json(module: Any) -> str:
-    """The settings and the dtype."""
+    """The settings and the dtype, as JSON."""
     settings = {**settings_of(module), "dtype": str(module.dtype).removeprefix("torch.")}
     if "rule" in settings:
         settings["rule"] = describe_rule(settings["rule"])

@@ -78,7 +78,7 @@ class DenseMemory(Memory):
 
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
         patterns, present, cache = self._contents()
-        update, orders = schedule.settle(self.update, _UPDATES, self.order, self.num_units)
+        update, orders = schedule.resolve(self.update, _UPDATES, self.order, self.num_units)
         if is_tracing() and update != "sync":
             raise ValueError("only a DenseMemory with update='sync' exports to ONNX")
         if _as_degree(self.degree) == "exp":
@@ -90,7 +90,7 @@ class DenseMemory(Memory):
         return kind(patterns, table, update, orders, cache, present)
 
     def _recall_test(self, thorough: bool) -> RecallTest:
-        """Synchronous updates have the same fixed points, and cost far less."""
+        """The quick test is synchronous, which has the same fixed points and costs far less."""
         contents, update = self.bank.contents(), self.update if thorough else "sync"
         patterns = contents.patterns
         schedule = Schedule(update, "sequential", probes=len(patterns) if thorough else SAMPLE)

@@ -107,13 +107,13 @@ class HopfieldNetwork(WeightedMemory):
     def step(self, states: Data, known: Data | None = None) -> Tensor:
         """One synchronous update of the units that are not ``known``. It compiles and exports whole."""
         batch = self._batch("states", states, known)
-        stepped = batch.map(self._at_once(batch).target)
+        stepped = batch.map(self._synchronous(batch).target)
         return self._pass_gradient(stepped, batch.values) if self.straight_through else stepped
 
     def is_stable(self, states: Data) -> Tensor:
         """For each state, whether no unit would change."""
         batch = self._batch("states", states)
-        dynamics = self._at_once(batch)
+        dynamics = self._synchronous(batch)
         return batch.each(lambda signs: dynamics.run(signs, None, 0).converged)
 
     def conditional(self, states: Data, temperature: float = 1.0) -> Tensor:
@@ -158,25 +158,25 @@ class HopfieldNetwork(WeightedMemory):
             return self._pairwise(contents, schedule)
         if (schedule.update or self.update) != "sync":
             raise ValueError("only a HopfieldNetwork with update='sync' exports to ONNX")
-        return self._at_once()
+        return self._synchronous()
 
     def _energy(self) -> Callable[[Tensor], Tensor]:
         return self.synapses.field(self.bank).energy
 
-    def _at_once(self, batch: Batch | None = None) -> Dynamics:
+    def _synchronous(self, batch: Batch | None = None) -> Dynamics:
         if is_tracing():
             return self.synapses.graph_step(self.bank, choice("tie", self.tie, TIES))
         return self._pairwise(self.bank.contents(), Schedule("sync", probes=len(batch or ())))
 
     def _recall_test(self, thorough: bool) -> RecallTest:
-        """The network's own dynamics, as far as they are quick and leave the global generator alone."""
+        """Uses the network's own update unless that is slow, and an order that draws no random numbers."""
         contents = self.bank.contents()
         slow = self.update == "greedy" and self.synapses.couplings(self.bank, contents).matrix_free
         schedule = Schedule("async" if slow else None, "sequential", probes=len(contents.patterns))
         return pairwise_test(contents.patterns, self._pairwise(contents, schedule), self.rule, thorough)
 
     def _pairwise(self, contents: Contents, schedule: Schedule) -> Pairwise:
-        update, orders = schedule.settle(self.update, UPDATES, self.order, self.num_units)
+        update, orders = schedule.resolve(self.update, UPDATES, self.order, self.num_units)
         if update == "annealed":
             require_annealing(self.rule)
             greedy = self._pairwise(contents, schedule._replace(update="greedy"))

@@ -200,28 +200,25 @@ class ModernHopfield(Memory):
         (patterns, present, cache), index = contents, self._index(contents, dtype)
         similarity, separation = index.similarity, choice("separation", self.separation, SEPARATIONS)
 
-        def fact(name: str, find: Callable[[], Tensor]) -> Tensor | float:
-            return (
-                find().to(dtype)
-                if is_tracing()
-                else cache.get_or_compute(name, lambda: float(find()), similarity)
-            )
+        def statistic(name: str, compute: Callable[[], Tensor]) -> Tensor | float:
+            if is_tracing():
+                return compute().to(dtype)
+            return cache.get_or_compute(name, lambda: float(compute()), similarity)
 
         beta = (
             number("beta", self.beta)
             if self.beta
-            else fact("beta", lambda: sharp_beta(patterns, similarity, present))
+            else statistic("beta", lambda: sharp_beta(patterns, similarity, present))
         )
-        return Modern(
-            index, beta, separation, self.tolerance * fact("spread", lambda: spread(patterns, present))
-        )
+        tolerance = self.tolerance * statistic("spread", lambda: spread(patterns, present))
+        return Modern(index, beta, separation, tolerance)
 
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Modern:
         schedule.require_synchronous(self)
         return self._modern(self._contents(), dtype)
 
     def _check_capacity(self) -> None:
-        if self.readout != "ridge" or self.beta is None:  # or else the β is for lookup, and blends on purpose
+        if self.readout != "ridge" or self.beta is None:  # a ridge readout's β blends on purpose
             super()._check_capacity()
 
     def _recall_test(self, thorough: bool) -> RecallTest:

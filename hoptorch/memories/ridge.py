@@ -3,6 +3,9 @@
 The kernel is exp(β · similarity), scaled so that its largest value on the patterns is 1. A and c solve
 (k(X, X) + λI) A + c = V with Σ A = 0, so the constant c is free of the penalty and an offset in the values
 changes nothing else. All of it is float64: a small penalty magnifies the rounding of the kernel.
+
+The fit is made when it is first read, and cached until the bank changes. A graph cannot cache anything, so it
+calls a custom operator for the fit, and the operator caches it.
 """
 
 import math
@@ -23,7 +26,7 @@ SAMPLE = 1024  # the most patterns that β and the penalty are chosen on
 PENALTIES = tuple(10 ** (step / 2) for step in range(-12, 3))
 _CLOSE = 1.02  # errors within this ratio cannot be told apart
 _TILE = 1 << 22
-_KEPT = WeakIdKeyDictionary()  # by the patterns' storage, so that a fit lives as long as they do
+_OPERATOR_FITS = WeakIdKeyDictionary()  # the operator's fits, keyed by the patterns' storage
 
 
 class Fit(NamedTuple):
@@ -65,7 +68,7 @@ class Kernel:
         return _decay(self.gaps(states), beta)
 
     def matrix(self, beta: Tensor | float) -> Tensor:
-        """k(X, X), with zeros for the absent."""
+        """k(X, X), with zeros for the rows that are not ``present``."""
         patterns, present = self.keys.patterns, self.keys.present
         if is_tracing():
             return self(patterns, beta) if present is None else self(patterns, beta) * present[:, None]
@@ -133,12 +136,12 @@ def choose(
     best = best_with(betas)
     if len(betas) > 1:
         best = best_with(x for x in (best[0] / 2, best[0] * 2) if betas[0] < x < betas[-1])
-    of_the_mean = float(targets.var(0).sum()) * len(sample) / (len(sample) - 1)
-    if errors[best] * _CLOSE < of_the_mean:
+    error_of_mean = float(targets.var(0).sum()) * len(sample) / (len(sample) - 1)
+    if errors[best] * _CLOSE < error_of_mean:
         return best
-    # No value says anything about another, as with one example a class. Then keep to what was stored.
-    harmless = [pair for pair, error in errors.items() if error <= errors[best] * _CLOSE]
-    return min(harmless, key=lambda pair: (pair[1], pair[0]))
+    # No value predicts another, as with one example of each class. So fit the stored values most closely.
+    near_best = [pair for pair, error in errors.items() if error <= errors[best] * _CLOSE]
+    return min(near_best, key=lambda pair: (pair[1], pair[0]))
 
 
 def leave_one_out(matrix: Tensor, values: Tensor, penalties: Tensor) -> Tensor:
@@ -147,11 +150,11 @@ def leave_one_out(matrix: Tensor, values: Tensor, penalties: Tensor) -> Tensor:
     With G = (K + λI)⁻¹ less its part along the constant, that error is (G V)ᵢ / Gᵢᵢ.
     """
     spectrum, basis = torch.linalg.eigh(matrix)
-    turned_values, turned_ones, squares = basis.mT @ (values - values.mean(0)), basis.sum(0), basis.square()
+    rotated_values, rotated_ones, squares = basis.mT @ (values - values.mean(0)), basis.sum(0), basis.square()
     errors = []
     for penalty in penalties:
         inverse = 1 / (spectrum.clamp(min=0) + penalty)
-        of_ones, of_values = basis @ (inverse * turned_ones), basis @ (inverse[:, None] * turned_values)
+        of_ones, of_values = basis @ (inverse * rotated_ones), basis @ (inverse[:, None] * rotated_values)
         coefficients = of_values - torch.outer(of_ones, of_values.sum(0)) / of_ones.sum()
         diagonal = squares @ inverse - of_ones.square() / of_ones.sum()
         errors.append((coefficients / diagonal[:, None]).square().sum(1).mean())
@@ -180,7 +183,7 @@ def _betas(gaps: Tensor) -> list[float]:
 
 
 class Settings(NamedTuple):
-    """What is None is chosen from the data."""
+    """A ``beta`` or ``penalty`` of None is chosen from the data."""
 
     similarity: str
     beta: float | None
@@ -198,13 +201,13 @@ def fitted(bank: Bank, contents: Contents, settings: Settings) -> tuple[Kernel, 
         similarity, fits = settings.similarity, cache.for_tensors("values", bank.values)
         kernel = cache.get_or_compute("kernel", lambda: Kernel(patterns.detach(), similarity), similarity)
         found = fits.get_or_compute("ridge", lambda: fit(kernel, values.detach(), *settings[1:]), settings)
-    if not (_varies(bank.patterns) or _varies(bank.values)):
+    if not (_is_tracked(bank.patterns) or _is_tracked(bank.values)):
         return kernel, found
     kernel = Kernel(patterns, settings.similarity, present)
     return kernel, solve(kernel, values, found.beta, found.penalty)
 
 
-def _varies(tensor: Tensor) -> bool:
+def _is_tracked(tensor: Tensor) -> bool:
     """Whether autograd or a ``torch.func`` transform follows ``tensor``."""
     followed = tensor.requires_grad and torch.is_grad_enabled()
     return followed or (not is_capturing_graph() and torch.func.debug_unwrap(tensor) is not tensor)
@@ -228,7 +231,9 @@ def _fit_operator(
         kernel = Kernel(patterns[:count].flatten(1), similarity)
         return fit(kernel, values[:count].reshape(count, -1), beta, penalty)
 
-    cache = _KEPT.setdefault(patterns.untyped_storage(), TensorCache()).for_tensors("bank", patterns, values)
+    cache = _OPERATOR_FITS.setdefault(patterns.untyped_storage(), TensorCache()).for_tensors(
+        "bank", patterns, values
+    )
     found = cache.get_or_compute("ridge", make, (count, similarity, beta, penalty))
     spare = found.coefficients.new_zeros(len(patterns) - count, len(found.constant))
     return (

@@ -1,4 +1,4 @@
-"""Dynamics on real-valued states."""
+"""Dynamics of graded units in plain torch: the graded network, and the Bayesian memory with a gain."""
 
 import math
 from collections.abc import Callable
@@ -40,7 +40,7 @@ def posterior_mean(states: Tensor, patterns: Tensor, present: Tensor | None, bet
 
 
 def leak_energy(states: Tensor, gain: float) -> Tensor:
-    """Σᵢ ∫₀^vᵢ atanh(x) dx / gain, the price of a unit's distance from zero."""
+    """Σᵢ ∫₀^vᵢ atanh(x) dx / gain, the term of the energy that pulls each unit toward zero."""
     tiny = torch.finfo(states.dtype).tiny  # keeps the gradient finite at ±1
     up, down = (1 + states).clamp(min=tiny), (1 - states).clamp(min=tiny)
     return (up * up.log() + down * down.log()).sum(1) / (2 * gain)
@@ -88,7 +88,7 @@ class Graded(Continuous):
         return out
 
     def _suits_the_kernel(self, states: Tensor) -> bool:
-        """It has no gradient, holds values to float32's precision, and needs the matrix."""
+        """Whether to use the numba kernel, which has no gradient, works in float32 and needs the matrix."""
         weight, (count, size) = self.field.weight, states.shape
         if is_tracing() or states.dtype != torch.float32 or self.tolerance < _FINEST:
             return False

@@ -1,5 +1,8 @@
 """Weights as whole numbers times one scale: ``field = scale * (states @ counts + offset)``.
 
+The whole numbers are called *counts*, since under Hebb's rule they count the patterns in which two units
+agree, less those in which they differ.
+
 The counts are held in a float type that is wide enough for every partial sum of a field, with a bit to
 spare for halves. Sums then do not depend on their order, so the batch, the chunking and the back end
 cannot change a result, and fields that are kept up to date flip by flip never drift.
@@ -21,15 +24,15 @@ _TILE = 1 << 22
 
 
 def grid(weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The scale of ``weight``'s counts, and whether they need float64. It compiles whole.
+    """The scale of ``weight``'s counts, and whether they need float64. It has no branch on a value.
 
-    Whole weights stay as they are. Real ones get the finest power of two whose sums are exact.
+    Whole-number weights have a scale of 1. Real ones get the smallest power of two that keeps sums exact.
     """
     weight, widest = weight.detach(), widest_float(weight.device)
-    reach = weight.abs().sum(1, dtype=torch.promote_types(weight.dtype, torch.float32)).to(widest)
-    bound, whole = reach.max(), weight.frac().abs().max() == 0
+    row_sums = weight.abs().sum(1, dtype=torch.promote_types(weight.dtype, torch.float32)).to(widest)
+    bound, whole = row_sums.max(), weight.frac().abs().max() == 0
     # One grid serves all rows, so float32 would be too coarse for a row far weaker than the rest.
-    uneven = ((reach > 0) & (reach < (bound / 256).clamp(min=1e-20))).any()
+    uneven = ((row_sums > 0) & (row_sums < (bound / 256).clamp(min=1e-20))).any()
     wide = torch.where(whole, bound >= EXACT_BELOW[torch.float32], uneven)
     wide = torch.ones_like(wide) if weight.dtype == torch.float64 else wide
     limit = torch.where(wide, EXACT_BELOW[widest], EXACT_BELOW[torch.float32]).to(widest)
@@ -38,7 +41,7 @@ def grid(weight: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def hebbian_dtype(patterns: Tensor) -> torch.dtype:
-    """No sum under Hebb's rule exceeds P·N."""
+    """The float type in which Hebbian sums are exact. None of them exceeds P·N."""
     return torch.float32 if patterns.numel() < EXACT_BELOW[torch.float32] else widest_float(patterns.device)
 
 
@@ -60,7 +63,7 @@ class Couplings:
     @classmethod
     def from_weight(cls, weight: Tensor) -> "Couplings":
         facts = (*grid(weight), weight.detach().abs().max())
-        scale, wide, top = torch.stack([fact.to(facts[0].dtype) for fact in facts]).tolist()  # in one wait
+        scale, wide, top = torch.stack([fact.to(facts[0].dtype) for fact in facts]).tolist()  # one host sync
         counts = weight.detach().to(facts[0].dtype if wide else torch.float32) / scale
         return cls(counts.round_().contiguous(), scale, _whole_bound(top / scale))
 
@@ -84,7 +87,7 @@ class Couplings:
 class HebbianCouplings(Couplings):
     """The counts XᵀX − P·I of int8 ``patterns``, formed only when they are needed.
 
-    ``earlier`` is the same for the first of the patterns; its matrix, if formed, is added to.
+    If the first of the patterns have ``earlier`` couplings with a matrix, only the rest are added to that.
     """
 
     patterns: Tensor

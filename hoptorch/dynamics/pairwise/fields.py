@@ -1,4 +1,8 @@
-"""Fields and energies of float states, differentiably. Nothing here branches on a value."""
+"""Differentiable fields and energies of float states. Nothing here branches on a value.
+
+These are ``functional.field`` and ``functional.energy``, but they need no matrix under Hebb's rule, and keep
+their precision under autocast and TF32.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,11 +24,12 @@ def symmetric_part(weight: Tensor) -> Tensor:
 
 
 def scaled(counts: Tensor, scale: Tensor | float, dtype: torch.dtype) -> Tensor:
+    """The weights that ``counts`` stand for."""
     return (counts.to(torch.promote_types(counts.dtype, dtype)) * scale).to(dtype)
 
 
 class HebbianWeights(NamedTuple):
-    """``scale`` · (XᵀX − ``number`` · I), through the int8 ``patterns``. Rows of zeros do not count."""
+    """``scale`` · (XᵀX − ``number`` · I), kept as the int8 ``patterns``. Rows of zeros do not count."""
 
     patterns: Tensor
     number: Tensor | int

@@ -1,6 +1,7 @@
-"""Pairwise dynamics in plain torch. This is the definition, which the other back ends must match.
+"""A Hopfield network's updates in plain torch. The other back ends must give the same bits.
 
-An asynchronous sweep reads no value back from the device, so on a GPU it is queued without waiting.
+These are ``functional.step`` and ``functional.sweep``, rearranged to be exact and fast: states are int8, and
+weights are the whole numbers of ``couplings.py``. An asynchronous sweep has no host sync inside it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -39,6 +40,7 @@ class Pairwise(Dynamics):
         self.synchronous = update == "sync"
 
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:
+        """The synchronous update: one matmul, and the sign."""
         return sign_update(self.couplings.sums(states).add_(self.offset), states, free, self.tie)
 
     def advance(self, states: Tensor, free: Tensor | None, target: Tensor, step: int) -> Tensor:
@@ -51,8 +53,8 @@ class Pairwise(Dynamics):
     ) -> Tensor:
         """Update the units of ``order`` one after another, with ``noise`` for each place in the order.
 
-        Units go in blocks. One matmul gives the fields of a block from everything but the block's
-        earlier units; each unit then costs two launches, to add those and to take the sign.
+        Units go in blocks. One matmul gives each unit's field from all the units except those that come
+        before it in its block. Each unit then takes two launches: one to add those, and one for the sign.
         """
         dtype, largest = self.couplings.dtype, self.couplings.largest
         spins = states.T.to(dtype, memory_format=torch.contiguous_format)
@@ -68,7 +70,9 @@ class Pairwise(Dynamics):
                 if noise is not None:
                     offset = offset + noise.narrow(1, block.start, len(units)).T
                 earlier = within.tril_(-1)
-                base = sums.sub_(matmul(earlier, old, dtype, (largest, 1))).add_(self._tie_free(offset, old))
+                base = sums.sub_(matmul(earlier, old, dtype, (largest, 1))).add_(
+                    self._break_ties(offset, old)
+                )
                 if free is not None:
                     base = torch.where(free.index_select(1, units).T, base, old * torch.inf)
                 new = old.clone()
@@ -84,34 +88,34 @@ class Pairwise(Dynamics):
         temperatures: Sequence[float],
         generator: torch.Generator | None,
     ) -> Tensor | None:
-        """The states after all the noisy sweeps, if a back end has a quicker way than one by one."""
+        """Run whole Gibbs chains, if the back end has a kernel for that. None means sweep by sweep."""
         return None
 
-    def _tie_free(self, offset: Tensor, old: Tensor) -> Tensor:
-        """A half-integer that decides every whole-number sum as ``offset`` and the tie rule do."""
+    def _break_ties(self, offset: Tensor, old: Tensor) -> Tensor:
+        """``offset`` moved to a half-integer, so that no field is zero and its sign obeys the tie rule."""
         whole = offset.floor()
         return whole + (0.5 if self.tie == "positive" else 0.5 * torch.where(whole == offset, old, 1))
 
     def greedy_sweep(self, states: Tensor, free: Tensor | None) -> Tensor:
-        """As many flips as the order is long. The host looks in between bursts, to drop finished probes."""
+        """Up to N greedy flips. They run in bursts, between which finished probes are dropped."""
         result = states.clone()
         active = torch.arange(len(states), device=states.device)
         spins, sums = states.to(self.couplings.dtype), self.couplings.sums(states)
-        barred = torch.zeros_like(spins)
+        clamped = torch.zeros_like(spins)
         if free is not None:
-            barred.masked_fill_(~free, torch.inf)
+            clamped.masked_fill_(~free, torch.inf)
         for start in range(0, self.orders.length, _GREEDY_BURST):
-            going = self.burst(spins, sums, barred, min(_GREEDY_BURST, self.orders.length - start))
+            running = self.burst(spins, sums, clamped, min(_GREEDY_BURST, self.orders.length - start))
             result[active] = spins.to(torch.int8)
-            active, spins, sums, barred = keep_rows(going, active, spins, sums, barred)
+            active, spins, sums, clamped = keep_rows(running, active, spins, sums, clamped)
             if not len(active):
                 break
         return result
 
-    def burst(self, spins: Tensor, sums: Tensor, barred: Tensor, flips: int) -> Tensor:
-        """``flips`` greedy flips, in place. Returns the rows that took the last of them."""
+    def burst(self, spins: Tensor, sums: Tensor, clamped: Tensor, flips: int) -> Tensor:
+        """Make ``flips`` greedy flips in place, and say which rows made the last. ``clamped`` is 0 or inf."""
         for _ in range(flips):
-            cost = torch.addcmul(barred, spins, sums + self.offset)
+            cost = torch.addcmul(clamped, spins, sums + self.offset)
             if self.tie == "positive":  # a tied −1 flips too, after every unit that lowers the energy
                 cost.masked_fill_((cost == 0) & (spins < 0), -torch.finfo(cost.dtype).tiny)
             least, unit = cost.min(1, keepdim=True)
@@ -142,13 +146,13 @@ def _settle_by_rows(base: Tensor, earlier: Tensor, spins: Tensor) -> None:
 
 
 def _settle_by_columns(base: Tensor, earlier: Tensor, spins: Tensor) -> None:
-    """The same with no matrix product, for counts that torch's would round."""
+    """``_settle_by_rows`` with no matrix product, for counts that TF32 would round."""
     for field, column, spin in zip(base, earlier.T.unsqueeze(2), spins, strict=True):
         base.addcmul_(column, torch.sign(field, out=spin))
 
 
 def _blocks(order: Tensor) -> Iterator[slice]:
-    """Runs of at most ``_BLOCK`` places in ``order`` within which no unit comes twice."""
+    """Slices of ``order``, each of at most ``_BLOCK`` units with none repeated."""
     start = 0
     seen: set[int] = set()
     for place, unit in enumerate(order.tolist()):
@@ -159,24 +163,24 @@ def _blocks(order: Tensor) -> Iterator[slice]:
     yield slice(start, len(order))
 
 
-class ThroughMatrix:
-    """Fields from rows of the counts."""
+class MatrixFields:
+    """The fields of a sweep's blocks, from rows of the weight matrix."""
 
     def __init__(self, couplings: Couplings, spins: Tensor) -> None:
         self.couplings, self.spins = couplings, spins
 
     def block(self, units: Tensor, old: Tensor) -> tuple[Tensor, Tensor]:
-        """The sums at ``units``, whose spins are ``old``, and the counts between different ones of them."""
+        """The sums at ``units``, whose spins are ``old``, and the block of counts among those units."""
         rows = self.couplings.rows(units)
         sums = matmul(rows, self.spins, rows.dtype, (self.couplings.largest, 1))
         return sums, rows.index_select(1, units)
 
     def moved(self, change: Tensor) -> None:
-        """Take in the change to the last block."""
+        """Take account of the ``change`` to the spins of the last block."""
 
 
-class ThroughPatterns(ThroughMatrix):
-    """The same from Hebbian overlaps, at P/N of the cost and without the matrix."""
+class PatternFields(MatrixFields):
+    """The fields from the overlaps with Hebbian patterns, which costs P/N as much and needs no matrix."""
 
     couplings: HebbianCouplings
 
@@ -194,8 +198,8 @@ class ThroughPatterns(ThroughMatrix):
         self.overlaps += matmul(self.columns, change, torch.float32, (1, 2))
 
 
-def block_fields(couplings: Couplings, spins: Tensor) -> ThroughMatrix:
-    """The cheaper of the two."""
+def block_fields(couplings: Couplings, spins: Tensor) -> MatrixFields:
+    """The cheaper way to compute the fields of a sweep's blocks."""
     if isinstance(couplings, HebbianCouplings) and couplings.low_rank:
-        return ThroughPatterns(couplings, spins)
-    return ThroughMatrix(couplings, spins)
+        return PatternFields(couplings, spins)
+    return MatrixFields(couplings, spins)

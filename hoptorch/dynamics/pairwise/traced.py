@@ -1,4 +1,4 @@
-"""Exact couplings where values are hidden: what ``couplings.py`` decides in Python, decided by tensors."""
+"""The exact synchronous update while tracing, when no choice may depend on a tensor's value."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from .reference import sign_update
 class GraphStep(Dynamics):
     """Synchronous updates with the bits of ``Pairwise``.
 
-    The weights are ``hebb``'s, or else ``matrix``. If there are both, the tensor ``edited`` says which.
+    The weights are either ``hebb`` or ``matrix``. If both are given, ``matrix`` is used where ``edited``.
     """
 
     def __init__(
