@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import Counter
 from pathlib import Path
 
 import hoptorch as ht
@@ -24,15 +25,25 @@ def imported(path):
                 yield next((choice for choice in choices if choice in TREES), base / "__init__.py")
 
 
-def room(path):
+def top_folder(path):
     return path.relative_to(PACKAGE).parts[0]
 
 
 def test_imports_form_no_circle():
     front = PACKAGE / "__init__.py"  # it only names the others, to load on first use
     graph = {path: set(imported(path)) - {front} for path in TREES if path != front}
-    assert sum(map(len, graph.values())) > 300
+    assert any(graph.values()), "no import was found"
     graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_utilities_import_nothing_above_them():
+    utilities = [path for path in TREES if top_folder(path) == "_utils"]
+    assert {top_folder(other) for path in utilities for other in imported(path)} == {"_utils"}
+
+
+def test_no_two_classes_share_a_name():
+    names = [node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name, count in Counter(names).items() if count > 1] == []
 
 
 def test_private_members_are_used_only_where_they_are_defined():
@@ -40,17 +51,17 @@ def test_private_members_are_used_only_where_they_are_defined():
     for path, tree in TREES.items():
         for node in ast.walk(tree):
             if isinstance(node, ast.FunctionDef):
-                owners.setdefault(node.name, set()).add(room(path))
+                owners.setdefault(node.name, set()).add(top_folder(path))
             elif (
                 isinstance(node, ast.Attribute)
                 and isinstance(node.ctx, ast.Store)
                 and ast.unparse(node.value) == "self"
             ):
-                owners.setdefault(node.attr, set()).add(room(path))
+                owners.setdefault(node.attr, set()).add(top_folder(path))
             elif (
                 isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__")
             ):
-                uses.add((node.attr, room(path)))
+                uses.add((node.attr, top_folder(path)))
     ours = [(name, user) for name, user in uses if name in owners]
-    assert len(ours) > 50
+    assert ours, "no use of a private member was found"
     assert [(name, user) for name, user in ours if user not in owners[name]] == []

@@ -1,6 +1,7 @@
 """What earlier releases stored loads, and gives the results that it gave then."""
 
 import copy
+import pickle
 from pathlib import Path
 
 import pytest
@@ -31,6 +32,24 @@ def module(request, path, record):
     fresh = type(pickled)(*record["arguments"], **record["settings"])
     nn.Sequential(fresh).load_state_dict(record["state"])
     return fresh
+
+
+@pytest.mark.parametrize(
+    ("module_name", "names"),
+    [
+        ("_metrics", ["Identity", "identify", "overlap"]),
+        ("_patterns", ["binarize", "flip", "occlude", "random_patterns"]),
+        ("_warnings", ["CapacityWarning", "ConvergenceWarning"]),
+        ("io.saved", ["load", "save"]),
+        ("machines.partition", ["Estimate"]),
+        ("memories.diagnosis", ["Diagnosis"]),
+        ("memories.result", ["Nearest", "Recall", "Trace"]),
+    ],
+)
+def test_a_public_name_unpickles_from_its_path_in_0_2_0(module_name, names):
+    for name in names:
+        reference_to_global = f"choptorch.{module_name}\n{name}\n.".encode()
+        assert pickle.loads(reference_to_global) is getattr(ht, name)
 
 
 def test_it_gives_what_it_gave(module, record):
