@@ -16,7 +16,7 @@ Order = str | Data
 
 
 class Orders:
-    """``orders[t]`` lists the units of sweep t, on the CPU. A random order is the same each time it is read."""
+    """``orders[t]`` lists the units of sweep t, on the CPU. A random one is the same at every read."""
 
     def __init__(self, order: str | Tensor, size: int, generator: torch.Generator | None = None) -> None:
         self._order, self._size = order, size

@@ -10,7 +10,7 @@ _DIFFERENCES, _GRAPH_BATCH = 1 << 26, 256
 
 
 class Keys:
-    """``(..., P, N)`` patterns, with what every comparison needs computed once. Only the rows that are ``present`` count."""
+    """``(..., P, N)`` patterns, prepared for comparison. Only the rows that are ``present`` count."""
 
     def __init__(self, patterns: Tensor, similarity: str, present: Tensor | None = None) -> None:
         self.patterns, self.similarity, self.present = patterns, similarity, present
