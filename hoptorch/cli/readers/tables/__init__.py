@@ -13,11 +13,11 @@ import numpy as np
 
 from ...text import read_any_text
 from ..source import Reading, Source, counted, describe, folded, plane
-from .drawings import read_drawing, write_drawing
+from .ascii_art import read_ascii_art, write_drawing
+from .delimited import read_delimited
 from .grids import Grids, find_grids
 from .labels import take_undeclared
-from .rows import read_rows
-from .table import Table
+from .text_table import TextTable
 
 __all__ = ["SUFFIXES", "read_tables", "write_drawing"]
 
@@ -35,15 +35,15 @@ def read_tables(paths: list[Path], reading: Reading, advance: Callable[[float], 
     return [_patterns(table, reading, company[table.values.shape]) for table in tables]
 
 
-def _read(path: Path, reading: Reading, advance: Callable[[float], None]) -> Table:
+def _read(path: Path, reading: Reading, advance: Callable[[float], None]) -> TextTable:
     text, code_page = read_any_text(path, MAX_BYTES, reading.encoding)
     lines = text.replace("\u2212", "-").split("\n")
     del text
-    if (table := read_drawing(path, lines, reading.shape and plane(reading.shape))) is not None:
+    if (table := read_ascii_art(path, lines, reading.shape and plane(reading.shape))) is not None:
         advance(1)
     else:
         try:
-            table = read_rows(path, lines, reading, advance)
+            table = read_delimited(path, lines, reading, advance)
         except csv.Error as error:
             raise ValueError(f"{path} is not a table: {error}") from None
     if code_page:
@@ -51,7 +51,7 @@ def _read(path: Path, reading: Reading, advance: Callable[[float], None]) -> Tab
     return table
 
 
-def _pad_drawings(tables: list[Table], reading: Reading) -> None:
+def _pad_drawings(tables: list[TextTable], reading: Reading) -> None:
     """Editors trim the spaces at the end of a line, which leaves an I narrower than an M."""
     spaced = [table for table in tables if table.symbols.startswith(" ")]
     if reading.shape is not None and len(plane(reading.shape)) == 2:
@@ -62,7 +62,7 @@ def _pad_drawings(tables: list[Table], reading: Reading) -> None:
         table.values = np.pad(table.values, ((0, 0), (0, max(0, width - table.values.shape[1]))))
 
 
-def _patterns(table: Table, reading: Reading, company: list[Table]) -> Source:
+def _patterns(table: TextTable, reading: Reading, company: list[TextTable]) -> Source:
     grids = find_grids(table, reading.shape and plane(reading.shape), company)
     values, places = _rows(table, reading) if grids is None else (grids.values, _grid_places(table, grids))
     if grids is not None:
@@ -78,7 +78,7 @@ def _patterns(table: Table, reading: Reading, company: list[Table]) -> Source:
     return source
 
 
-def _rows(table: Table, reading: Reading) -> tuple[np.ndarray, list[str]]:
+def _rows(table: TextTable, reading: Reading) -> tuple[np.ndarray, list[str]]:
     if table.captions:
         raise ValueError(
             f"{table.path}, line {table.captions[0]}: this is not a row of {table.values.shape[1]} numbers, "
@@ -97,7 +97,7 @@ def _rows(table: Table, reading: Reading) -> tuple[np.ndarray, list[str]]:
     return values, [_place(line, tag) for line, tag in zip(table.lines, tags, strict=True)]
 
 
-def _grid_places(table: Table, grids: Grids) -> list[str]:
+def _grid_places(table: TextTable, grids: Grids) -> list[str]:
     if len(grids.starts) == 1:
         return [""]
     if len(set(grids.starts)) < len(grids.starts):
@@ -113,7 +113,7 @@ def _place(line: int, tag: str) -> str:
     return f":{line} ({tag})" if tag else f":{line}"
 
 
-def _on_labels(table: Table) -> list[str]:
+def _on_labels(table: TextTable) -> list[str]:
     used = [table.column(column) for column, cells in table.labels.items() if any(cells)]
     empty = [table.column(column) for column, cells in table.labels.items() if not any(cells)]
     notes = [f"column {name} is empty, and left out" for name in empty]

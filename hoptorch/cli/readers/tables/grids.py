@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..source import Shape, counted, describe
-from .table import Table
+from .text_table import TextTable
 
 _WIDEST_STACK = 32
 _SAMPLE = 400
@@ -22,7 +22,7 @@ class Grids(NamedTuple):
     starts: list[int]
 
 
-def find_grids(table: Table, shape: Shape | None, company: list[Table]) -> Grids | None:
+def find_grids(table: TextTable, shape: Shape | None, company: list[TextTable]) -> Grids | None:
     """None if each row is a pattern. ``company`` is this command's tables of the same dimensions."""
     if shape is not None:
         return _of_shape(table, shape)
@@ -46,7 +46,7 @@ def find_grids(table: Table, shape: Shape | None, company: list[Table]) -> Grids
     return None
 
 
-def _of_shape(table: Table, shape: Shape) -> Grids | None:
+def _of_shape(table: TextTable, shape: Shape) -> Grids | None:
     (height, width), units, blocks = table.values.shape, math.prod(shape), table.blocks
     if width == units:
         return None
@@ -76,7 +76,7 @@ def _of_shape(table: Table, shape: Shape) -> Grids | None:
     return None
 
 
-def _between_gaps(table: Table) -> Grids | None:
+def _between_gaps(table: TextTable) -> Grids | None:
     blocks, width = table.blocks, table.values.shape[1]
     if len(blocks) < 2:
         return None
@@ -99,7 +99,7 @@ def _between_gaps(table: Table) -> Grids | None:
     return Grids(table.values.reshape(count, height, width), [block.start for block in blocks])
 
 
-def _is_one_grid(table: Table, company: list[Table]) -> bool:
+def _is_one_grid(table: TextTable, company: list[TextTable]) -> bool:
     height, width = table.values.shape
     if table.symbols:
         if _is_square(width) and width > 3 * height:
@@ -119,7 +119,7 @@ def _is_one_grid(table: Table, company: list[Table]) -> bool:
     return drawn or (len(company) > (1 if width <= 8 else 2) and height >= width)
 
 
-def _question_stack(table: Table) -> None:
+def _question_stack(table: TextTable) -> None:
     height, width = table.values.shape
     heights = _stackings(height, width)
     if not heights or (width > _WIDEST_STACK and not table.symbols):
@@ -132,7 +132,7 @@ def _question_stack(table: Table) -> None:
         )
 
 
-def _question_one_line(table: Table, company: list[Table]) -> None:
+def _question_one_line(table: TextTable, company: list[TextTable]) -> None:
     length = table.values.shape[1]
     fits = [(w, h) for w, h in _USUAL_SIZES if length % (w * h) == 0 and length > w * h]
     if not fits or len(company) > 1:
@@ -175,7 +175,7 @@ def _is_square(width: int) -> bool:
     return width >= 16 and math.isqrt(width) ** 2 == width
 
 
-def _uneven(table: Table, height: int) -> ValueError:
+def _uneven(table: TextTable, height: int) -> ValueError:
     odd = next(block for block in table.blocks if len(block) != height)
     if table.symbols.startswith(" "):
         cure = "if they have blank rows, pass their --size"
@@ -187,7 +187,7 @@ def _uneven(table: Table, height: int) -> ValueError:
     )
 
 
-def _unsure(table: Table, reason: str, example: str) -> ValueError:
+def _unsure(table: TextTable, reason: str, example: str) -> ValueError:
     return ValueError(
         f"{table.path} {reason}; pass the size of one pattern, such as --size {example}, "
         f"or --size {table.values.shape[1]} if each line is one"

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..source import Reading
 from .dialect import is_missing, is_quantity
-from .table import Table, counts_up, two_level, whole
+from .text_table import TextTable, counts_up, two_level, whole
 
 _LABEL = re.compile(r"labels?|class|category|target|name|file ?_?(name)?", re.I)
 _INDEX = re.compile(r"|id|index|digit|letter|unnamed: \d+", re.I)  # labels, unless they hold fractions
@@ -22,7 +22,7 @@ def is_label_name(name: str) -> bool:
     return bool(_LABEL.fullmatch(name) or _INDEX.fullmatch(name))
 
 
-def take_declared(table: Table, cells: Cells, reading: Reading) -> None:
+def take_declared(table: TextTable, cells: Cells, reading: Reading) -> None:
     """Take out the labels that ``--label`` or the header names, and text. What is left must be numbers."""
     if reading.labels is None:
         named = [column for column in table.columns if _named_as_label(table, column)]
@@ -40,7 +40,7 @@ def take_declared(table: Table, cells: Cells, reading: Reading) -> None:
     _require_numbers(table, cells)
 
 
-def take_undeclared(table: Table, reading: Reading) -> None:
+def take_undeclared(table: TextTable, reading: Reading) -> None:
     """Take out a column of numbers that is plainly no part of the patterns, and refuse where it may be."""
     units = None if reading.shape is None else math.prod(reading.shape)
     if reading.labels is not None or len(table.columns) == units:
@@ -53,7 +53,7 @@ def take_undeclared(table: Table, reading: Reading) -> None:
     table.take_labels({table.columns[i]: [f"{x:.0f}" for x in table.values[:, i].tolist()] for i in found})
 
 
-def _find(table: Table, name: str) -> int:
+def _find(table: TextTable, name: str) -> int:
     width, names = len(table.columns), [each.casefold() for each in table.names]
     if re.fullmatch(r"-?\d+", name) and 0 < abs(int(name)) <= width:
         return int(name) - 1 if int(name) > 0 else width + int(name)
@@ -67,7 +67,7 @@ def _find(table: Table, name: str) -> int:
     )
 
 
-def _named_as_label(table: Table, column: int) -> bool:
+def _named_as_label(table: TextTable, column: int) -> bool:
     if not table.names or not is_label_name(name := table.names[column]) or (not name and column):
         return False
     values = table.values[:, column]
@@ -76,7 +76,7 @@ def _named_as_label(table: Table, column: int) -> bool:
     return True
 
 
-def _is_text(table: Table, column: int, texts: list[str]) -> bool:
+def _is_text(table: TextTable, column: int, texts: list[str]) -> bool:
     """Whether a column with no number in it is labels. If it is not, it is a mistake."""
     if table.names and table.names[column]:
         return not any(map(is_quantity, texts)) and not all(map(is_missing, texts))
@@ -86,7 +86,7 @@ def _is_text(table: Table, column: int, texts: list[str]) -> bool:
     return at_an_end and not any(map(is_quantity, texts)) and not all(map(is_missing, texts))
 
 
-def _require_numbers(table: Table, cells: Cells) -> None:
+def _require_numbers(table: TextTable, cells: Cells) -> None:
     sound = np.isfinite(table.values)
     if sound.all():
         return
@@ -103,7 +103,7 @@ def _require_numbers(table: Table, cells: Cells) -> None:
     )
 
 
-def _doubt(table: Table, places: list[int], reason: str) -> ValueError:
+def _doubt(table: TextTable, places: list[int], reason: str) -> ValueError:
     """``places`` index the present columns."""
     columns = [table.columns[place] for place in places]
     return ValueError(
@@ -112,7 +112,7 @@ def _doubt(table: Table, places: list[int], reason: str) -> ValueError:
     )
 
 
-def _y(table: Table, units: int | None) -> list[int]:
+def _y(table: TextTable, units: int | None) -> list[int]:
     """``y`` is a label after x1, x2, x3, and a measurement beside x or z."""
     names = [table.names[column].lower() for column in table.columns] if table.names else []
     if "y" not in names[:1] + names[-1:] or len(names) < 3:
@@ -133,7 +133,7 @@ def _is_series(names: list[str]) -> bool:
     return len({re.sub(r"\d+", "0", name) for name in names}) == 1
 
 
-def _beside_small_values(table: Table, units: int | None, real: bool) -> list[int]:
+def _beside_small_values(table: TextTable, units: int | None, real: bool) -> list[int]:
     """Whole numbers above 1, at an end of rows that otherwise lie within ±1."""
     values, width = table.values, len(table.columns)
     inner = values[:, 2:-1] if width > 5 else values[:, 1:-1]
@@ -158,7 +158,7 @@ def _beside_small_values(table: Table, units: int | None, real: bool) -> list[in
     raise _doubt(table, found, "is unlike the others")
 
 
-def _spare(table: Table, units: int | None) -> list[int]:
+def _spare(table: TextTable, units: int | None) -> list[int]:
     """The one or two columns by which the rows are longer than a pattern, or than a square picture."""
     values, width = table.values, len(table.columns)
     size = math.isqrt(width) ** 2 if units is None else units

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from ..source import Shape
-from .table import Table, skipped
+from .text_table import TextTable, skipped
 
 _PALE_TO_DARK = " .·_-□░⬜○0oO+1xX*@#●■▓█⬛"
 _SAMPLE = 2000
 
 
-def read_drawing(path: Path, text: list[str], shape: Shape | None) -> Table | None:
+def read_ascii_art(path: Path, text: list[str], shape: Shape | None) -> TextTable | None:
     """The rows that are drawn in the lines of ``text``, or None if it is no drawing."""
     symbols = _symbols([_unquoted(line) for line in text[:_SAMPLE]])
     if symbols is None:
@@ -39,7 +39,7 @@ def read_drawing(path: Path, text: list[str], shape: Shape | None) -> Table | No
     values = np.array([[cell == ink for cell in row.ljust(width)] for row in rows.values()], np.float32)
     if paper == " " and shape is not None and width == 2 * shape[-1] - 1 and not values[:, 1::2].any():
         values = values[:, ::2]  # a space between the cells
-    table = Table(path, values, list(rows), list(range(values.shape[1])), symbols=symbols)
+    table = TextTable(path, values, list(rows), list(range(values.shape[1])), symbols=symbols)
     table.find_gaps({number: text[number - 1] for number in texts})
     table.notes += [f"{ink!r} is 1 and {paper!r} is 0", *skipped(list(texts))]
     return table

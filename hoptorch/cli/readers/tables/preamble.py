@@ -10,7 +10,7 @@ import numpy as np
 
 from .dialect import Dialect, is_missing, is_quantity
 from .labels import is_label_name
-from .table import counts_up, two_level, whole
+from .text_table import counts_up, two_level, whole
 
 _SAMPLE = 60
 _TOO_LONG_FOR_CHANCE = 16
@@ -18,7 +18,7 @@ _TOO_LONG_FOR_CHANCE = 16
 Rows = dict[int, np.ndarray]
 
 
-class Heading(NamedTuple):
+class Preamble(NamedTuple):
     """The first ``length`` lines are no data; the one at ``header``, if any, names the ``width`` columns."""
 
     length: int
@@ -26,9 +26,9 @@ class Heading(NamedTuple):
     width: int
 
 
-def find_heading(
+def find_preamble(
     path: Path, lines: list[str], numbers: list[int], dialect: Dialect, header: bool | None
-) -> Heading:
+) -> Preamble:
     """``lines`` are neither blank nor comments, and ``numbers`` say where they stand in the file."""
     width, rows = _sample(path, lines, numbers, dialect)
     found, named = None, False
@@ -37,12 +37,12 @@ def find_heading(
         row, below = dialect.numbers(cells), [other for other in rows if other > place]
         if len(cells) != width:
             if not (_is_title(cells, row, rows, dialect) or (header and found is None)):
-                return Heading(place, found, width)
+                return Preamble(place, found, width)
             if found is None and header is not False and _may_name(cells, width, dialect, header):
                 found = place
             continue
         if header is False or not below:
-            return Heading(place, found, width)
+            return Preamble(place, found, width)
         body = np.stack([rows[other] for other in below])
         numeric = np.isfinite(body).any(0)
         verdict: bool | None
@@ -58,7 +58,7 @@ def find_heading(
                 f"{path}, line {numbers[place]} may be a header or a pattern; pass --header or --no-header"
             )
         if not verdict:
-            return Heading(place, found, width)
+            return Preamble(place, found, width)
         found, named = found if named else place, True
     raise ValueError(f"{path} has no rows of numbers")
 

@@ -11,7 +11,7 @@ from ..source import listed
 
 
 @dataclass
-class Table:
+class TextTable:
     """Rows of numbers, all of one length.
 
     Attributes:

@@ -11,15 +11,17 @@ from ...._utils.devices import chunks
 from ...._utils.ram import require_ram
 from ..source import Reading, counted
 from .dialect import Dialect, find_dialect
-from .heading import find_heading, is_caption
 from .labels import is_label_name, take_declared
-from .table import Table, counts_up, skipped
+from .preamble import find_preamble, is_caption
+from .text_table import TextTable, counts_up, skipped
 
 _COMMENT = re.compile(r"\s*(#(?![\w/]+[!?]?\s*[,;\t|]\s*\"?[-+.\d]|\d+\s+[-+.\d])|%\s|//)")  # not "#1,0,1"
 _BITS = re.compile(r"(?<![^\s,;])[01]{2,}(?![^\s,;])")
 
 
-def read_rows(path: Path, text: list[str], reading: Reading, advance: Callable[[float], None]) -> Table:
+def read_delimited(
+    path: Path, text: list[str], reading: Reading, advance: Callable[[float], None]
+) -> TextTable:
     """The numbers in the lines of ``text``. ``advance`` is told each share of them that has been parsed."""
     comments = {number: line for number, line in enumerate(text, 1) if _COMMENT.match(line)}
     lines = ["" if number in comments else line for number, line in enumerate(text, 1)]
@@ -31,25 +33,27 @@ def read_rows(path: Path, text: list[str], reading: Reading, advance: Callable[[
     }
     lines = [dialect.trim(line) for line in lines]
     numbers = [number for number, line in enumerate(lines, 1) if line]
-    heading = find_heading(path, [lines[number - 1] for number in numbers], numbers, dialect, reading.header)
-    titles = [number for place, number in enumerate(numbers[: heading.length]) if place != heading.header]
-    values, kept, captions = _parse(path, lines, numbers[heading.length :], heading.width, dialect, advance)
+    preamble = find_preamble(
+        path, [lines[number - 1] for number in numbers], numbers, dialect, reading.header
+    )
+    titles = [number for place, number in enumerate(numbers[: preamble.length]) if place != preamble.header]
+    values, kept, captions = _parse(path, lines, numbers[preamble.length :], preamble.width, dialect, advance)
     texts = comments | {number: lines[number - 1] for number in (*titles, *captions)}
-    table = Table(path, values, kept, list(range(heading.width)), captions)
+    table = TextTable(path, values, kept, list(range(preamble.width)), captions)
     table.find_gaps(texts)
-    if heading.header is not None:
-        number = numbers[heading.header]
+    if preamble.header is not None:
+        number = numbers[preamble.header]
         _name_columns(table, dialect.split(lines[number - 1]), reading)
         table.notes.append(f"line {number} is the header")
     table.notes += skipped(sorted(texts))
     table.notes += ["commas are decimal"] if dialect.decimal == "," else []
-    if open_ended.issuperset(kept) and len(table.columns) == heading.width:
-        table.notes.append(f"column {heading.width + 1} is empty, and left out")
+    if open_ended.issuperset(kept) and len(table.columns) == preamble.width:
+        table.notes.append(f"column {preamble.width + 1} is empty, and left out")
 
     def cells(column: int) -> list[str]:
-        if column >= heading.width:
+        if column >= preamble.width:
             return [""] * len(kept)
-        return [dialect.cell(lines[number - 1], column, heading.width) for number in kept]
+        return [dialect.cell(lines[number - 1], column, preamble.width) for number in kept]
 
     take_declared(table, cells, reading)
     return table
@@ -138,7 +142,7 @@ def _ragged(path: Path, number: int, count: int, width: int, earlier: list[int])
     return ValueError(f"{path}, line {number}: {counted(count, 'value')}, but {others} {width}; {cure}")
 
 
-def _name_columns(table: Table, header: list[str], reading: Reading) -> None:
+def _name_columns(table: TextTable, header: list[str], reading: Reading) -> None:
     """A header may have a name too few, for R's row names, or more names than the rows have values."""
     names, width, first = [cell.strip() for cell in header], len(table.columns), table.values[:, 0]
     if len(names) != width and all(name.isdigit() for name in names):  # it gives sizes, and names nothing
