@@ -16,7 +16,7 @@ from ..source import Reading, Source, counted, describe, folded, plane
 from .ascii_art import read_ascii_art, write_drawing
 from .delimited import read_delimited
 from .grids import Grids, find_grids
-from .labels import take_undeclared
+from .labels import extract_inferred_labels
 from .text_table import TextTable
 
 __all__ = ["SUFFIXES", "read_tables", "write_drawing"]
@@ -73,28 +73,28 @@ def _patterns(table: TextTable, reading: Reading, company: list[TextTable]) -> S
     source = Source(
         table.path, "drawing" if table.symbols else "table", values, places, table.notes, table.symbols
     )
-    if table.names and grids is None:
-        source.columns = [table.names[column] for column in table.columns]
+    if table.header and grids is None:
+        source.columns = [table.header[column] for column in table.columns]
     return source
 
 
 def _rows(table: TextTable, reading: Reading) -> tuple[np.ndarray, list[str]]:
-    if table.captions:
+    if table.caption_lines:
         raise ValueError(
-            f"{table.path}, line {table.captions[0]}: this is not a row of {table.values.shape[1]} numbers, "
-            f"as line {table.lines[0]} is; correct it, or start it with # to skip it"
+            f"{table.path}, line {table.caption_lines[0]}: this is not a row of {table.values.shape[1]} numbers, "
+            f"as line {table.line_numbers[0]} is; correct it, or start it with # to skip it"
         )
     if not table.symbols:
-        take_undeclared(table, reading)
+        extract_inferred_labels(table, reading)
     values, (count, width) = table.values, table.values.shape
     if reading.shape is None:
-        if count == width > 4 and not table.labels and not table.names:
+        if count == width > 4 and not table.labels and not table.header:
             table.notes.append(f"each row is a pattern (if it is one picture, pass --size {width}x{count})")
         values = folded(values, reading.real)
     tags = [", ".join(filter(None, cells)) for cells in zip(*table.labels.values(), strict=True)] or [
         ""
     ] * count
-    return values, [_place(line, tag) for line, tag in zip(table.lines, tags, strict=True)]
+    return values, [_place(line, tag) for line, tag in zip(table.line_numbers, tags, strict=True)]
 
 
 def _grid_places(table: TextTable, grids: Grids) -> list[str]:
@@ -104,7 +104,10 @@ def _grid_places(table: TextTable, grids: Grids) -> list[str]:
         return [f":[{place}]" for place in range(len(grids.starts))]
     first_label = next(iter(table.labels.values()), None)
     return [
-        _place(table.lines[row], first_label[row] if first_label else table.gaps.get(row, "")[:40])
+        _place(
+            table.line_numbers[row],
+            first_label[row] if first_label else table.block_captions.get(row, "")[:40],
+        )
         for row in grids.starts
     ]
 
@@ -114,11 +117,11 @@ def _place(line: int, tag: str) -> str:
 
 
 def _on_labels(table: TextTable) -> list[str]:
-    used = [table.column(column) for column, cells in table.labels.items() if any(cells)]
-    empty = [table.column(column) for column, cells in table.labels.items() if not any(cells)]
+    used = [table.describe_column(column) for column, cells in table.labels.items() if any(cells)]
+    empty = [table.describe_column(column) for column, cells in table.labels.items() if not any(cells)]
     notes = [f"column {name} is empty, and left out" for name in empty]
     if used:
         notes.append(f"labels are in column{'s' if len(used) > 1 else ''} {' and '.join(used)}")
-    elif table.names:
+    elif table.header:
         notes.append("no column is a label")
     return notes

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..source import Shape
-from .text_table import TextTable, skipped
+from .text_table import TextTable, note_skipped_lines
 
 _PALE_TO_DARK = " .·_-□░⬜○0oO+1xX*@#●■▓█⬛"
 _SAMPLE = 2000
@@ -40,8 +40,8 @@ def read_ascii_art(path: Path, text: list[str], shape: Shape | None) -> TextTabl
     if paper == " " and shape is not None and width == 2 * shape[-1] - 1 and not values[:, 1::2].any():
         values = values[:, ::2]  # a space between the cells
     table = TextTable(path, values, list(rows), list(range(values.shape[1])), symbols=symbols)
-    table.find_gaps({number: text[number - 1] for number in texts})
-    table.notes += [f"{ink!r} is 1 and {paper!r} is 0", *skipped(list(texts))]
+    table.find_blocks({number: text[number - 1] for number in texts})
+    table.notes += [f"{ink!r} is 1 and {paper!r} is 0", *note_skipped_lines(list(texts))]
     return table
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from ...._utils.devices import chunks
 from ...._utils.ram import require_ram
 from ..source import Reading, counted
-from .dialect import Dialect, find_dialect
-from .labels import is_label_name, take_declared
+from .dialect import Dialect, sniff_dialect
+from .labels import extract_declared_labels, is_label_name
 from .preamble import find_preamble, is_caption
-from .text_table import TextTable, counts_up, skipped
+from .text_table import TextTable, is_consecutive, note_skipped_lines
 
 _COMMENT = re.compile(r"\s*(#(?![\w/]+[!?]?\s*[,;\t|]\s*\"?[-+.\d]|\d+\s+[-+.\d])|%\s|//)")  # not "#1,0,1"
 _BITS = re.compile(r"(?<![^\s,;])[01]{2,}(?![^\s,;])")
@@ -26,7 +26,7 @@ def read_delimited(
     comments = {number: line for number, line in enumerate(text, 1) if _COMMENT.match(line)}
     lines = ["" if number in comments else line for number, line in enumerate(text, 1)]
     lines = _spread_bits(_without_brackets(lines))
-    dialect = find_dialect(path, lines, reading.decimal)
+    dialect = sniff_dialect(path, lines, reading.decimal)
     _join_quoted(lines, dialect)
     open_ended = {
         number for number, line in enumerate(lines, 1) if line.rstrip(" ").endswith(dialect.delimiter)
@@ -40,12 +40,12 @@ def read_delimited(
     values, kept, captions = _parse(path, lines, numbers[preamble.length :], preamble.width, dialect, advance)
     texts = comments | {number: lines[number - 1] for number in (*titles, *captions)}
     table = TextTable(path, values, kept, list(range(preamble.width)), captions)
-    table.find_gaps(texts)
+    table.find_blocks(texts)
     if preamble.header is not None:
         number = numbers[preamble.header]
         _name_columns(table, dialect.split(lines[number - 1]), reading)
         table.notes.append(f"line {number} is the header")
-    table.notes += skipped(sorted(texts))
+    table.notes += note_skipped_lines(sorted(texts))
     table.notes += ["commas are decimal"] if dialect.decimal == "," else []
     if open_ended.issuperset(kept) and len(table.columns) == preamble.width:
         table.notes.append(f"column {preamble.width + 1} is empty, and left out")
@@ -53,9 +53,9 @@ def read_delimited(
     def cells(column: int) -> list[str]:
         if column >= preamble.width:
             return [""] * len(kept)
-        return [dialect.cell(lines[number - 1], column, preamble.width) for number in kept]
+        return [dialect.cell_at(lines[number - 1], column, preamble.width) for number in kept]
 
-    take_declared(table, cells, reading)
+    extract_declared_labels(table, cells, reading)
     return table
 
 
@@ -109,7 +109,7 @@ def _parse(
     kept: list[int] = []
     captions: list[int] = []
     for part in chunks(len(numbers), width, 1 << 20):
-        rows = dialect.in_bulk([lines[number - 1] for number in numbers[part]])
+        rows = dialect.parse_with_numpy([lines[number - 1] for number in numbers[part]])
         if rows is not None and rows.shape == (len(numbers[part]), width):
             kept += numbers[part]
         else:
@@ -117,7 +117,7 @@ def _parse(
             for number in numbers[part]:
                 cells = dialect.split(lines[number - 1])
                 if len(cells) == width:
-                    found.append(dialect.numbers(cells))
+                    found.append(dialect.parse_cells(cells))
                     kept.append(number)
                 elif is_caption(cells, dialect) or (len(cells) == 1 and width > 2):
                     captions.append(number)
@@ -147,8 +147,8 @@ def _name_columns(table: TextTable, header: list[str], reading: Reading) -> None
     names, width, first = [cell.strip() for cell in header], len(table.columns), table.values[:, 0]
     if len(names) != width and all(name.isdigit() for name in names):  # it gives sizes, and names nothing
         return
-    if len(names) == width - 1 and (np.isnan(first).all() or counts_up(first)):
-        table.names = ["", *names]
+    if len(names) == width - 1 and (np.isnan(first).all() or is_consecutive(first)):
+        table.header = ["", *names]
     elif len(names) >= width:
         let_go = {label.casefold() for label in reading.labels or ()}
         for column, name in enumerate(names[width:], width + 1):
@@ -157,6 +157,6 @@ def _name_columns(table: TextTable, header: list[str], reading: Reading) -> None
                     f"{table.path} has {len(names)} columns in its header, but {width} values in each row: "
                     f"column {column} ({name}) is empty; fill it in, or leave it out with --label {column}"
                 )
-        table.names, table.columns = names, list(range(len(names)))
+        table.header, table.columns = names, list(range(len(names)))
         if len(names) > width:
             table.values = np.pad(table.values, ((0, 0), (0, len(names) - width)), constant_values=np.nan)

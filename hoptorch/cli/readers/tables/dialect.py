@@ -43,7 +43,7 @@ class Dialect:
         line = " ".join(line.split()) if self.delimiter == " " else line
         return next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
 
-    def cell(self, line: str, column: int, width: int) -> str:
+    def cell_at(self, line: str, column: int, width: int) -> str:
         """One of a line's ``width`` cells, without splitting them all."""
         mark = None if self.delimiter == " " else self.delimiter
         if '"' in line:
@@ -52,7 +52,7 @@ class Dialect:
             return line.split(mark, column + 1)[column].strip()
         return line.rsplit(mark, width - column)[column - width].strip()
 
-    def number(self, cell: str) -> float:
+    def parse_cell(self, cell: str) -> float:
         """NaN for a cell that is no number."""
         cell = cell.strip()
         if _GROUPED[self.decimal].fullmatch(cell):
@@ -64,16 +64,16 @@ class Dialect:
         except ValueError:
             return _WORDS.get(cell.lower(), math.nan)
 
-    def numbers(self, cells: list[str]) -> np.ndarray:
-        known = {cell: self.number(cell) for cell in set(cells)}
+    def parse_cells(self, cells: list[str]) -> np.ndarray:
+        known = {cell: self.parse_cell(cell) for cell in set(cells)}
         return np.array([known[cell] for cell in cells])
 
-    def in_bulk(self, lines: list[str]) -> np.ndarray | None:
+    def parse_with_numpy(self, lines: list[str]) -> np.ndarray | None:
         """The lines through NumPy's parser, or None if they need a closer look. Text becomes NaN."""
         if self.decimal == ",":
             if self.delimiter == "," or any("." in line for line in lines):
                 return None
-            return Dialect(self.delimiter).in_bulk([line.replace(",", ".") for line in lines])
+            return Dialect(self.delimiter).parse_with_numpy([line.replace(",", ".") for line in lines])
         odd = [column for column, cell in enumerate(self.split(lines[0])) if not _is_plain(cell)]
         only_whole = not odd and not "".join(lines).encode().translate(None, b"0123456789+- \t,;|")
         for dtype in (np.int64, np.float64)[not only_whole :]:  # whole numbers parse several times as fast
@@ -82,7 +82,7 @@ class Dialect:
                     lines,
                     dtype,
                     delimiter=None if self.delimiter == " " else self.delimiter,
-                    converters=dict.fromkeys(odd, self.number),
+                    converters=dict.fromkeys(odd, self.parse_cell),
                     comments=None,
                     quotechar='"',
                     ndmin=2,
@@ -103,7 +103,7 @@ def is_quantity(cell: str) -> bool:
     return bool(_QUANTITY.fullmatch(cell.strip()) or _KEYED.fullmatch(cell.strip()))
 
 
-def find_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect:
+def sniff_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect:
     """``lines`` are all but the comments."""
     numeric = [line for line in lines if re.search(r"\d|true|false", line, re.I)]
     step = max(1, len(numeric) // _SAMPLE)
@@ -134,17 +134,17 @@ def _decimal(path: Path, lines: list[str], delimiter: str) -> str:
     for cell in _cells_with(",", (line for line in lines if delimiter != "," or '"' in line), point):
         if _EITHER.fullmatch(cell):
             doubtful = doubtful or cell
-        elif not math.isnan(comma.number(cell)):
+        elif not math.isnan(comma.parse_cell(cell)):
             return ","
-        elif not math.isnan(point.number(cell)):
+        elif not math.isnan(point.parse_cell(cell)):
             return "."
     if doubtful is None or any(
-        math.isnan(comma.number(cell)) and not math.isnan(point.number(cell))
+        math.isnan(comma.parse_cell(cell)) and not math.isnan(point.parse_cell(cell))
         for cell in _cells_with(".", lines, point)
     ):
         return "."
     raise ValueError(
-        f"{path}: {doubtful} may be {comma.number(doubtful):g} or {point.number(doubtful):g}; "
+        f"{path}: {doubtful} may be {comma.parse_cell(doubtful):g} or {point.parse_cell(doubtful):g}; "
         "pass --decimal comma or --decimal point"
     )
 
@@ -155,7 +155,7 @@ def _cells_with(mark: str, lines: Iterable[str], dialect: Dialect) -> Iterator[s
 
 @functools.lru_cache(4096)
 def _is_number(cell: str) -> bool:
-    return any(not math.isnan(Dialect(" ", decimal).number(cell)) for decimal in ".,")
+    return any(not math.isnan(Dialect(" ", decimal).parse_cell(cell)) for decimal in ".,")
 
 
 def _is_plain(cell: str) -> bool:

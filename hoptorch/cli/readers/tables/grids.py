@@ -30,12 +30,12 @@ def find_grids(table: TextTable, shape: Shape | None, company: list[TextTable]) 
         return None
     if (grids := _between_gaps(table)) is not None:
         return grids
-    if table.values.shape[1] == 1 and not table.names:
+    if table.values.shape[1] == 1 and not table.header:
         raise ValueError(
             f"{table.path} has one value on each line; pass the size of one pattern, as --size WxH, "
             f"or --size {len(table.values)} if they are all one"
         )
-    if not table.two_level or table.names:
+    if not table.is_binary or table.header:
         return None
     if len(table.values) == 1:
         _question_one_line(table, company)
@@ -52,9 +52,9 @@ def _of_shape(table: TextTable, shape: Shape) -> Grids | None:
         return None
     grid = len(shape) == 2
     in_rows = grid and width == shape[1]
-    on_one_line = height == 1 and (table.two_level or (grid and units >= 16 and not _is_square(width)))
+    on_one_line = height == 1 and (table.is_binary or (grid and units >= 16 and not _is_square(width)))
     wrapped = (
-        table.two_level
+        table.is_binary
         and (not grid or width % shape[1] == 0)
         and all(len(block) * width == units for block in blocks)
     )
@@ -63,12 +63,12 @@ def _of_shape(table: TextTable, shape: Shape) -> Grids | None:
             if len(block) * width % units:
                 raise ValueError(
                     f"{table.path}: the {counted(len(block), 'row')} of {width} from line "
-                    f"{table.lines[block.start]} cannot be cut into patterns of {describe(shape)}"
+                    f"{table.line_numbers[block.start]} cannot be cut into patterns of {describe(shape)}"
                 )
         starts = [first // width for first in range(0, height * width, units)]
         return Grids(table.values.reshape(-1, *shape), starts)
     tall = len(blocks[0])
-    if grid and table.two_level and 2 < tall < 3 * width < 9 * tall and not 0 < width - units <= 2:
+    if grid and table.is_binary and 2 < tall < 3 * width < 9 * tall and not 0 < width - units <= 2:
         raise ValueError(
             f"{table.path} has a grid {width} wide and {tall} high, "
             f"but patterns {shape[1]} wide and {shape[0]} high are needed"
@@ -85,16 +85,16 @@ def _between_gaps(table: TextTable) -> Grids | None:
     if not drawn and (
         height < 3 or not 1 < width <= 3 * height or height > 3 * width or 2 * count <= len(blocks)
     ):
-        if table.two_level and min(map(len, blocks)) > 2 and width <= 2 * height <= 4 * width:
+        if table.is_binary and min(map(len, blocks)) > 2 and width <= 2 * height <= 4 * width:
             raise _uneven(table, height)
         return None
     if count < len(blocks):
-        if table.two_level:
+        if table.is_binary:
             raise _uneven(table, height)
         return None
-    if table.names and not table.two_level:
+    if table.header and not table.is_binary:
         return None
-    if not table.two_level or (not table.symbols and _is_square(width) and width >= 2 * height):
+    if not table.is_binary or (not table.symbols and _is_square(width) and width >= 2 * height):
         raise _unsure(table, f"has blank lines every {height} rows", f"{width}x{height}")
     return Grids(table.values.reshape(count, height, width), [block.start for block in blocks])
 
@@ -109,7 +109,7 @@ def _is_one_grid(table: TextTable, company: list[TextTable]) -> bool:
         return not _stackings(height, width)
     if height < 4 or width < 3 or not width / 1.5 <= height <= 3 * width or _stackings(height, width):
         return False
-    drawn = any(_looks_drawn(each.values) for each in company[:_SAMPLE] if each.two_level)
+    drawn = any(_looks_drawn(each.values) for each in company[:_SAMPLE] if each.is_binary)
     if _is_square(width) and not (drawn and height == width):  # as 26 letters of 5 × 5, one to a row, are
         if drawn and height < 1.5 * width:
             raise _unsure(table, _GRID_OR_ROWS, f"{width}x{height}")
@@ -182,7 +182,7 @@ def _uneven(table: TextTable, height: int) -> ValueError:
     else:
         cure = f"if each line is a pattern, pass --size {table.values.shape[1]}"
     return ValueError(
-        f"{table.path}: the grid at line {table.lines[odd.start]} has {counted(len(odd), 'row')}, "
+        f"{table.path}: the grid at line {table.line_numbers[odd.start]} has {counted(len(odd), 'row')}, "
         f"and another has {height}; make them alike, or {cure}"
     )
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .dialect import Dialect, is_missing, is_quantity
 from .labels import is_label_name
-from .text_table import counts_up, two_level, whole
+from .text_table import all_integers, is_binary, is_consecutive
 
 _SAMPLE = 60
 _TOO_LONG_FOR_CHANCE = 16
@@ -34,7 +34,7 @@ def find_preamble(
     found, named = None, False
     for place, line in enumerate(lines):
         cells = [cell.strip() for cell in dialect.split(line)]
-        row, below = dialect.numbers(cells), [other for other in rows if other > place]
+        row, below = dialect.parse_cells(cells), [other for other in rows if other > place]
         if len(cells) != width:
             if not (_is_title(cells, row, rows, dialect) or (header and found is None)):
                 return Preamble(place, found, width)
@@ -66,7 +66,7 @@ def find_preamble(
 def _sample(path: Path, lines: list[str], numbers: list[int], dialect: Dialect) -> tuple[int, Rows]:
     """The width of the lines that hold most numbers, and some of those lines, from the last one up."""
     places = range(len(lines) - 1, -1, -max(1, len(lines) // _SAMPLE))
-    rows = {place: dialect.numbers(dialect.split(lines[place])) for place in places}
+    rows = {place: dialect.parse_cells(dialect.split(lines[place])) for place in places}
     widths: Counter[int] = Counter()
     for row in rows.values():
         widths[len(row)] += int(np.isfinite(row).sum())
@@ -80,14 +80,14 @@ def _sample(path: Path, lines: list[str], numbers: list[int], dialect: Dialect) 
 def is_caption(cells: list[str], dialect: Dialect) -> bool:
     """Whether a line that does not fit the table is words, and not a damaged row."""
     filled = [cell for cell in cells if not is_missing(cell)]
-    words = [cell for cell in filled if math.isnan(dialect.number(cell))]
+    words = [cell for cell in filled if math.isnan(dialect.parse_cell(cell))]
     return not filled or (bool(words) and 2 * len(words) >= len(filled))
 
 
 def _is_title(cells: list[str], row: np.ndarray, rows: Rows, dialect: Dialect) -> bool:
     """Whether a line of another width is words, or the sizes of two-level patterns, as ``3 7 5`` is."""
     last = next(iter(rows.values()))
-    if len(row) < 5 and len(last) in row and row.min() >= 1 and two_level(np.stack(list(rows.values()))):
+    if len(row) < 5 and len(last) in row and row.min() >= 1 and is_binary(np.stack(list(rows.values()))):
         return True
     cut_short = np.isfinite(row).any() and np.array_equal(np.isnan(row), np.isnan(last[: len(row)]))
     return not cut_short and is_caption(cells, dialect)
@@ -115,13 +115,13 @@ def _is_header(cells: list[str], row: np.ndarray, body: np.ndarray, written: lis
     words, figures = _words(cells, row, numeric), row[np.isfinite(row)]
     if not len(figures):
         return bool(words) or None
-    numbered = counts_up(figures) and figures[0] in (0, 1)
+    numbered = is_consecutive(figures) and figures[0] in (0, 1)
     if words:
         if all(map(is_quantity, words)):
             return False
-        if whole(figures) and (len(words) > len(figures) or all(map(is_label_name, words))):
+        if all_integers(figures) and (len(words) > len(figures) or all(map(is_label_name, words))):
             return True
-        return None if counts_up(figures) and len(figures) > 2 else False
+        return None if is_consecutive(figures) and len(figures) > 2 else False
     titled = [cell for cell, value in zip(cells, row, strict=True) if np.isnan(value) and is_label_name(cell)]
     if not written[0].strip():  # an empty margin, and no corner above an index
         titled = list(filter(None, titled))
@@ -131,7 +131,7 @@ def _is_header(cells: list[str], row: np.ndarray, body: np.ndarray, written: lis
         return None
     if numbered:
         return _numbers_the_columns(figures, body[:, numeric], written)
-    years = counts_up(figures) and 1800 < figures[0] < 2200
+    years = is_consecutive(figures) and 1800 < figures[0] < 2200
     return None if years else False
 
 
@@ -139,9 +139,9 @@ def _numbers_the_columns(figures: np.ndarray, body: np.ndarray, written: list[st
     """For a first line of 0, 1, 2... as pandas writes, or of 1, 2, 3..."""
     if len(figures) >= _TOO_LONG_FOR_CHANCE:
         return True
-    all_decimals = all(re.search(r"[^\d\s+-]", cell) for cell in written) and not whole(body)
+    all_decimals = all(re.search(r"[^\d\s+-]", cell) for cell in written) and not all_integers(body)
     if len(figures) < 4:
-        return (True if all_decimals else None) if figures[0] == 0 and not whole(body) else False
+        return (True if all_decimals else None) if figures[0] == 0 and not all_integers(body) else False
     if all_decimals or np.isin(body, (-1, 0, 1, 255)).all():
         return True
-    return False if figures[0] == 1 and whole(body) else None
+    return False if figures[0] == 1 and all_integers(body) else None
