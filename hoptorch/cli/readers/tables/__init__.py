@@ -1,7 +1,21 @@
-"""Text files: tables with a pattern on each row, and grids. docs/files.md gives the rules.
+"""Reading patterns from text files: CSV and similar tables, grids of numbers, and ASCII art.
 
-No number is dropped or changed on a guess. Each step decides once for the whole file, notes what it decided,
-and where two readings are plausible, refuses and names the flag that settles it.
+A file becomes patterns in these steps:
+
+1. ``cli/text.py`` decompresses and decodes it.
+2. ``ascii_art.py`` checks whether it is drawn with two characters, such as ``#`` and ``.``. If so, they
+   become 1 and 0, and step 3 is skipped.
+3. ``delimited.py`` parses it as rows of numbers. It uses ``dialect.py`` to detect the delimiter and the
+   decimal mark, ``preamble.py`` to find the titles and the header row, and ``labels.py`` to set aside the
+   label columns that are named or that hold text. Steps 2 and 3 both give a ``TextTable``, which is defined
+   in ``text_table.py``.
+4. ``grids.py`` decides whether each row is a pattern, or several rows form one two-dimensional grid.
+5. If each row is a pattern, ``labels.py`` looks for unnamed numeric labels, such as the digit in MNIST's CSV.
+6. This file names each pattern by its line and its label, and returns a ``Source``.
+
+No number is dropped or changed on a guess. Each step decides once for the whole file, and adds a note for the
+user. If two interpretations are plausible, it raises an error that names the flag that chooses between them.
+docs/files.md gives the rules as users see them.
 """
 
 import csv
@@ -12,7 +26,7 @@ from pathlib import Path
 import numpy as np
 
 from ...text import read_any_text
-from ..source import Reading, Source, counted, describe, folded, plane
+from ..source import Reading, Shape, Source, counted, describe, folded, plane
 from .ascii_art import read_ascii_art, write_drawing
 from .delimited import read_delimited
 from .grids import Grids, find_grids
@@ -26,20 +40,28 @@ MAX_BYTES = 500_000_000
 
 
 def read_tables(paths: list[Path], reading: Reading, advance: Callable[[float], None]) -> list[Source]:
-    """A source for each file. They are read together, since a folder of letters is plainer than any one."""
-    tables = [_read(path, reading, advance) for path in paths]
-    _pad_drawings(tables, reading)
-    company = defaultdict(list)
+    """Return one source for each file, and report progress to ``advance`` in fractions of a file.
+
+    The files are read together because they help to interpret each other: a small block of 0s and 1s is
+    ambiguous alone, but a folder of equally sized blocks probably holds one letter in each file.
+    """
+    shape = None if reading.shape is None else plane(reading.shape)
+    tables = [_read_table(path, reading, shape, advance) for path in paths]
+    _pad_ascii_art(tables, shape)
+    by_size = defaultdict(list)
     for table in tables:
-        company[table.values.shape].append(table)
-    return [_patterns(table, reading, company[table.values.shape]) for table in tables]
+        by_size[table.values.shape].append(table)
+    return [_to_source(table, reading, shape, by_size[table.values.shape]) for table in tables]
 
 
-def _read(path: Path, reading: Reading, advance: Callable[[float], None]) -> TextTable:
+def _read_table(
+    path: Path, reading: Reading, shape: Shape | None, advance: Callable[[float], None]
+) -> TextTable:
+    """Decode a file, and parse it as ASCII art or else as delimited numbers."""
     text, code_page = read_any_text(path, MAX_BYTES, reading.encoding)
-    lines = text.replace("\u2212", "-").split("\n")
-    del text
-    if (table := read_ascii_art(path, lines, reading.shape and plane(reading.shape))) is not None:
+    lines = text.replace("\N{MINUS SIGN}", "-").split("\n")
+    del text  # A large file should not stay in memory twice.
+    if (table := read_ascii_art(path, lines, shape)) is not None:
         advance(1)
     else:
         try:
@@ -51,72 +73,87 @@ def _read(path: Path, reading: Reading, advance: Callable[[float], None]) -> Tex
     return table
 
 
-def _pad_drawings(tables: list[TextTable], reading: Reading) -> None:
-    """Editors trim the spaces at the end of a line, which leaves an I narrower than an M."""
-    spaced = [table for table in tables if table.symbols.startswith(" ")]
-    if reading.shape is not None and len(plane(reading.shape)) == 2:
-        width = plane(reading.shape)[1]
+def _pad_ascii_art(tables: list[TextTable], shape: Shape | None) -> None:
+    """Pad art on a background of spaces to one width, because editors strip trailing spaces."""
+    on_spaces = [table for table in tables if table.symbols.startswith(" ")]
+    if shape is not None and len(shape) == 2:
+        width = shape[1]
     else:
-        width = max((table.values.shape[1] for table in spaced), default=0)
-    for table in spaced:
-        table.values = np.pad(table.values, ((0, 0), (0, max(0, width - table.values.shape[1]))))
+        width = max((table.values.shape[1] for table in on_spaces), default=0)
+    for table in on_spaces:
+        missing = max(0, width - table.values.shape[1])
+        table.values = np.pad(table.values, ((0, 0), (0, missing)))
 
 
-def _patterns(table: TextTable, reading: Reading, company: list[TextTable]) -> Source:
-    grids = find_grids(table, reading.shape and plane(reading.shape), company)
-    values, places = _rows(table, reading) if grids is None else (grids.values, _grid_places(table, grids))
-    if grids is not None:
-        table.notes.append(f"{counted(len(values), 'grid')} of {describe(values.shape[1:])}")
-        if not table.symbols and reading.shape is None and len(values) == 1:
-            table.notes[-1] += f" (if each row is a pattern, pass --size {values.shape[2]})"
-    table.notes += _on_labels(table)
+def _to_source(table: TextTable, reading: Reading, shape: Shape | None, peers: list[TextTable]) -> Source:
+    """Split a table into named patterns. ``peers`` are all the tables of its size, including itself."""
+    grids = find_grids(table, shape, peers)
+    if grids is None:
+        values = _row_patterns(table, reading)
+        suffixes = _row_suffixes(table)
+    else:
+        values = grids.values
+        suffixes = _grid_suffixes(table, grids)
+        note = f"{counted(len(values), 'grid')} of {describe(values.shape[1:])}"
+        if not table.symbols and shape is None and len(values) == 1:
+            note += f" (if each row is a pattern, pass --size {values.shape[2]})"
+        table.notes.append(note)
+    table.notes += _label_notes(table)
     source = Source(
-        table.path, "drawing" if table.symbols else "table", values, places, table.notes, table.symbols
+        table.path, "drawing" if table.symbols else "table", values, suffixes, table.notes, table.symbols
     )
     if table.header and grids is None:
         source.columns = [table.header[column] for column in table.columns]
     return source
 
 
-def _rows(table: TextTable, reading: Reading) -> tuple[np.ndarray, list[str]]:
-    if table.caption_lines:
+def _row_patterns(table: TextTable, reading: Reading) -> np.ndarray:
+    """Return the patterns of a table that has one on each row, without any numeric label columns."""
+    if table.caption_lines:  # Only grids have captions, so this line must be a damaged row.
         raise ValueError(
-            f"{table.path}, line {table.caption_lines[0]}: this is not a row of {table.values.shape[1]} numbers, "
-            f"as line {table.line_numbers[0]} is; correct it, or start it with # to skip it"
+            f"{table.path}, line {table.caption_lines[0]}: this is not a row of {table.values.shape[1]} "
+            f"numbers, as line {table.line_numbers[0]} is; correct it, or start it with # to skip it"
         )
     if not table.symbols:
         extract_inferred_labels(table, reading)
-    values, (count, width) = table.values, table.values.shape
-    if reading.shape is None:
-        if count == width > 4 and not table.labels and not table.header:
-            table.notes.append(f"each row is a pattern (if it is one picture, pass --size {width}x{count})")
-        values = folded(values, reading.real)
-    tags = [", ".join(filter(None, cells)) for cells in zip(*table.labels.values(), strict=True)] or [
-        ""
-    ] * count
-    return values, [_place(line, tag) for line, tag in zip(table.line_numbers, tags, strict=True)]
+    if reading.shape is not None:
+        return table.values
+    count, width = table.values.shape
+    if count == width > 4 and not table.labels and not table.header:
+        table.notes.append(f"each row is a pattern (if it is one picture, pass --size {width}x{count})")
+    return folded(table.values, reading.real)
 
 
-def _grid_places(table: TextTable, grids: Grids) -> list[str]:
-    if len(grids.starts) == 1:
+def _row_suffixes(table: TextTable) -> list[str]:
+    """Return the name suffix of each row, made of its line number and all its labels."""
+    if table.labels:
+        labels = [", ".join(filter(None, cells)) for cells in zip(*table.labels.values(), strict=True)]
+    else:
+        labels = [""] * len(table.values)
+    return [_name_suffix(number, label) for number, label in zip(table.line_numbers, labels, strict=True)]
+
+
+def _grid_suffixes(table: TextTable, grids: Grids) -> list[str]:
+    """Return the name suffix of each grid, made of its first line number and its label or caption."""
+    if len(grids.first_rows) == 1:
         return [""]
-    if len(set(grids.starts)) < len(grids.starts):
-        return [f":[{place}]" for place in range(len(grids.starts))]
-    first_label = next(iter(table.labels.values()), None)
-    return [
-        _place(
-            table.line_numbers[row],
-            first_label[row] if first_label else table.block_captions.get(row, "")[:40],
-        )
-        for row in grids.starts
-    ]
+    if len(set(grids.first_rows)) < len(grids.first_rows):  # Grids that share a line are numbered instead.
+        return [f":[{index}]" for index in range(len(grids.first_rows))]
+    labels = next(iter(table.labels.values()), None)
+    suffixes = []
+    for row in grids.first_rows:
+        label = labels[row] if labels else table.block_captions.get(row, "")[:40]
+        suffixes.append(_name_suffix(table.line_numbers[row], label))
+    return suffixes
 
 
-def _place(line: int, tag: str) -> str:
-    return f":{line} ({tag})" if tag else f":{line}"
+def _name_suffix(line_number: int, label: str) -> str:
+    """Format what follows the file's name in a pattern's name, such as ``:12 (cat)``."""
+    return f":{line_number} ({label})" if label else f":{line_number}"
 
 
-def _on_labels(table: TextTable) -> list[str]:
+def _label_notes(table: TextTable) -> list[str]:
+    """Tell the user which columns were left out of the patterns."""
     used = [table.describe_column(column) for column, cells in table.labels.items() if any(cells)]
     empty = [table.describe_column(column) for column, cells in table.labels.items() if not any(cells)]
     notes = [f"column {name} is empty, and left out" for name in empty]

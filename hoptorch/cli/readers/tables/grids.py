@@ -1,4 +1,9 @@
-"""Whether a table's rows are patterns, or the rows of grids, and where one pattern ends."""
+"""Deciding whether each row of a table is a pattern, or several rows together form a two-dimensional grid.
+
+A known pattern shape decides it. Failing that, blank lines or captions may separate the rows into grids, or
+the whole file may be one grid. Grids with nothing between them are never split on a guess: if the file looks
+like that, the user is asked for ``--size``.
+"""
 
 import math
 from collections import Counter
@@ -7,187 +12,212 @@ from typing import NamedTuple
 import numpy as np
 
 from ..source import Shape, counted, describe
-from .text_table import TextTable
+from .text_table import TextTable, is_binary, is_square_image
 
-_WIDEST_STACK = 32
-_SAMPLE = 400
+_MAX_STACKED_WIDTH = 32  # Wider rows of numbers are not suspected of being stacked grids.
+_SAMPLE_SIZE = 400
 _GRID_OR_ROWS = "may be one grid, or a pattern on each row"
-_USUAL_SIZES = [(5, 5), (5, 7), (10, 10), (8, 8), (7, 7), (6, 6), (7, 9), (3, 5)]  # width, height
+_COMMON_SIZES = [(5, 5), (5, 7), (10, 10), (8, 8), (7, 7), (6, 6), (7, 9), (3, 5)]  # (width, height)
 
 
 class Grids(NamedTuple):
-    """``(count, *shape)`` values, and the row at which each pattern starts."""
+    """The patterns as ``(count, *shape)``, and the row of the table at which each one starts."""
 
     values: np.ndarray
-    starts: list[int]
+    first_rows: list[int]
 
 
-def find_grids(table: TextTable, shape: Shape | None, company: list[TextTable]) -> Grids | None:
-    """None if each row is a pattern. ``company`` is this command's tables of the same dimensions."""
+def find_grids(table: TextTable, shape: Shape | None, peers: list[TextTable]) -> Grids | None:
+    """Split a table into grids, or return None if each row is a pattern.
+
+    ``peers`` are all the tables of the same size that are being read, including this one.
+    """
     if shape is not None:
-        return _of_shape(table, shape)
+        return _split_by_shape(table, shape)
     if table.labels:
         return None
-    if (grids := _between_gaps(table)) is not None:
+    if (grids := _split_by_blocks(table)) is not None:
         return grids
     if table.values.shape[1] == 1 and not table.header:
         raise ValueError(
             f"{table.path} has one value on each line; pass the size of one pattern, as --size WxH, "
             f"or --size {len(table.values)} if they are all one"
         )
-    if not table.is_binary or table.header:
+    if not is_binary(table.values) or table.header:
         return None
     if len(table.values) == 1:
-        _question_one_line(table, company)
-    elif _is_one_grid(table, company):
+        _check_for_concatenated_grids(table, peers)
+    elif _is_single_grid(table, peers):
         return Grids(table.values[None], [0])
     else:
-        _question_stack(table)
+        _check_for_stacked_grids(table)
     return None
 
 
-def _of_shape(table: TextTable, shape: Shape) -> Grids | None:
-    (height, width), units, blocks = table.values.shape, math.prod(shape), table.blocks
+def _split_by_shape(table: TextTable, shape: Shape) -> Grids | None:
+    """Cut the values into patterns of a known shape, if the layout of the rows allows that."""
+    height, width = table.values.shape
+    units = math.prod(shape)
     if width == units:
         return None
-    grid = len(shape) == 2
-    in_rows = grid and width == shape[1]
-    on_one_line = height == 1 and (table.is_binary or (grid and units >= 16 and not _is_square(width)))
+    blocks, binary, is_2d = table.blocks, is_binary(table.values), len(shape) == 2
+    # The layouts are a row of a grid on each line, all the patterns on one line, each pattern wrapped over
+    # the lines of one block, and one value on each line.
+    row_per_line = is_2d and width == shape[1]
+    single_line = height == 1 and (binary or (is_2d and units >= 16 and not is_square_image(width)))
     wrapped = (
-        table.is_binary
-        and (not grid or width % shape[1] == 0)
+        binary
+        and (not is_2d or width % shape[1] == 0)
         and all(len(block) * width == units for block in blocks)
     )
-    if in_rows or wrapped or width == 1 or (on_one_line and width % units == 0):
+    if row_per_line or (single_line and width % units == 0) or wrapped or width == 1:
         for block in blocks:
             if len(block) * width % units:
                 raise ValueError(
                     f"{table.path}: the {counted(len(block), 'row')} of {width} from line "
                     f"{table.line_numbers[block.start]} cannot be cut into patterns of {describe(shape)}"
                 )
-        starts = [first // width for first in range(0, height * width, units)]
-        return Grids(table.values.reshape(-1, *shape), starts)
-    tall = len(blocks[0])
-    if grid and table.is_binary and 2 < tall < 3 * width < 9 * tall and not 0 < width - units <= 2:
+        first_rows = [offset // width for offset in range(0, height * width, units)]
+        return Grids(table.values.reshape(-1, *shape), first_rows)
+    block_height = len(blocks[0])
+    shaped_like_grid = 2 < block_height < 3 * width and width < 3 * block_height
+    may_have_labels = width - units in (1, 2)
+    if is_2d and binary and shaped_like_grid and not may_have_labels:
         raise ValueError(
-            f"{table.path} has a grid {width} wide and {tall} high, "
+            f"{table.path} has a grid {width} wide and {block_height} high, "
             f"but patterns {shape[1]} wide and {shape[0]} high are needed"
         )
     return None
 
 
-def _between_gaps(table: TextTable) -> Grids | None:
+def _split_by_blocks(table: TextTable) -> Grids | None:
+    """Make each block of rows a grid, if the blocks are binary, equally high and shaped like grids."""
     blocks, width = table.blocks, table.values.shape[1]
     if len(blocks) < 2:
         return None
-    height, count = Counter(map(len, blocks)).most_common(1)[0]
-    drawn = bool(table.symbols) and width <= 3 * max(map(len, blocks))
-    if not drawn and (
-        height < 3 or not 1 < width <= 3 * height or height > 3 * width or 2 * count <= len(blocks)
-    ):
-        if table.is_binary and min(map(len, blocks)) > 2 and width <= 2 * height <= 4 * width:
-            raise _uneven(table, height)
+    heights = [len(block) for block in blocks]
+    height, count = Counter(heights).most_common(1)[0]
+    art_grids = bool(table.symbols) and width <= 3 * max(heights)
+    shaped_like_grid = 3 <= height <= 3 * width and 1 < width <= 3 * height
+    most_blocks_agree = 2 * count > len(blocks)
+    if not (art_grids or (shaped_like_grid and most_blocks_agree)):
+        if is_binary(table.values) and min(heights) > 2 and width <= 2 * height <= 4 * width:
+            raise _unequal_heights_error(table, height)
         return None
+    binary = is_binary(table.values)
     if count < len(blocks):
-        if table.is_binary:
-            raise _uneven(table, height)
+        if binary:
+            raise _unequal_heights_error(table, height)
         return None
-    if table.header and not table.is_binary:
+    if table.header and not binary:
         return None
-    if not table.is_binary or (not table.symbols and _is_square(width) and width >= 2 * height):
-        raise _unsure(table, f"has blank lines every {height} rows", f"{width}x{height}")
+    rows_may_be_images = not table.symbols and is_square_image(width) and width >= 2 * height
+    if not binary or rows_may_be_images:
+        raise _needs_size_error(table, f"has blank lines every {height} rows", f"{width}x{height}")
     return Grids(table.values.reshape(count, height, width), [block.start for block in blocks])
 
 
-def _is_one_grid(table: TextTable, company: list[TextTable]) -> bool:
+def _is_single_grid(table: TextTable, peers: list[TextTable]) -> bool:
+    """Whether a whole binary table is one grid. Raise an error if that is ambiguous."""
     height, width = table.values.shape
-    if table.symbols:
-        if _is_square(width) and width > 3 * height:
+    alone = len(peers) == 1
+    if table.symbols:  # ASCII art is one grid, unless it is very wide or could be several stacked grids.
+        if is_square_image(width) and width > 3 * height:
             return False
-        if width >= 25 and width >= height and len(company) == 1 and not _looks_drawn(table.values):
-            raise _unsure(table, _GRID_OR_ROWS, f"{width}x{height}")
-        return not _stackings(height, width)
-    if height < 4 or width < 3 or not width / 1.5 <= height <= 3 * width or _stackings(height, width):
+        if width >= 25 and width >= height and alone and not _looks_like_image(table.values):
+            raise _needs_size_error(table, _GRID_OR_ROWS, f"{width}x{height}")
+        return not _stacked_heights(height, width)
+    shaped_like_grid = height >= 4 and width >= 3 and width / 1.5 <= height <= 3 * width
+    if not shaped_like_grid or _stacked_heights(height, width):
         return False
-    drawn = any(_looks_drawn(each.values) for each in company[:_SAMPLE] if each.is_binary)
-    if _is_square(width) and not (drawn and height == width):  # as 26 letters of 5 × 5, one to a row, are
-        if drawn and height < 1.5 * width:
-            raise _unsure(table, _GRID_OR_ROWS, f"{width}x{height}")
+    like_image = any(
+        _looks_like_image(peer.values) for peer in peers[:_SAMPLE_SIZE] if is_binary(peer.values)
+    )
+    # Each row may be a flattened square image, as in 26 rows of 25 values for an alphabet of 5 × 5.
+    if is_square_image(width) and not (like_image and height == width):
+        if like_image and height < 1.5 * width:
+            raise _needs_size_error(table, _GRID_OR_ROWS, f"{width}x{height}")
         return False
-    if not drawn and len(company) == 1 and width <= 8 and height >= max(5, width):
-        raise _unsure(table, _GRID_OR_ROWS, f"{width}x{height}")
-    return drawn or (len(company) > (1 if width <= 8 else 2) and height >= width)
+    if like_image:
+        return True
+    if alone and width <= 8 and height >= max(5, width):
+        raise _needs_size_error(table, _GRID_OR_ROWS, f"{width}x{height}")
+    min_files = 2 if width <= 8 else 3  # Several files of one upright size probably hold a letter each.
+    return len(peers) >= min_files and height >= width
 
 
-def _question_stack(table: TextTable) -> None:
+def _check_for_stacked_grids(table: TextTable) -> None:
+    """Raise an error if the rows are probably grids with no lines between them. Add a note if they may be."""
     height, width = table.values.shape
-    heights = _stackings(height, width)
-    if not heights or (width > _WIDEST_STACK and not table.symbols):
+    heights = _stacked_heights(height, width)
+    if not heights or (width > _MAX_STACKED_WIDTH and not table.symbols):
         return
-    if table.symbols or _repeats_in_runs(table.values) or _is_smooth(table.values):
-        raise _unsure(table, "looks like grids stacked with no gap", f"{width}x{heights[0]}")
+    if table.symbols or _repeats_adjacent_rows(table.values) or _is_smooth(table.values):
+        raise _needs_size_error(table, "looks like grids stacked with no gap", f"{width}x{heights[0]}")
     if width <= 12:
         table.notes.append(
             f"each row is a pattern (if they are stacked grids, pass --size {width}x{heights[0]})"
         )
 
 
-def _question_one_line(table: TextTable, company: list[TextTable]) -> None:
+def _check_for_concatenated_grids(table: TextTable, peers: list[TextTable]) -> None:
+    """Raise an error if the table's only row probably holds several grids. Add a note if it may."""
     length = table.values.shape[1]
-    fits = [(w, h) for w, h in _USUAL_SIZES if length % (w * h) == 0 and length > w * h]
-    if not fits or len(company) > 1:
+    sizes = [(w, h) for w, h in _COMMON_SIZES if length % (w * h) == 0 and length > w * h]
+    if not sizes or len(peers) > 1:
         return
-    for width, height in fits:
+    for width, height in sizes:
         rows = table.values.reshape(-1, width)
-        if not _is_square(length) and (_repeats_in_runs(rows) or _is_smooth(rows)):
-            raise _unsure(table, "seems to hold all its patterns on one line", f"{width}x{height}")
-    example = "{}x{}".format(*fits[0])
+        if not is_square_image(length) and (_repeats_adjacent_rows(rows) or _is_smooth(rows)):
+            raise _needs_size_error(table, "seems to hold all its patterns on one line", f"{width}x{height}")
+    example = "{}x{}".format(*sizes[0])
     table.notes.append(f"the line is one pattern (if it holds several, pass their size, as --size {example})")
 
 
-def _stackings(height: int, width: int) -> list[int]:
-    """The heights of upright grids that would fill the rows, the squarest first."""
+def _stacked_heights(height: int, width: int) -> list[int]:
+    """List the heights, from ``width`` to twice that, at which the rows divide into two or more grids."""
     if width < 3:
         return []
     return [each for each in range(width, min(2 * width, height // 2) + 1) if height % each == 0]
 
 
-def _looks_drawn(rows: np.ndarray) -> bool:
-    """A drawing repeats its rows, or changes little from one to the next. A list of patterns does neither."""
+def _looks_like_image(rows: np.ndarray) -> bool:
+    """Whether the rows repeat or change gradually, as those of an image do and separate patterns do not."""
     return len(np.unique(rows, axis=0)) <= 0.8 * len(rows) or _is_smooth(rows)
 
 
 def _is_smooth(rows: np.ndarray) -> bool:
-    high = rows[:_SAMPLE] == rows.max()
-    share = high.mean(0)
-    return len(rows) > 7 and (high[1:] != high[:-1]).mean() < 0.6 * (2 * share * (1 - share)).mean()
+    """Whether adjacent binary rows differ in far fewer cells than independent rows would."""
+    if len(rows) < 8:
+        return False
+    on = rows[:_SAMPLE_SIZE] == rows.max()
+    on_rate = on.mean(0)
+    flip_rate = (on[1:] != on[:-1]).mean()
+    chance_flip_rate = (2 * on_rate * (1 - on_rate)).mean()
+    return flip_rate < 0.6 * chance_flip_rate
 
 
-def _repeats_in_runs(rows: np.ndarray) -> bool:
-    """Whether a row is the same as the next much more often than as any other."""
-    _, kinds, counts = np.unique(rows[:_SAMPLE], axis=0, return_inverse=True, return_counts=True)
-    repeats = int((np.diff(kinds.ravel()) == 0).sum())
+def _repeats_adjacent_rows(rows: np.ndarray) -> bool:
+    """Whether a row equals the next one much more often than it would if the rows were shuffled."""
+    _, row_ids, counts = np.unique(rows[:_SAMPLE_SIZE], axis=0, return_inverse=True, return_counts=True)
+    repeats = int((np.diff(row_ids.ravel()) == 0).sum())
     by_chance = (counts * (counts - 1)).sum() / counts.sum()
     return repeats >= max(3, by_chance + 2 * math.sqrt(by_chance))
 
 
-def _is_square(width: int) -> bool:
-    return width >= 16 and math.isqrt(width) ** 2 == width
-
-
-def _uneven(table: TextTable, height: int) -> ValueError:
-    odd = next(block for block in table.blocks if len(block) != height)
+def _unequal_heights_error(table: TextTable, height: int) -> ValueError:
+    outlier = next(block for block in table.blocks if len(block) != height)
     if table.symbols.startswith(" "):
-        cure = "if they have blank rows, pass their --size"
+        advice = "if they have blank rows, pass their --size"
     else:
-        cure = f"if each line is a pattern, pass --size {table.values.shape[1]}"
+        advice = f"if each line is a pattern, pass --size {table.values.shape[1]}"
     return ValueError(
-        f"{table.path}: the grid at line {table.line_numbers[odd.start]} has {counted(len(odd), 'row')}, "
-        f"and another has {height}; make them alike, or {cure}"
+        f"{table.path}: the grid at line {table.line_numbers[outlier.start]} has "
+        f"{counted(len(outlier), 'row')}, and another has {height}; make them alike, or {advice}"
     )
 
 
-def _unsure(table: TextTable, reason: str, example: str) -> ValueError:
+def _needs_size_error(table: TextTable, reason: str, example: str) -> ValueError:
     return ValueError(
         f"{table.path} {reason}; pass the size of one pattern, such as --size {example}, "
         f"or --size {table.values.shape[1]} if each line is one"

@@ -1,6 +1,7 @@
-"""A text file's numbers, before it is known how they make up patterns."""
+"""The parsed contents of a text file, and the tests on its numbers that the other steps share."""
 
 import itertools
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,16 +13,20 @@ from ..source import listed
 
 @dataclass
 class TextTable:
-    """Rows of numbers, all of one length.
+    """The numbers of a text file, before they are split into patterns.
+
+    A *block* is a run of rows on consecutive lines. A *caption* is a line of text that names a block.
 
     Attributes:
-        line_numbers: where each row stands in the file, counted from 1.
-        columns: where each column stands in the file, counted from 0.
-        caption_lines: the lines of text among the rows, which only grids may have.
-        block_captions: the rows that follow a blank line or a caption, each with its block's caption or ``""``.
-        header: the header's, for each column of the file, or none.
-        labels: each label column's cells, by its place in the file.
-        symbols: the paper and the ink, if the rows were drawn.
+        values: the numbers, ``(rows, columns)``, without the label columns.
+        line_numbers: for each row of ``values``, its line in the file, counted from 1.
+        columns: for each column of ``values``, its column in the file, counted from 0.
+        caption_lines: the numbers of the text lines among the rows. Only a file of grids may have any.
+        block_captions: maps the first row of a block to its caption, or to ``""``. Row 0 may be absent.
+        header: the name of each column of the file. It is empty if there is no header row.
+        labels: maps each label column of the file to its cells.
+        symbols: the background and foreground characters of ASCII art, or ``""`` for a file of numbers.
+        notes: what was decided about the file, for the user to check.
     """
 
     path: Path
@@ -37,27 +42,24 @@ class TextTable:
 
     @property
     def blocks(self) -> list[range]:
-        """The runs of rows between gaps."""
+        """The row indices of each block."""
         starts = sorted({0, *self.block_captions})
-        return [range(a, b) for a, b in zip(starts, [*starts[1:], len(self.values)], strict=True)]
+        return [range(start, stop) for start, stop in itertools.pairwise([*starts, len(self.values)])]
 
-    @property
-    def is_binary(self) -> bool:
-        return is_binary(self.values)
-
-    def find_blocks(self, texts: dict[int, str]) -> None:
-        """``texts`` are the lines that are neither rows nor blank, by their numbers."""
-        words = {number: text.strip(" \t#%/:=-") for number, text in texts.items()}
-        for row, (before, number) in enumerate(itertools.pairwise([0, *self.line_numbers])):
-            if number - before > 1:
-                above = [words[between] for between in range(before + 1, number) if words.get(between)]
+    def find_blocks(self, text_lines: dict[int, str]) -> None:
+        """Fill in ``block_captions``, given the lines that are neither rows nor blank, by line number."""
+        captions = {number: line.strip(" \t#%/:=-") for number, line in text_lines.items()}
+        for row, (previous, number) in enumerate(itertools.pairwise([0, *self.line_numbers])):
+            if number - previous > 1:
+                above = [captions[other] for other in range(previous + 1, number) if captions.get(other)]
                 self.block_captions[row] = above[-1] if above else ""
-        below = {block.start: words.get(self.line_numbers[block[-1]] + 1, "") for block in self.blocks}
-        if all(below.values()) and not words.get(self.line_numbers[0] - 1):
+        # If text follows every block and none precedes the first, the captions are below their blocks.
+        below = {block.start: captions.get(self.line_numbers[block[-1]] + 1, "") for block in self.blocks}
+        if all(below.values()) and not captions.get(self.line_numbers[0] - 1):
             self.block_captions = below
 
     def move_to_labels(self, labels: dict[int, list[str]]) -> None:
-        """Move these columns of the file out of ``values``."""
+        """Remove these columns of the file from ``values``, and keep their cells as labels."""
         if labels:
             require_ram(self.values.nbytes, f"reading {self.path}", "split the file")
             self.values = self.values.compress([column not in labels for column in self.columns], 1)
@@ -65,21 +67,23 @@ class TextTable:
             self.labels = dict(sorted((self.labels | labels).items()))
 
     def describe_column(self, column: int) -> str:
-        """How to speak of a column of the file."""
+        """Format a column of the file for a message, as ``3`` or ``3 (age)``."""
         name = self.header[column] if self.header else ""
         return f"{column + 1} ({name})" if name else str(column + 1)
 
-    def label_flag(self, *more: int) -> str:
-        """The ``--label`` that takes ``more`` columns beside the present labels."""
-        return f"--label {','.join(str(column + 1) for column in sorted({*self.labels, *more})) or 'none'}"
+    def label_flag(self, *extra_columns: int) -> str:
+        """Format the ``--label`` flag that selects the current label columns and ``extra_columns``."""
+        columns = ",".join(str(column + 1) for column in sorted({*self.labels, *extra_columns}))
+        return f"--label {columns or 'none'}"
 
 
 def is_binary(values: np.ndarray) -> bool:
-    """Whether all are 0/1, ±1 or 0/255."""
-    return any(
-        all(((part == low) | (part == high)).all() for part in (values[:1], values))
-        for low, high in ((0, 1), (-1, 1), (0, 255))
-    )
+    """Whether the values are all 0 or 1, all -1 or 1, or all 0 or 255."""
+    for low, high in ((0, 1), (-1, 1), (0, 255)):
+        # The first row is tested alone first, which rejects most tables without a full pass.
+        if all(((part == low) | (part == high)).all() for part in (values[:1], values)):
+            return True
+    return False
 
 
 def all_integers(values: np.ndarray) -> bool:
@@ -87,9 +91,17 @@ def all_integers(values: np.ndarray) -> bool:
 
 
 def is_consecutive(values: np.ndarray) -> bool:
+    """Whether the values are two or more consecutive integers, such as 4, 5, 6."""
     return len(values) > 1 and all_integers(values[:1]) and bool((np.diff(values) == 1).all())
 
 
-def note_skipped_lines(lines: list[int]) -> list[str]:
-    """A note on lines that were taken for titles or comments."""
-    return [f"skipped the text on line{'s' if len(lines) > 1 else ''} {listed(lines)}"] if lines else []
+def is_square_image(size: int) -> bool:
+    """Whether ``size`` values could be a flattened square image of at least 4 × 4."""
+    return size >= 16 and math.isqrt(size) ** 2 == size
+
+
+def note_skipped_lines(line_numbers: list[int]) -> list[str]:
+    """Return a note that lists the lines skipped as titles or comments, or no note if there are none."""
+    if not line_numbers:
+        return []
+    return [f"skipped the text on line{'s' if len(line_numbers) > 1 else ''} {listed(line_numbers)}"]
