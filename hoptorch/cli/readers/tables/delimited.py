@@ -1,4 +1,4 @@
-"""From lines of text to rows of numbers."""
+"""Parsing delimited text, such as CSV, into a table of numbers."""
 
 import csv
 import re
@@ -12,147 +12,169 @@ from ...._utils.ram import require_ram
 from ..source import Reading, counted
 from .dialect import Dialect, sniff_dialect
 from .labels import extract_declared_labels, is_label_name
-from .preamble import find_preamble, is_caption
+from .preamble import find_preamble, is_text_line
 from .text_table import TextTable, is_consecutive, note_skipped_lines
 
-_COMMENT = re.compile(r"\s*(#(?![\w/]+[!?]?\s*[,;\t|]\s*\"?[-+.\d]|\d+\s+[-+.\d])|%\s|//)")  # not "#1,0,1"
-_BITS = re.compile(r"(?<![^\s,;])[01]{2,}(?![^\s,;])")
+# A comment starts with "#", "% " or "//". A row whose first cell starts with "#", as in "#1,0,1", is data.
+_COMMENT = re.compile(r"\s*(#(?![\w/]+[!?]?\s*[,;\t|]\s*\"?[-+.\d]|\d+\s+[-+.\d])|%\s|//)")
+_BIT_STRING = re.compile(r"(?<![^\s,;])[01]{2,}(?![^\s,;])")  # It must fill a whole cell.
 
 
 def read_delimited(
-    path: Path, text: list[str], reading: Reading, advance: Callable[[float], None]
+    path: Path, raw_lines: list[str], reading: Reading, advance: Callable[[float], None]
 ) -> TextTable:
-    """The numbers in the lines of ``text``. ``advance`` is told each share of them that has been parsed."""
-    comments = {number: line for number, line in enumerate(text, 1) if _COMMENT.match(line)}
-    lines = ["" if number in comments else line for number, line in enumerate(text, 1)]
-    lines = _spread_bits(_without_brackets(lines))
+    """Parse the lines of a file, and call ``advance`` with each fraction of them that is done."""
+    # Normalise the lines. Unwanted lines are blanked rather than removed, to preserve the line numbers.
+    comments = {number: line for number, line in enumerate(raw_lines, 1) if _COMMENT.match(line)}
+    lines = ["" if number in comments else line for number, line in enumerate(raw_lines, 1)]
+    lines = _split_bit_strings(_strip_brackets(lines))
     dialect = sniff_dialect(path, lines, reading.decimal)
-    _join_quoted(lines, dialect)
-    open_ended = {
+    _join_multiline_cells(lines, dialect)
+    with_trailing_delimiter = {
         number for number, line in enumerate(lines, 1) if line.rstrip(" ").endswith(dialect.delimiter)
     }
     lines = [dialect.trim(line) for line in lines]
-    numbers = [number for number, line in enumerate(lines, 1) if line]
-    preamble = find_preamble(
-        path, [lines[number - 1] for number in numbers], numbers, dialect, reading.header
-    )
-    titles = [number for place, number in enumerate(numbers[: preamble.length]) if place != preamble.header]
-    values, kept, captions = _parse(path, lines, numbers[preamble.length :], preamble.width, dialect, advance)
-    texts = comments | {number: lines[number - 1] for number in (*titles, *captions)}
-    table = TextTable(path, values, kept, list(range(preamble.width)), captions)
-    table.find_blocks(texts)
-    if preamble.header is not None:
-        number = numbers[preamble.header]
-        _name_columns(table, dialect.split(lines[number - 1]), reading)
+
+    # Separate the preamble from the data, and parse the data.
+    line_numbers = [number for number, line in enumerate(lines, 1) if line]
+    preamble = find_preamble(path, [line for line in lines if line], line_numbers, dialect, reading.header)
+    titles = [line_numbers[index] for index in range(preamble.length) if index != preamble.header_index]
+    data_lines, width = line_numbers[preamble.length :], preamble.width
+    values, row_lines, captions = _parse_rows(path, lines, data_lines, width, dialect, advance)
+
+    table = TextTable(path, values, row_lines, list(range(width)), captions)
+    text_lines = comments | {number: lines[number - 1] for number in (*titles, *captions)}
+    table.find_blocks(text_lines)
+    if preamble.header_index is not None:
+        number = line_numbers[preamble.header_index]
+        _set_header(table, dialect.split(lines[number - 1]), reading)
         table.notes.append(f"line {number} is the header")
-    table.notes += note_skipped_lines(sorted(texts))
-    table.notes += ["commas are decimal"] if dialect.decimal == "," else []
-    if open_ended.issuperset(kept) and len(table.columns) == preamble.width:
-        table.notes.append(f"column {preamble.width + 1} is empty, and left out")
+    table.notes += note_skipped_lines(sorted(text_lines))
+    if dialect.decimal == ",":
+        table.notes.append("commas are decimal")
+    if with_trailing_delimiter.issuperset(row_lines) and len(table.columns) == width:
+        table.notes.append(f"column {width + 1} is empty, and left out")
 
-    def cells(column: int) -> list[str]:
-        if column >= preamble.width:
-            return [""] * len(kept)
-        return [dialect.cell_at(lines[number - 1], column, preamble.width) for number in kept]
+    def column_text(column: int) -> list[str]:
+        if column >= width:  # The header names more columns than the rows have.
+            return [""] * len(row_lines)
+        return [dialect.cell_at(lines[number - 1], column, width) for number in row_lines]
 
-    extract_declared_labels(table, cells, reading)
+    extract_declared_labels(table, column_text, reading)
     return table
 
 
-def _without_brackets(lines: list[str]) -> list[str]:
-    """Rows may be pasted from a program: ``[1, -1, 1],``."""
+def _strip_brackets(lines: list[str]) -> list[str]:
+    """Reduce rows that were pasted from source code, such as ``x = [[1, -1, 1],``, to their cells."""
     if not any(re.match(r"\s*(\w+\s*=\s*)?[\[{(][\[{(\s]*[-+\d]", line) for line in lines[:20]):
         return lines
     return [re.sub(r"^\s*(\w+\s*=\s*)?[\[{(\s]*|[\]})\s,;]*$", "", line) for line in lines]
 
 
-def _spread_bits(lines: list[str]) -> list[str]:
-    """``0110`` is four units, where most lines are such a run, alone or with a label."""
+def _split_bit_strings(lines: list[str]) -> list[str]:
+    """Turn ``0110`` into four cells, if most lines are such a bit string, alone or with one label."""
     sample = [line for line in lines[:200] if re.search(r"\d", line)]
-    cells = [re.split(r"[\s,;]+", line.strip(), maxsplit=2) for line in sample]
-    runs = [
-        max(each, key=len) for each in cells if len(each) == 1 or (len(each) == 2 and max(map(len, each)) > 8)
-    ]
-    runs = [run for run in runs if _BITS.fullmatch(run)]
-    if 2 * len(runs) <= len(sample) or not any(run[0] == "0" or len(run) > 2 for run in runs):
+    bit_strings = []
+    for line in sample:
+        cells = re.split(r"[\s,;]+", line.strip(), maxsplit=2)
+        longest = max(cells, key=len)
+        if (len(cells) == 1 or (len(cells) == 2 and len(longest) > 8)) and _BIT_STRING.fullmatch(longest):
+            bit_strings.append(longest)
+    may_be_decimal = all(bits in ("10", "11") for bits in bit_strings)
+    if 2 * len(bit_strings) <= len(sample) or may_be_decimal:
         return lines
-    shortest, mark = (len(runs[-1]) + 1) // 2, next((mark for mark in "\t;," if mark in sample[-1]), " ")
-    return [_BITS.sub(lambda run: mark.join(run[0]) if len(run[0]) >= shortest else run[0], x) for x in lines]
+    delimiter = next((char for char in "\t;," if char in sample[-1]), " ")
+    min_length = (len(bit_strings[-1]) + 1) // 2  # A shorter match is a label, such as 10.
+
+    def split(match: re.Match[str]) -> str:
+        return delimiter.join(match[0]) if len(match[0]) >= min_length else match[0]
+
+    return [_BIT_STRING.sub(split, line) for line in lines]
 
 
-def _join_quoted(lines: list[str], dialect: Dialect) -> None:
-    """Bring a row whose quoted cell has line breaks on to its first line."""
+def _join_multiline_cells(lines: list[str], dialect: Dialect) -> None:
+    """Move each row that has line breaks inside a quoted cell on to its first line, in place."""
     if not any(line.count('"') % 2 for line in lines):
         return
-    reader, start = csv.reader(list(lines), delimiter=dialect.delimiter, skipinitialspace=True), 0
+    reader = csv.reader(list(lines), delimiter=dialect.delimiter, skipinitialspace=True)
+    start = 0
     for _ in reader:
         end = reader.line_num
         if end - start > 1:
-            if not lines[end - 1].count('"') % 2:
+            if lines[end - 1].count('"') % 2 == 0:
                 raise csv.Error(f"a quotation mark on line {start + 1} is never closed")
-            lines[start:end] = [" ".join(lines[start:end]), *[""] * (end - start - 1)]
+            lines[start:end] = [" ".join(lines[start:end])] + [""] * (end - start - 1)
         start = end
 
 
-def _parse(
+def _parse_rows(
     path: Path,
     lines: list[str],
-    numbers: list[int],
+    line_numbers: list[int],
     width: int,
     dialect: Dialect,
     advance: Callable[[float], None],
 ) -> tuple[np.ndarray, list[int], list[int]]:
-    """The rows, in float32 if that holds them exactly; their line numbers; and those of the captions."""
-    most = sum(len(lines[number - 1]) >= width - 1 for number in numbers)
-    require_ram(6 * most * width, f"reading {path}", "split the file")
-    values: np.ndarray = np.empty((most, width), np.float32)
-    kept: list[int] = []
-    captions: list[int] = []
-    for part in chunks(len(numbers), width, 1 << 20):
-        rows = dialect.parse_with_numpy([lines[number - 1] for number in numbers[part]])
-        if rows is not None and rows.shape == (len(numbers[part]), width):
-            kept += numbers[part]
+    """Parse the given lines in chunks. Return the rows, their line numbers, and those of the captions.
+
+    The rows are kept in float32 until a chunk has a value that needs float64.
+    """
+    max_rows = sum(len(lines[number - 1]) >= width - 1 for number in line_numbers)
+    require_ram(6 * max_rows * width, f"reading {path}", "split the file")
+    values: np.ndarray = np.empty((max_rows, width), np.float32)
+    row_lines: list[int] = []
+    caption_lines: list[int] = []
+    for part in chunks(len(line_numbers), width, 1 << 20):
+        chunk, start = line_numbers[part], len(row_lines)
+        rows = dialect.parse_with_numpy([lines[number - 1] for number in chunk])
+        if rows is not None and rows.shape == (len(chunk), width):
+            row_lines += chunk
         else:
-            found = []
-            for number in numbers[part]:
+            parsed = []
+            for number in chunk:
                 cells = dialect.split(lines[number - 1])
                 if len(cells) == width:
-                    found.append(dialect.parse_cells(cells))
-                    kept.append(number)
-                elif is_caption(cells, dialect) or (len(cells) == 1 and width > 2):
-                    captions.append(number)
+                    parsed.append(dialect.parse_cells(cells))
+                    row_lines.append(number)
+                elif is_text_line(cells, dialect) or (len(cells) == 1 and width > 2):
+                    caption_lines.append(number)
                 else:
-                    raise _ragged(path, number, len(cells), width, kept)
-            rows = np.array(found).reshape(-1, width)
-        with np.errstate(over="ignore"):
-            if values.dtype == np.float32 and not np.array_equal(
-                rows.astype(np.float32), rows, equal_nan=True
-            ):
-                require_ram(10 * values.size, f"reading {path}", "split the file")
-                values, narrow = np.empty(values.shape), values[: len(kept) - len(rows)]
-                values[: len(narrow)] = narrow
-        values[len(kept) - len(rows) : len(kept)] = rows
-        advance(len(numbers[part]) / len(numbers))
-    return values[: len(kept)], kept, captions
+                    raise _ragged_row_error(path, number, len(cells), width, row_lines)
+            rows = np.array(parsed).reshape(-1, width)
+        if values.dtype == np.float32 and not _fits_float32(rows):
+            require_ram(10 * values.size, f"reading {path}", "split the file")
+            earlier_rows = values[:start]
+            values = np.empty(values.shape, np.float64)
+            values[:start] = earlier_rows
+        values[start : len(row_lines)] = rows
+        advance(len(chunk) / len(line_numbers))
+    return values[: len(row_lines)], row_lines, caption_lines
 
 
-def _ragged(path: Path, number: int, count: int, width: int, earlier: list[int]) -> ValueError:
-    others = f"line {earlier[0]} has" if earlier else "the other lines have"
-    cure = "each row must be whole" if earlier else "pass --header if it is one"
-    return ValueError(f"{path}, line {number}: {counted(count, 'value')}, but {others} {width}; {cure}")
+def _fits_float32(rows: np.ndarray) -> bool:
+    with np.errstate(over="ignore"):
+        return np.array_equal(rows.astype(np.float32), rows, equal_nan=True)
 
 
-def _name_columns(table: TextTable, header: list[str], reading: Reading) -> None:
-    """A header may have a name too few, for R's row names, or more names than the rows have values."""
-    names, width, first = [cell.strip() for cell in header], len(table.columns), table.values[:, 0]
-    if len(names) != width and all(name.isdigit() for name in names):  # it gives sizes, and names nothing
+def _ragged_row_error(path: Path, number: int, count: int, width: int, row_lines: list[int]) -> ValueError:
+    others = f"line {row_lines[0]} has" if row_lines else "the other lines have"
+    advice = "each row must be whole" if row_lines else "pass --header if it is one"
+    return ValueError(f"{path}, line {number}: {counted(count, 'value')}, but {others} {width}; {advice}")
+
+
+def _set_header(table: TextTable, cells: list[str], reading: Reading) -> None:
+    """Name the table's columns from the header row, which may be shorter or longer than the rows of data."""
+    names = [cell.strip() for cell in cells]
+    width, first_column = len(table.columns), table.values[:, 0]
+    if len(names) != width and all(name.isdigit() for name in names):  # These are sizes, such as "3 7 5".
         return
-    if len(names) == width - 1 and (np.isnan(first).all() or is_consecutive(first)):
-        table.header = ["", *names]
+    if len(names) == width - 1 and (np.isnan(first_column).all() or is_consecutive(first_column)):
+        table.header = ["", *names]  # R does not name the column of row names.
     elif len(names) >= width:
-        let_go = {label.casefold() for label in reading.labels or ()}
+        # Any extra names belong to empty columns, and only a label column may be empty.
+        requested = {label.casefold() for label in reading.labels or ()}
         for column, name in enumerate(names[width:], width + 1):
-            if not (is_label_name(name) or let_go & {name.casefold(), str(column)}):
+            if not (is_label_name(name) or name.casefold() in requested or str(column) in requested):
                 raise ValueError(
                     f"{table.path} has {len(names)} columns in its header, but {width} values in each row: "
                     f"column {column} ({name}) is empty; fill it in, or leave it out with --label {column}"

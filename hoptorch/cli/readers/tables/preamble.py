@@ -1,4 +1,4 @@
-"""The lines above the numbers: titles, and perhaps a header."""
+"""Finding the preamble of a table: the titles, header row and row of units above the first row of data."""
 
 import math
 import re
@@ -12,136 +12,172 @@ from .dialect import Dialect, is_missing, is_quantity
 from .labels import is_label_name
 from .text_table import all_integers, is_binary, is_consecutive
 
-_SAMPLE = 60
-_TOO_LONG_FOR_CHANCE = 16
-
-Rows = dict[int, np.ndarray]
+_SAMPLE_ROWS = 60
+_TOO_LONG_FOR_CHANCE = 16  # A first row of this many consecutive numbers is always a header.
 
 
 class Preamble(NamedTuple):
-    """The first ``length`` lines are no data; the one at ``header``, if any, names the ``width`` columns."""
+    """The number of lines above the data, the index of the header row among them, and the data's width."""
 
     length: int
-    header: int | None
+    header_index: int | None
     width: int
 
 
 def find_preamble(
-    path: Path, lines: list[str], numbers: list[int], dialect: Dialect, header: bool | None
+    path: Path, lines: list[str], line_numbers: list[int], dialect: Dialect, has_header: bool | None
 ) -> Preamble:
-    """``lines`` are neither blank nor comments, and ``numbers`` say where they stand in the file."""
-    width, rows = _sample(path, lines, numbers, dialect)
-    found, named = None, False
-    for place, line in enumerate(lines):
+    """Walk down from the top, comparing each line with a sample of the data, until one is a row of data.
+
+    ``lines`` holds no blank lines or comments, and ``line_numbers`` gives their positions in the file.
+    ``has_header`` is True for ``--header``, False for ``--no-header``, and None to detect it.
+    """
+    width, sample = _sample_rows(path, lines, line_numbers, dialect)
+    header_index = None
+    header_is_final = False  # A header of the wrong width can still be replaced by one of the right width.
+    for index, line in enumerate(lines):
         cells = [cell.strip() for cell in dialect.split(line)]
-        row, below = dialect.parse_cells(cells), [other for other in rows if other > place]
+        row = dialect.parse_cells(cells)
         if len(cells) != width:
-            if not (_is_title(cells, row, rows, dialect) or (header and found is None)):
-                return Preamble(place, found, width)
-            if found is None and header is not False and _may_name(cells, width, dialect, header):
-                found = place
+            header_is_due = has_header and header_index is None
+            if not (_is_title(cells, row, sample, dialect) or header_is_due):
+                return Preamble(index, header_index, width)
+            may_have_header = header_index is None and has_header is not False
+            if may_have_header and _is_ragged_header(cells, width, dialect, has_header):
+                header_index = index
             continue
-        if header is False or not below:
-            return Preamble(place, found, width)
-        body = np.stack([rows[other] for other in below])
-        numeric = np.isfinite(body).any(0)
-        verdict: bool | None
-        if named:  # only a line of units may follow
-            verdict = not np.isfinite(row).any() and bool(_words(cells, row, numeric))
-        elif header:
-            verdict = found is None or not np.isfinite(row[numeric]).all()
+        below = [other for other in sample if other > index]
+        if has_header is False or not below:
+            return Preamble(index, header_index, width)
+        body = np.stack([sample[other] for other in below])
+        numeric_columns = np.isfinite(body).any(0)
+        in_preamble: bool | None
+        if header_is_final:  # Only a row of units, such as "cm,kg", may follow the header.
+            words = _words_over_numbers(cells, row, numeric_columns)
+            in_preamble = bool(words) and not np.isfinite(row).any()
+        elif has_header:
+            in_preamble = header_index is None or not np.isfinite(row[numeric_columns]).all()
         else:
-            written = [cell for other in below[-5:] for cell in dialect.split(lines[other])]
-            verdict = _is_header(cells, row, body, written)
-        if verdict is None:
+            body_cells = [cell for other in below[-5:] for cell in dialect.split(lines[other])]
+            in_preamble = _is_header(cells, row, body, body_cells)
+        if in_preamble is None:
             raise ValueError(
-                f"{path}, line {numbers[place]} may be a header or a pattern; pass --header or --no-header"
+                f"{path}, line {line_numbers[index]} may be a header or a pattern; "
+                "pass --header or --no-header"
             )
-        if not verdict:
-            return Preamble(place, found, width)
-        found, named = found if named else place, True
+        if not in_preamble:
+            return Preamble(index, header_index, width)
+        if not header_is_final:
+            header_index, header_is_final = index, True
     raise ValueError(f"{path} has no rows of numbers")
 
 
-def _sample(path: Path, lines: list[str], numbers: list[int], dialect: Dialect) -> tuple[int, Rows]:
-    """The width of the lines that hold most numbers, and some of those lines, from the last one up."""
-    places = range(len(lines) - 1, -1, -max(1, len(lines) // _SAMPLE))
-    rows = {place: dialect.parse_cells(dialect.split(lines[place])) for place in places}
-    widths: Counter[int] = Counter()
+def _sample_rows(
+    path: Path, lines: list[str], line_numbers: list[int], dialect: Dialect
+) -> tuple[int, dict[int, np.ndarray]]:
+    """Return the table's width, and evenly spaced rows of that width by line index, last row first.
+
+    Each sampled line votes for its own width, with one vote for each number in it.
+    """
+    step = max(1, len(lines) // _SAMPLE_ROWS)
+    rows = {index: dialect.parse_cells(dialect.split(lines[index])) for index in range(len(lines))[::-step]}
+    votes: Counter[int] = Counter()
     for row in rows.values():
-        widths[len(row)] += int(np.isfinite(row).sum())
-    if not widths.total():
-        example = f"; line {numbers[-1]} starts with {dialect.split(lines[-1])[0][:20]!r}" if lines else ""
-        raise ValueError(f"{path} has no rows of numbers{example}")
-    width = widths.most_common(1)[0][0]
-    return width, {place: row for place, row in rows.items() if len(row) == width and np.isfinite(row).any()}
+        votes[len(row)] += int(np.isfinite(row).sum())
+    if not votes.total():
+        hint = f"; line {line_numbers[-1]} starts with {dialect.split(lines[-1])[0][:20]!r}" if lines else ""
+        raise ValueError(f"{path} has no rows of numbers{hint}")
+    width = votes.most_common(1)[0][0]
+    return width, {index: row for index, row in rows.items() if len(row) == width and np.isfinite(row).any()}
 
 
-def is_caption(cells: list[str], dialect: Dialect) -> bool:
-    """Whether a line that does not fit the table is words, and not a damaged row."""
+def is_text_line(cells: list[str], dialect: Dialect) -> bool:
+    """Whether at least half of the filled cells are words, so that the line is not just a damaged row."""
     filled = [cell for cell in cells if not is_missing(cell)]
     words = [cell for cell in filled if math.isnan(dialect.parse_cell(cell))]
-    return not filled or (bool(words) and 2 * len(words) >= len(filled))
+    return 2 * len(words) >= len(filled)
 
 
-def _is_title(cells: list[str], row: np.ndarray, rows: Rows, dialect: Dialect) -> bool:
-    """Whether a line of another width is words, or the sizes of two-level patterns, as ``3 7 5`` is."""
-    last = next(iter(rows.values()))
-    if len(row) < 5 and len(last) in row and row.min() >= 1 and is_binary(np.stack(list(rows.values()))):
+def _is_title(cells: list[str], row: np.ndarray, sample: dict[int, np.ndarray], dialect: Dialect) -> bool:
+    """Whether a line of the wrong width is text, or gives the sizes of binary patterns, as ``3 7 5`` does."""
+    last_row = next(iter(sample.values()))
+    lists_sizes = len(row) < 5 and len(last_row) in row and row.min() >= 1
+    if lists_sizes and is_binary(np.stack(list(sample.values()))):
         return True
-    cut_short = np.isfinite(row).any() and np.array_equal(np.isnan(row), np.isnan(last[: len(row)]))
-    return not cut_short and is_caption(cells, dialect)
+    # A truncated row of data has its text and its numbers in the same columns as a complete row.
+    truncated = np.isfinite(row).any() and np.array_equal(np.isnan(row), np.isnan(last_row[: len(row)]))
+    return not truncated and is_text_line(cells, dialect)
 
 
-def _may_name(cells: list[str], width: int, dialect: Dialect, header: bool | None) -> bool:
-    """Whether a line of another width is the header. R gives the column of row names no name."""
-    if header and not is_caption(cells, dialect):
+def _is_ragged_header(cells: list[str], width: int, dialect: Dialect, has_header: bool | None) -> bool:
+    """Whether a line of the wrong width is the header row.
+
+    A header is one cell short if R wrote it, because R does not name the column of row names. It is too long
+    if the last columns of the data are empty.
+    """
+    if has_header and not is_text_line(cells, dialect):
         return True
-    if dialect.delimiter == " ":
-        return bool(header) and len(cells) >= width - 1
+    if dialect.delimiter == " ":  # Any title splits into cells at its spaces, so only --header is trusted.
+        return bool(has_header) and len(cells) >= width - 1
     return len(cells) > width or (len(cells) == width - 1 and width > 2 and all(cells))
 
 
-def _words(cells: list[str], row: np.ndarray, numeric: np.ndarray) -> list[str]:
-    """The text that stands over columns of numbers."""
-    return [
-        cells[column] for column in np.flatnonzero(np.isnan(row) & numeric) if not is_missing(cells[column])
-    ]
+def _words_over_numbers(cells: list[str], row: np.ndarray, numeric_columns: np.ndarray) -> list[str]:
+    """Return the cells that hold text although their columns hold numbers further down."""
+    columns = np.flatnonzero(np.isnan(row) & numeric_columns)
+    return [cells[column] for column in columns if not is_missing(cells[column])]
 
 
-def _is_header(cells: list[str], row: np.ndarray, body: np.ndarray, written: list[str]) -> bool | None:
-    """None if it may as well be a pattern. ``body`` is some rows below, and ``written`` their cells."""
-    numeric = np.isfinite(body).any(0)
-    words, figures = _words(cells, row, numeric), row[np.isfinite(row)]
-    if not len(figures):
-        return bool(words) or None
-    numbered = is_consecutive(figures) and figures[0] in (0, 1)
+def _is_header(cells: list[str], row: np.ndarray, body: np.ndarray, body_cells: list[str]) -> bool | None:
+    """Whether a line of the table's width is the header row, or None if that is ambiguous.
+
+    ``row`` is ``cells`` parsed. ``body`` is the sampled rows below, and ``body_cells`` the text of a few.
+    """
+    numeric_columns = np.isfinite(body).any(0)
+    words = _words_over_numbers(cells, row, numeric_columns)
+    numbers = row[np.isfinite(row)]
+    if len(numbers) == 0:
+        return True if words else None
+
+    # Words mixed with numbers are either a header, such as "0,1,2,label", or a row with a bad cell.
     if words:
         if all(map(is_quantity, words)):
             return False
-        if all_integers(figures) and (len(words) > len(figures) or all(map(is_label_name, words))):
+        if all_integers(numbers) and (len(words) > len(numbers) or all(map(is_label_name, words))):
             return True
-        return None if is_consecutive(figures) and len(figures) > 2 else False
-    titled = [cell for cell, value in zip(cells, row, strict=True) if np.isnan(value) and is_label_name(cell)]
-    if not written[0].strip():  # an empty margin, and no corner above an index
-        titled = list(filter(None, titled))
-    if titled and numbered and (not numeric[0] or not numeric[-1] or figures[0] == 0):
-        return True
-    if any(titled) or (titled and numbered):
+        return None if is_consecutive(numbers) and len(numbers) > 2 else False
+
+    # What remains has a number above each numeric column, and perhaps names above the others. An empty
+    # cell counts as a name, since pandas writes one above its index, unless the column is empty too.
+    label_names = [
+        cell for cell, value in zip(cells, row, strict=True) if np.isnan(value) and is_label_name(cell)
+    ]
+    if not body_cells[0].strip():
+        label_names = [name for name in label_names if name]
+    counts_columns = is_consecutive(numbers) and numbers[0] in (0, 1)
+    if label_names and counts_columns:
+        text_at_an_end = not numeric_columns[0] or not numeric_columns[-1]
+        return True if text_at_an_end or numbers[0] == 0 else None
+    if any(label_names):
         return None
-    if numbered:
-        return _numbers_the_columns(figures, body[:, numeric], written)
-    years = is_consecutive(figures) and 1800 < figures[0] < 2200
-    return None if years else False
+    if counts_columns:
+        return _is_numbered_header(numbers, body[:, numeric_columns], body_cells)
+    may_be_years = is_consecutive(numbers) and 1800 < numbers[0] < 2200
+    return None if may_be_years else False
 
 
-def _numbers_the_columns(figures: np.ndarray, body: np.ndarray, written: list[str]) -> bool | None:
-    """For a first line of 0, 1, 2... as pandas writes, or of 1, 2, 3..."""
-    if len(figures) >= _TOO_LONG_FOR_CHANCE:
+def _is_numbered_header(numbers: np.ndarray, body: np.ndarray, body_cells: list[str]) -> bool | None:
+    """Whether a first row of 0, 1, 2... or 1, 2, 3... is a header, or None if that is ambiguous.
+
+    The longer the row is, and the less the data below it look like small integers, the likelier a header is.
+    """
+    if len(numbers) >= _TOO_LONG_FOR_CHANCE:
         return True
-    all_decimals = all(re.search(r"[^\d\s+-]", cell) for cell in written) and not all_integers(body)
-    if len(figures) < 4:
-        return (True if all_decimals else None) if figures[0] == 0 and not all_integers(body) else False
+    all_decimals = all(re.search(r"[^\d\s+-]", cell) for cell in body_cells) and not all_integers(body)
+    if len(numbers) < 4:
+        if numbers[0] != 0 or all_integers(body):
+            return False
+        return True if all_decimals else None
     if all_decimals or np.isin(body, (-1, 0, 1, 255)).all():
         return True
-    return False if figures[0] == 1 and all_integers(body) else None
+    return False if numbers[0] == 1 and all_integers(body) else None
