@@ -1,4 +1,10 @@
-"""Which columns are labels. Numbers are so only by a flag, by name, or where no pixel could be."""
+"""Finding the label columns, which name a pattern and are not part of it.
+
+*Declared* labels are chosen by ``--label``, have a name such as ``class``, or hold text. *Inferred* labels
+are columns of integers at either end of the rows that clearly differ from the other columns.
+
+Here a ``column`` counts the columns of the file, and an ``index`` counts those still in ``table.values``.
+"""
 
 import itertools
 import math
@@ -9,52 +15,43 @@ import numpy as np
 
 from ..source import Reading
 from .dialect import is_missing, is_quantity
-from .text_table import TextTable, all_integers, is_binary, is_consecutive
+from .text_table import TextTable, all_integers, is_binary, is_consecutive, is_square_image
 
-_LABEL = re.compile(r"labels?|class|category|target|name|file ?_?(name)?", re.I)
-_INDEX = re.compile(r"|id|index|digit|letter|unnamed: \d+", re.I)  # labels, unless they hold fractions
-_SMALLEST_PICTURE, _SURELY_A_PICTURE = 16, 64
+_LABEL_NAME = re.compile(r"labels?|class|category|target|name|file ?_?(name)?", re.I)
+# A column with one of these names, or with no name, is a label only if it holds no fractions.
+_INDEX_NAME = re.compile(r"|id|index|digit|letter|unnamed: \d+", re.I)
+_SURELY_AN_IMAGE = 64  # From this size up, a square number of columns is not taken for a coincidence.
 
-Cells = Callable[[int], list[str]]
+ColumnText = Callable[[int], list[str]]  # It returns the unparsed cells of one column of the file.
 
 
 def is_label_name(name: str) -> bool:
-    return bool(_LABEL.fullmatch(name) or _INDEX.fullmatch(name))
+    """Whether a header cell suggests a label column. An empty cell does."""
+    return bool(_LABEL_NAME.fullmatch(name) or _INDEX_NAME.fullmatch(name))
 
 
-def extract_declared_labels(table: TextTable, cells: Cells, reading: Reading) -> None:
-    """Take out the labels that ``--label`` or the header names, and text. What is left must be numbers."""
+def extract_declared_labels(table: TextTable, column_text: ColumnText, reading: Reading) -> None:
+    """Move the declared label columns out of the values, and check that only numbers remain."""
     if reading.labels is None:
-        named = [column for column in table.columns if _named_as_label(table, column)]
+        named = [column for column in table.columns if _has_label_name(table, column)]
     else:
-        named = [_find(table, name) for name in reading.labels if name.lower() != "none"]
-    table.move_to_labels({column: cells(column) for column in named})
-    if reading.labels is None or named:
-        empty = np.isnan(table.values).all(0)
-        found = {column: cells(column) for column in itertools.compress(table.columns, empty)}
+        named = [_resolve_column(table, name) for name in reading.labels if name.lower() != "none"]
+    table.move_to_labels({column: column_text(column) for column in named})
+    if reading.labels is None or named:  # With "--label none", even a column of text is not a label.
+        has_no_numbers = np.isnan(table.values).all(0)
+        texts = {column: column_text(column) for column in itertools.compress(table.columns, has_no_numbers)}
         table.move_to_labels(
-            {column: texts for column, texts in found.items() if _is_text(table, column, texts)}
+            {column: cells for column, cells in texts.items() if _is_text_label(table, column, cells)}
         )
     if not table.columns:
         raise ValueError(f"{table.path} has labels, but no columns of numbers")
-    _require_numbers(table, cells)
+    _require_numbers(table, column_text)
 
 
-def extract_inferred_labels(table: TextTable, reading: Reading) -> None:
-    """Take out a column of numbers that is plainly no part of the patterns, and refuse where it may be."""
-    units = None if reading.shape is None else math.prod(reading.shape)
-    if reading.labels is not None or len(table.columns) == units:
-        return
-    found = _y(table, units) or _beside_small_values(table, units, reading.real) or _spare(table, units)
-    if not found and units is None and not table.header and len(table.values) > 4:
-        first = table.values[:, 0]
-        if is_consecutive(first) and first[0] in (0, 1):
-            raise _doubt(table, [0], "counts the rows")
-    table.move_to_labels({table.columns[i]: [f"{x:.0f}" for x in table.values[:, i].tolist()] for i in found})
-
-
-def _find(table: TextTable, name: str) -> int:
-    width, names = len(table.columns), [each.casefold() for each in table.header]
+def _resolve_column(table: TextTable, name: str) -> int:
+    """Find the column for a value of ``--label``: a position from either end, a name, first or last."""
+    width = len(table.columns)
+    names = [each.casefold() for each in table.header]
     if re.fullmatch(r"-?\d+", name) and 0 < abs(int(name)) <= width:
         return int(name) - 1 if int(name) > 0 else width + int(name)
     if name.casefold() in names:
@@ -67,150 +64,184 @@ def _find(table: TextTable, name: str) -> int:
     )
 
 
-def _named_as_label(table: TextTable, column: int) -> bool:
-    if not table.header or not is_label_name(name := table.header[column]) or (not name and column):
+def _has_label_name(table: TextTable, column: int) -> bool:
+    """Whether the header marks a column as a label. An empty name does so only in the first column."""
+    if not table.header:
+        return False
+    name = table.header[column]
+    if not is_label_name(name) or (not name and column > 0):
         return False
     values = table.values[:, column]
-    if _INDEX.fullmatch(name) and not all_integers(values[np.isfinite(values)]):
-        raise _doubt(table, [column], "is named like a label, but holds fractions")
+    if _INDEX_NAME.fullmatch(name) and not all_integers(values[np.isfinite(values)]):
+        raise _ambiguous_label_error(table, [column], "is named like a label, but holds fractions")
     return True
 
 
-def _is_text(table: TextTable, column: int, texts: list[str]) -> bool:
-    """Whether a column with no number in it is labels. If it is not, it is a mistake."""
-    if table.header and table.header[column]:
-        return not any(map(is_quantity, texts)) and not all(map(is_missing, texts))
-    if not any(texts):
-        return column == 0 or all(earlier not in table.columns for earlier in range(column))  # a margin
-    at_an_end = column in (*table.columns[:2], *table.columns[-2:])
-    return at_an_end and not any(map(is_quantity, texts)) and not all(map(is_missing, texts))
+def _is_text_label(table: TextTable, column: int, cells: list[str]) -> bool:
+    """Whether a column without numbers is a label, rather than missing values or numbers with units."""
+    is_named = bool(table.header and table.header[column])
+    if not is_named:
+        if not any(cells):  # An empty column is dropped only if it is a left margin.
+            return all(earlier not in table.columns for earlier in range(column))
+        if column not in (*table.columns[:2], *table.columns[-2:]):
+            return False
+    return not any(map(is_quantity, cells)) and not all(map(is_missing, cells))
 
 
-def _require_numbers(table: TextTable, cells: Cells) -> None:
-    sound = np.isfinite(table.values)
-    if sound.all():
+def _require_numbers(table: TextTable, column_text: ColumnText) -> None:
+    """Raise an error that points to the first cell that is not a finite number, if there is one."""
+    finite = np.isfinite(table.values)
+    if finite.all():
         return
-    row, place = np.unravel_index(sound.argmin(), sound.shape)
-    column = table.columns[place]
-    cell, cure = cells(column)[row], f"leave the column out with {table.label_flag(column)}"
-    if not sound[:, place].any() and not any(cells(column)):
-        raise ValueError(
-            f"{table.path}: column {table.describe_column(column)} is empty; fill it in, or {cure}"
-        )
-    if not row and not table.header and not is_missing(cell) and sound[1:, place].any():
-        cure = "pass --header if the line is one"
-    fault = f"holds {cell[:30]!r}, which is not a number" if cell else "is empty"
+    row, index = np.unravel_index(finite.argmin(), finite.shape)
+    column = table.columns[index]
+    cells, name = column_text(column), table.describe_column(column)
+    advice = f"leave the column out with {table.label_flag(column)}"
+    if not finite[:, index].any() and not any(cells):
+        raise ValueError(f"{table.path}: column {name} is empty; fill it in, or {advice}")
+    cell = cells[row]
+    if row == 0 and not table.header and not is_missing(cell) and finite[1:, index].any():
+        advice = "pass --header if the line is one"
+    problem = f"holds {cell[:30]!r}, which is not a number" if cell else "is empty"
     raise ValueError(
-        f"{table.path}, line {table.line_numbers[row]}: column {table.describe_column(column)} {fault}; correct it, or {cure}"
+        f"{table.path}, line {table.line_numbers[row]}: column {name} {problem}; correct it, or {advice}"
     )
 
 
-def _doubt(table: TextTable, places: list[int], reason: str) -> ValueError:
-    """``places`` index the present columns."""
-    columns = [table.columns[place] for place in places]
+def extract_inferred_labels(table: TextTable, reading: Reading) -> None:
+    """Move numeric columns that are clearly labels out of the values. Raise an error if one only may be.
+
+    Three heuristics are tried in turn. Each takes ``units``, the size of a pattern if that is known, and
+    returns the indices of the labels that it finds.
+    """
+    units = None if reading.shape is None else math.prod(reading.shape)
+    if reading.labels is not None or len(table.columns) == units:
+        return
+    indices = (
+        _find_y_column(table, units)
+        or _find_out_of_range_columns(table, units, reading.real)
+        or _find_surplus_columns(table, units)
+    )
+    if not indices and units is None and not table.header and len(table.values) > 4:
+        first_column = table.values[:, 0]
+        if is_consecutive(first_column) and first_column[0] in (0, 1):
+            raise _ambiguous_label_error(table, [0], "counts the rows")
+    table.move_to_labels(
+        {table.columns[i]: [f"{value:.0f}" for value in table.values[:, i].tolist()] for i in indices}
+    )
+
+
+def _find_y_column(table: TextTable, units: int | None) -> list[int]:
+    """Find a first or last column named ``y``. It is a label beside x1, x2, x3, but not beside x or z."""
+    names = [table.header[column].lower() for column in table.columns] if table.header else []
+    if len(names) < 3 or "y" not in (names[0], names[-1]):
+        return []
+    index = names.index("y")
+    holds_integers = all_integers(table.values[:, index])
+    if holds_integers and len(names) - 1 == units:
+        return [index]
+    if "x" in names or "z" in names:
+        return []
+    other_names = names[:index] + names[index + 1 :]
+    other_values = np.delete(table.values, index, 1)
+    if holds_integers and (_differ_only_in_digits(other_names) or not all_integers(other_values)):
+        return [index]
+    raise _ambiguous_label_error(table, [index], "may be a label or a measurement")
+
+
+def _find_out_of_range_columns(table: TextTable, units: int | None, real: bool) -> list[int]:
+    """Find columns of integers above 1 at the ends of rows whose other values lie in [-1, 1]."""
+    values, width = table.values, len(table.columns)
+    ends = [0, 1, width - 1] if width > 5 else [0, width - 1]
+    inner = values[:, 2:-1] if width > 5 else values[:, 1:-1]
+    if width < 4 or inner.min() < -1 or inner.max() > 1:
+        return []
+    indices = [index for index in ends if values[:, index].max() > 1]
+    if not indices or not all_integers(values[:, indices]):
+        return []
+    if indices[0] == 1:  # The second column can be a label only if the first one is too.
+        if values[:, 0].min() < 0:
+            return []
+        indices = [0, *indices]
+    remaining = width - len(indices)
+    if units is not None:
+        return indices if remaining == units else []
+    if is_square_image(remaining - 1) and not is_square_image(remaining):
+        return []  # There may be one more label with small values, so leave it to _find_surplus_columns.
+    if is_square_image(remaining) and (remaining >= _SURELY_AN_IMAGE or is_binary(inner)):
+        return indices
+    if real and table.header:  # Named measurements may have any range.
+        return []
+    # Binary patterns may have one label, in addition to columns that number the rows.
+    if not real and is_binary(inner) and sum(not is_consecutive(values[:, index]) for index in indices) < 2:
+        return indices
+    raise _ambiguous_label_error(table, indices, "is unlike the others")
+
+
+def _find_surplus_columns(table: TextTable, units: int | None) -> list[int]:
+    """Find the one or two columns by which the rows are longer than a pattern, or than a square image."""
+    values, width = table.values, len(table.columns)
+    size = math.isqrt(width) ** 2 if units is None else units
+    surplus = width - size
+    if surplus not in (1, 2) or width < 4 or (units is None and not is_square_image(size)):
+        return []
+    last = width - 1
+    candidates = [[0], [last]] if surplus == 1 else [[0, 1], [0, last], [last - 1, last]]
+    candidates = [indices for indices in candidates if all_integers(values[:, indices])]
+
+    # The header decides, if removing just one of the candidates leaves names like pixel0, pixel1...
+    if table.header:
+        names = [table.header[column] for column in table.columns]
+        by_name = [each for each in candidates if _differ_only_in_digits(np.delete(names, each).tolist())]
+        if len(by_name) == 1 and not _differ_only_in_digits(names):
+            return by_name[0]
+        if units is None and (_differ_only_in_digits(names) or size < _SURELY_AN_IMAGE):
+            return []
+
+    # The values decide, if just one candidate is unlike the inner columns and those are surely a pattern.
+    inner = values[:, surplus:-surplus]
+    low, high, binary = inner.min(), inner.max(), is_binary(inner)
+    by_value = [
+        each for each in candidates if all(_unlike_pixels(values[:, i], low, high, binary) for i in each)
+    ]
+    in_pixel_range = (low >= -1 and high <= 1) or (low >= 0 and high <= 255 and all_integers(inner))
+    surely_image = binary or (in_pixel_range and (size >= _SURELY_AN_IMAGE or (low, high) == (0, 255)))
+    if len(by_value) == 1 and (units is not None or surely_image):
+        return by_value[0]
+
+    # Otherwise ask the user, unless there is little reason to suspect a label.
+    if not candidates:
+        return []
+    row_counters = [each for each in candidates if len(values) > 2 and is_consecutive(values[:, each[0]])]
+    suspects = by_value or row_counters
+    if units is None and not suspects:
+        if (surplus == 2 and size < 28 * 28) or not in_pixel_range:
+            return []
+        if width % 10 == 0 and binary:  # People choose 50 units far more often than 7 × 7 and a label.
+            table.notes.append(f"all {width} columns are units (--label COLUMN leaves one out)")
+            return []
+    reason = f"may be a label, since {width} is {size} and {surplus} more"
+    raise _ambiguous_label_error(table, (suspects or candidates)[0], reason)
+
+
+def _unlike_pixels(values: np.ndarray, low: float, high: float, binary: bool) -> bool:
+    """Whether a column of integers differs from pixels that range from ``low`` to ``high``."""
+    if binary:
+        return not np.isin(values, (low, high)).all()
+    if len(values) > 2 and is_consecutive(values):
+        return True
+    like_class_numbers = high > 1 and 0 < values.max() < 100
+    return values.max() > high or like_class_numbers
+
+
+def _differ_only_in_digits(names: list[str]) -> bool:
+    """Whether the names form one series, such as pixel0, pixel1... or 1x1, 1x2..."""
+    return len({re.sub(r"\d+", "0", name) for name in names}) == 1
+
+
+def _ambiguous_label_error(table: TextTable, indices: list[int], reason: str) -> ValueError:
+    columns = [table.columns[index] for index in indices]
     return ValueError(
         f"{table.path}: column {' and '.join(map(table.describe_column, columns))} {reason}; "
         f"pass {table.label_flag(*columns)} for a label, or {table.label_flag()} to keep it in the patterns"
     )
-
-
-def _y(table: TextTable, units: int | None) -> list[int]:
-    """``y`` is a label after x1, x2, x3, and a measurement beside x or z."""
-    names = [table.header[column].lower() for column in table.columns] if table.header else []
-    if "y" not in names[:1] + names[-1:] or len(names) < 3:
-        return []
-    place = names.index("y")
-    if len(names) - 1 == units and all_integers(table.values[:, place]):
-        return [place]
-    if {"x", "z"} & set(names):
-        return []
-    rest = np.delete(table.values, place, 1)
-    if all_integers(table.values[:, place]) and (
-        _is_series(names[:place] + names[place + 1 :]) or not all_integers(rest)
-    ):
-        return [place]
-    raise _doubt(table, [place], "may be a label or a measurement")
-
-
-def _is_series(names: list[str]) -> bool:
-    """As pixel0, pixel1... or 1x1, 1x2... are."""
-    return len({re.sub(r"\d+", "0", name) for name in names}) == 1
-
-
-def _beside_small_values(table: TextTable, units: int | None, real: bool) -> list[int]:
-    """Whole numbers above 1, at an end of rows that otherwise lie within ±1."""
-    values, width = table.values, len(table.columns)
-    inner = values[:, 2:-1] if width > 5 else values[:, 1:-1]
-    if width < 4 or inner.min() < -1 or inner.max() > 1:
-        return []
-    ends = [0, 1, width - 1] if width > 5 else [0, width - 1]
-    found = [place for place in ends if values[:, place].max() > 1]
-    if (
-        not found
-        or not all_integers(values[:, found])
-        or (1 in found and 0 not in found and values[:, 0].min() < 0)
-    ):
-        return []
-    found = [0, *found] if found[0] == 1 else found
-    left = width - len(found)
-    if units is not None:
-        return found if left == units else []
-    if _is_picture(left - 1) and not _is_picture(left):
-        return []  # an index, and a label that happens to be small
-    if _is_picture(left) and (left >= _SURELY_A_PICTURE or is_binary(inner)):
-        return found
-    if real and table.header:
-        return []
-    if not real and is_binary(inner) and sum(not is_consecutive(values[:, place]) for place in found) < 2:
-        return found
-    raise _doubt(table, found, "is unlike the others")
-
-
-def _spare(table: TextTable, units: int | None) -> list[int]:
-    """The one or two columns by which the rows are longer than a pattern, or than a square picture."""
-    values, width = table.values, len(table.columns)
-    size = math.isqrt(width) ** 2 if units is None else units
-    spare = width - size
-    if spare not in (1, 2) or width < 4 or (units is None and size < _SMALLEST_PICTURE):
-        return []
-    readings = [[*range(front), *range(width - spare + front, width)] for front in range(spare, -1, -1)]
-    readings = [places for places in readings if all_integers(values[:, places])]
-    if table.header:
-        names = [table.header[column] for column in table.columns]
-        odd_ones = [places for places in readings if _is_series(np.delete(names, places).tolist())]
-        if len(odd_ones) == 1 and not _is_series(names):
-            return odd_ones[0]
-        if units is None and (_is_series(names) or size < _SURELY_A_PICTURE):
-            return []
-    inner = values[:, spare:-spare]
-    low, high, bits = inner.min(), inner.max(), is_binary(inner)
-    plain = [places for places in readings if all(_stands_out(values[:, i], low, high, bits) for i in places)]
-    pixels = (low >= -1 and high <= 1) or (low >= 0 and high <= 255 and all_integers(inner))
-    surely = units is not None or bits or (pixels and (size >= _SURELY_A_PICTURE or (low, high) == (0, 255)))
-    if len(plain) == 1 and surely:
-        return plain[0]
-    likely = plain or [
-        places for places in readings if is_consecutive(values[:, places[0]]) and len(values) > 2
-    ]
-    if units is None and not likely:
-        if not readings or (spare == 2 and size < 784) or not pixels:
-            return []
-        if width % 10 == 0 and bits:  # people choose 50 units far more often than 7 × 7 and a label
-            table.notes.append(f"all {width} columns are units (--label COLUMN leaves one out)")
-            return []
-    if not readings:
-        return []
-    raise _doubt(table, (likely or readings)[0], f"may be a label, since {width} is {size} and {spare} more")
-
-
-def _stands_out(column: np.ndarray, low: float, high: float, bits: bool) -> bool:
-    """Whether a column of whole numbers is unlike pixels from ``low`` to ``high``."""
-    if bits:
-        return not np.isin(column, (low, high)).all()
-    if len(column) > 2 and is_consecutive(column):
-        return True
-    return column.max() > high or (high > 1 and 0 < column.max() < 100)
-
-
-def _is_picture(units: int) -> bool:
-    return units >= _SMALLEST_PICTURE and math.isqrt(units) ** 2 == units
