@@ -1,6 +1,12 @@
-"""Letters drawn with two characters, such as ``#`` and ``.``. Ink is 1, and paper 0."""
+"""Reading and writing ASCII art: grids drawn with two characters, such as ``#`` and ``.``.
+
+The darker character is the foreground, 1, and the lighter is the background, 0. ``symbols`` is always the
+string of the two, background first. A background of spaces needs extra care, because editors strip trailing
+spaces, and because an empty row looks like the blank line between two grids.
+"""
 
 import itertools
+import math
 import re
 from collections import Counter
 from pathlib import Path
@@ -10,129 +16,153 @@ import numpy as np
 from ..source import Shape
 from .text_table import TextTable, note_skipped_lines
 
-_PALE_TO_DARK = " .·_-□░⬜○0oO+1xX*@#●■▓█⬛"
-_SAMPLE = 2000
+_LIGHT_TO_DARK = " .·_-□░⬜○0oO+1xX*@#●■▓█⬛"
+_SEPARATORS = " ,;\t|"
+_SAMPLE_SIZE = 2000
 
 
-def read_ascii_art(path: Path, text: list[str], shape: Shape | None) -> TextTable | None:
-    """The rows that are drawn in the lines of ``text``, or None if it is no drawing."""
-    symbols = _symbols([_unquoted(line) for line in text[:_SAMPLE]])
+def read_ascii_art(path: Path, raw_lines: list[str], shape: Shape | None) -> TextTable | None:
+    """Parse the lines of a file as ASCII art, or return None if they are something else."""
+    symbols = _detect_symbols([_strip_quotes(line) for line in raw_lines[:_SAMPLE_SIZE]])
     if symbols is None:
         return None
-    lines = [_unquoted(line) for line in text]
-    paper, ink = symbols[0], symbols[1]
-    if paper != " ":
-        lines = [_without_separators(line, symbols) for line in lines]
+    background, foreground = symbols[0], symbols[1]
+    lines = [_strip_quotes(line) for line in raw_lines]
+    if background != " ":
+        lines = [_strip_separators(line, symbols) for line in lines]
     rows = {number: line.rstrip() for number, line in enumerate(lines, 1) if _is_row(line, symbols)}
-    width = (
-        max(map(len, rows.values()))
-        if paper == " "
-        else Counter(map(len, rows.values())).most_common(1)[0][0]
+    if background == " ":
+        width = max(map(len, rows.values()))
+        rows = _restore_blank_rows(rows, lines, shape)
+    else:
+        width = Counter(map(len, rows.values())).most_common(1)[0][0]
+        if width > 2:  # In art made of X and O, a lone X or O is a caption.
+            rows = {number: row for number, row in rows.items() if len(row) > 1}
+    text_lines = {number: line for number, line in enumerate(lines, 1) if line.strip() and number not in rows}
+    captions = {
+        number: line for number, line in text_lines.items() if not re.match(r"# \w", raw_lines[number - 1])
+    }
+    _check_for_typos(path, rows, captions, symbols, width)
+
+    values = np.array(
+        [[char == foreground for char in row.ljust(width)] for row in rows.values()], np.float32
     )
-    if paper == " ":
-        rows = _with_blank_rows(rows, lines, shape)
-    elif width > 2:
-        rows = {number: row for number, row in rows.items() if len(row) > 1}  # X and O caption their letters
-    texts = {number: line for number, line in enumerate(lines, 1) if line.strip() and number not in rows}
-    comments = {number for number in texts if re.match(r"# \w", text[number - 1])}
-    _require_whole(path, rows, {number: texts[number] for number in texts.keys() - comments}, symbols, width)
-    values = np.array([[cell == ink for cell in row.ljust(width)] for row in rows.values()], np.float32)
-    if paper == " " and shape is not None and width == 2 * shape[-1] - 1 and not values[:, 1::2].any():
-        values = values[:, ::2]  # a space between the cells
+    if background == " " and shape is not None and width == 2 * shape[-1] - 1 and not values[:, 1::2].any():
+        values = values[:, ::2]  # Every second column is only the space between two cells.
     table = TextTable(path, values, list(rows), list(range(values.shape[1])), symbols=symbols)
-    table.find_blocks({number: text[number - 1] for number in texts})
-    table.notes += [f"{ink!r} is 1 and {paper!r} is 0", *note_skipped_lines(list(texts))]
+    table.find_blocks({number: raw_lines[number - 1] for number in text_lines})
+    table.notes += [f"{foreground!r} is 1 and {background!r} is 0", *note_skipped_lines(list(text_lines))]
     return table
 
 
-def write_drawing(path: Path, ink: np.ndarray, symbols: str) -> None:
-    """``(count, height, width)`` bools, with a blank line between the grids."""
-    grids = ("".join("".join(row) + "\n" for row in grid) for grid in np.where(ink, symbols[1], symbols[0]))
-    path.write_text("\n".join(grids), "utf-8")
+def write_drawing(path: Path, grids: np.ndarray, symbols: str) -> None:
+    """Write ``(count, height, width)`` booleans as ASCII art, with a blank line between the grids."""
+    characters = np.where(grids, symbols[1], symbols[0])
+    blocks = ("".join("".join(row) + "\n" for row in grid) for grid in characters)
+    path.write_text("\n".join(blocks), "utf-8")
 
 
-def _unquoted(line: str) -> str:
-    """Rows may be pasted from a program: ``"..#..",``."""
+def _strip_quotes(line: str) -> str:
+    """Unwrap a row pasted from source code, such as ``"..#..",``, and replace non-breaking spaces."""
     quoted = re.fullmatch(r"""[\s\[]*(["'])([^"']*)\1[\s,\]]*""", line)
     return (quoted[2] if quoted else line).replace("\xa0", " ")
 
 
-def _symbols(lines: list[str]) -> str | None:
-    """The paper and the ink, if at least half the lines are made of just two characters."""
-    filled = [line.strip() for line in lines if line.strip()]
-    allowed = {*_PALE_TO_DARK, *",;\t|"}
-    drawn = [line for line in filled if allowed.issuperset(line[:_SAMPLE])]
-    if not drawn or 2 * len(drawn) < len(filled):
+def _detect_symbols(lines: list[str]) -> str | None:
+    """Return the two characters that make up at least half of the lines, or None if no pair does."""
+    nonblank = [line.strip() for line in lines if line.strip()]
+    allowed = set(_LIGHT_TO_DARK + _SEPARATORS)
+    art_lines = [line for line in nonblank if allowed.issuperset(line[:_SAMPLE_SIZE])]
+    if not art_lines or 2 * len(art_lines) < len(nonblank):
         return None
-    counts = Counter(itertools.chain.from_iterable(line[:200] for line in drawn))
-    marks = [mark for mark, _ in counts.most_common() if mark not in " ,;\t|"]
-    text = "\n".join(drawn)
-    unlike_numbers = ("  " in text and "11" in text) if marks == ["1"] else (".." in text or "--" in text)
-    if set(marks[:2]) <= set("01.-+") and not unlike_numbers:
+    counts = Counter(itertools.chain.from_iterable(line[:200] for line in art_lines))
+    commonest = [char for char, _ in counts.most_common() if char not in _SEPARATORS][:2]
+
+    # Characters that also spell numbers are art only if they appear in runs that numbers would not have.
+    text = "\n".join(art_lines)
+    unlike_numbers = ("  " in text and "11" in text) if commonest == ["1"] else (".." in text or "--" in text)
+    if set(commonest) <= set("01.-+") and not unlike_numbers:
         return None
-    options = [
-        "".join(sorted(pair, key=_PALE_TO_DARK.index))
-        for pair in ([" ", *marks[:1]], marks[:2])
-        if len(pair) == 2
-    ]
 
-    def covered(symbols: str) -> int:
-        cleaned = filled if symbols[0] == " " else (_without_separators(line, symbols) for line in filled)
-        rows = [line for line in cleaned if _is_row(line, symbols)]
-        mixed = symbols[0] == " " or any(len(set(row)) == 2 for row in rows)  # else one only rules lines
-        return len(rows) * mixed
+    def count_rows(symbols: str) -> int:
+        if symbols[0] == " ":
+            return sum(_is_row(line, symbols) for line in nonblank)
+        stripped = (_strip_separators(line, symbols) for line in nonblank)
+        rows = [line for line in stripped if _is_row(line, symbols)]
+        # If no row has both characters, one of them only draws dividing lines, such as "-----".
+        return len(rows) if any(len(set(row)) == 2 for row in rows) else 0
 
-    best = max(options, key=covered, default=None)
-    return best if best is not None and 2 * covered(best) >= len(filled) else None
+    pairs = ([" ", *commonest[:1]], commonest)
+    candidates = ["".join(sorted(pair, key=_LIGHT_TO_DARK.index)) for pair in pairs if len(pair) == 2]
+    best = max(candidates, key=count_rows, default=None)
+    return best if best is not None and 2 * count_rows(best) >= len(nonblank) else None
 
 
-def _without_separators(line: str, symbols: str) -> str:
-    cells = re.sub(r"[\s,;|]", "", line)
-    apart = all(len(cell) == 1 for cell in re.split(r"[\s,;|]+", line.strip(" \t,;|")))
-    return cells if apart or (set(cells) <= set(symbols) and " " not in line.strip()) else line.strip()
+def _strip_separators(line: str, symbols: str) -> str:
+    """Turn a row such as ``# . #`` or ``#,.,#`` into ``#.#``. A line of text is only trimmed."""
+    joined = re.sub(r"[\s,;|]", "", line)
+    single_characters = all(len(cell) == 1 for cell in re.split(r"[\s,;|]+", line.strip(_SEPARATORS)))
+    if single_characters or (set(joined) <= set(symbols) and " " not in line.strip()):
+        return joined
+    return line.strip()
 
 
 def _is_row(line: str, symbols: str) -> bool:
     return bool(line.strip()) and set(line.rstrip()) <= set(symbols)
 
 
-def _with_blank_rows(rows: dict[int, str], lines: list[str], shape: Shape | None) -> dict[int, str]:
-    """On paper of spaces, a blank line may be a row. The first reading that gives even grids is taken."""
-    width, first = max(map(len, rows.values())), min(rows)
-    blank = [number for number, line in enumerate(lines, 1) if not line.strip()]
-    readings = [[], [number for number in blank if len(lines[number - 1]) >= width]]
-    if shape is not None and len(shape) == 2:
-        for start, stride in itertools.product((1, first), (shape[0] + 1, shape[0])):
-            stop = start + -(-(max(rows) - start + 1) // stride) * stride
-            places = [number for number in range(start, stop) if (number - start) % stride < shape[0]]
-            if set(places) >= set(rows):
-                readings.append([number for number in places if number > len(lines) or number in set(blank)])
-    if len(readings[1]) < len(blank) - (not lines[-1]) or len(_heights(sorted(rows))) == 1:
-        readings[:2] = readings[1::-1]  # the writer padded its rows, and not the lines between grids
-    for extra in readings:
-        heights = _heights(sorted([*rows, *extra]))
-        even = len(set(heights)) == 1
-        if all(height % shape[0] == 0 for height in heights) if shape and len(shape) == 2 else even:
-            return dict(sorted((dict.fromkeys(extra, "") | rows).items()))
+def _restore_blank_rows(rows: dict[int, str], lines: list[str], shape: Shape | None) -> dict[int, str]:
+    """Add to ``rows`` the blank lines that are empty rows of a grid, rather than gaps between grids.
+
+    Several candidate lists of line numbers are tried. The first one wins that makes all the blocks equally
+    high or, if the height of a grid is known, a multiple of that height.
+    """
+    width = max(map(len, rows.values()))
+    blank = {number for number, line in enumerate(lines, 1) if not line.strip()}
+    padded = [number for number in blank if len(lines[number - 1]) >= width]
+    # Blank lines of full width are probably rows if other blank lines are shorter, or if the rest of the
+    # rows form one block. The empty string after the file's last newline does not count as a line.
+    blank_count = len(blank) if lines[-1] else len(blank) - 1
+    prefer_padded = len(padded) < blank_count or len(_run_lengths(sorted(rows))) == 1
+    candidates = [padded, []] if prefer_padded else [[], padded]
+
+    height = shape[0] if shape is not None and len(shape) == 2 else None
+    if height is not None:
+        # Lay grids out from line 1 or from the first visible row, with or without a line between them.
+        for start, stride in itertools.product((1, min(rows)), (height + 1, height)):
+            stop = start + math.ceil((max(rows) - start + 1) / stride) * stride
+            in_grids = [number for number in range(start, stop) if (number - start) % stride < height]
+            if set(in_grids) >= set(rows):
+                candidates.append([number for number in in_grids if number > len(lines) or number in blank])
+
+    for blank_rows in candidates:
+        heights = _run_lengths(sorted([*rows, *blank_rows]))
+        fits = len(set(heights)) == 1 if height is None else all(each % height == 0 for each in heights)
+        if fits:
+            return {number: rows.get(number, "") for number in sorted([*rows, *blank_rows])}
     return rows
 
 
-def _heights(numbers: list[int]) -> list[int]:
-    """The lengths of the runs of consecutive lines."""
-    runs = itertools.groupby(number - place for place, number in enumerate(numbers))
+def _run_lengths(line_numbers: list[int]) -> list[int]:
+    """Return the lengths of the runs of consecutive numbers: 1, 2, 3, 7, 8 gives 3, 2."""
+    runs = itertools.groupby(number - index for index, number in enumerate(line_numbers))
     return [len(list(run)) for _, run in runs]
 
 
-def _require_whole(path: Path, rows: dict[int, str], texts: dict[int, str], symbols: str, width: int) -> None:
-    """A slip of the keyboard must not turn a row into a caption, or shift its cells."""
-    for number, line in sorted(texts.items()):
-        strays = [cell for cell in line.strip() if cell not in symbols]
-        inside = number - 1 in rows and number + 1 in rows
-        alike = line.count(symbols[1]) + (symbols[0] != " ") * line.count(symbols[0])
-        if strays and len(line.rstrip()) <= width + 1 and alike >= max(len(strays), 1 if inside else 2):
+def _check_for_typos(
+    path: Path, rows: dict[int, str], captions: dict[int, str], symbols: str, width: int
+) -> None:
+    """Raise an error if a caption looks like a row with a wrong character, or a row has the wrong length."""
+    background, foreground = symbols[0], symbols[1]
+    for number, line in captions.items():
+        strays = [char for char in line.strip() if char not in symbols]
+        symbol_count = sum(line.count(symbol) for symbol in symbols if symbol != " ")
+        between_rows = number - 1 in rows and number + 1 in rows
+        mostly_symbols = symbol_count >= max(len(strays), 1 if between_rows else 2)
+        if strays and mostly_symbols and len(line.rstrip()) <= width + 1:
             raise ValueError(
-                f"{path}, line {number}: {strays[0]!r} is neither {symbols[1]!r} nor {symbols[0]!r}"
+                f"{path}, line {number}: {strays[0]!r} is neither {foreground!r} nor {background!r}"
             )
     for number, row in rows.items():
-        if symbols[0] != " " and len(row) != width:
+        if background != " " and len(row) != width:
             raise ValueError(f"{path}, line {number}: {len(row)} cells, but the other rows have {width}")
