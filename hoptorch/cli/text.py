@@ -1,4 +1,4 @@
-"""Text as people's programs save it, and CSV that is safe to open in a spreadsheet."""
+"""Reading text files, whatever their encoding and line ends and even if gzipped, and writing CSV files."""
 
 import codecs
 import csv
@@ -16,8 +16,9 @@ from .._utils.devices import chunks
 from .._utils.ram import require_ram
 from ..io.atomic import replacing
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
+_GZIP_MAGIC = b"\x1f\x8b"
+_BYTE_ORDER_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),  # This starts with the UTF-16 mark, so it must be tested first.
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
@@ -25,50 +26,52 @@ _MARKS = [
 
 
 def read_text(path: Path, limit: int) -> str:
-    """The text in UTF-8, or in what a byte-order mark declares, with every kind of line end as ``\\n``."""
+    """Read a UTF-8, UTF-16 or UTF-32 file of at most ``limit`` bytes. All line ends become ``\\n``."""
     return _decode(path, _read_bytes(path, limit), None, "save it as UTF-8")
 
 
 def read_any_text(path: Path, limit: int, encoding: str | None) -> tuple[str, str | None]:
-    """As ``read_text``, or in ``encoding``, or else in a Windows code page, which is then returned too.
+    """Read a file in ``encoding`` if that is given, or else as Unicode, or else in a Windows code page.
 
-    Numbers are the same in every code page, so a wrong guess can only misspell a label.
+    Return the text, and the code page if one had to be guessed. Digits are the same in every code page, so a
+    wrong guess can only misspell a label.
     """
     data = _read_bytes(path, limit)
     try:
         text, guess = _decode(path, data, encoding, "name another with --encoding"), None
     except ValueError:
-        if encoding or _declared(data):
+        if encoding or _detect_utf16_or_32(data):
             raise
         local = locale.getencoding()
         guess = local if re.fullmatch(r"cp(125\d|9\d\d|874)", local) else "cp1252"
-        text = _plain_line_ends(data.decode(guess, "replace"))
+        text = _normalize_line_ends(data.decode(guess, "replace"))
     if "\0" in text:
         raise ValueError(f"{path} is not text; if it is a spreadsheet, export it as CSV")
     return text, guess
 
 
 def seems_text(path: Path) -> bool:
+    """Whether the file starts as UTF-16 or UTF-32, or without the control characters of a binary file."""
     with path.open("rb") as file:
         start = file.read(4096)
-    return bool(_declared(start)) or not re.search(rb"[\0-\x08\x0e-\x19]", start)
+    return bool(_detect_utf16_or_32(start)) or not re.search(rb"[\0-\x08\x0e-\x19]", start)
 
 
 def _read_bytes(path: Path, limit: int) -> bytes:
-    """The file's contents, unpacked if they are gzipped."""
+    """Read a file, and decompress it if it is gzipped. ``limit`` applies both before and after that."""
     size = path.stat().st_size
     if size > limit:
         raise ValueError(f"{path} is {size / 1e6:,.0f} MB, over the limit of {limit / 1e6:,.0f} MB")
-    _require_room(path, size)
+    require_ram(2 * size, f"reading {path}", "split the file")
     data = path.read_bytes()
-    if not data.startswith(b"\x1f\x8b"):
+    if not data.startswith(_GZIP_MAGIC):
         return data
     unpacked = bytearray()
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
             while len(unpacked) <= limit and (block := file.read(1 << 24)):
                 unpacked += block
-                _require_room(path, len(unpacked))
+                require_ram(2 * len(unpacked), f"reading {path}", "split the file")
     except (OSError, EOFError, zlib.error) as error:
         raise ValueError(f"{path} cannot be unpacked: {error}") from None
     if len(unpacked) > limit:
@@ -76,51 +79,55 @@ def _read_bytes(path: Path, limit: int) -> bytes:
     return bytes(unpacked)
 
 
-def _require_room(path: Path, size: int) -> None:
-    require_ram(2 * size, f"reading {path}", "split the file")
-
-
-def _declared(data: bytes) -> str | None:
-    if data[:2].count(0) == 1 and len(data) > 1 and not data.startswith(codecs.BOM_UTF32_BE):  # no mark
+def _detect_utf16_or_32(data: bytes) -> str | None:
+    """Return the encoding that the first bytes reveal, or None if it is neither UTF-16 nor UTF-32."""
+    # Without a byte-order mark, UTF-16 shows in the zero byte of its first character, if that is ASCII.
+    if data[:2].count(0) == 1 and len(data) > 1 and not data.startswith(codecs.BOM_UTF32_BE):
         return "utf-16-le" if data[0] else "utf-16-be"
-    return next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    return next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
 
 
-def _decode(path: Path, data: bytes, encoding: str | None, cure: str) -> str:
-    encoding = encoding or _declared(data) or "utf-8"
+def _decode(path: Path, data: bytes, encoding: str | None, advice: str) -> str:
+    """Decode strictly. An error names the line of the first bad byte, and ends with ``advice``."""
+    encoding = encoding or _detect_utf16_or_32(data) or "utf-8"
     try:
-        return _plain_line_ends(data.decode(encoding).removeprefix("\ufeff"))
+        return _normalize_line_ends(data.decode(encoding).removeprefix("\ufeff"))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}, line {line}: this is not {encoding.upper()} text; {cure}") from None
+        raise ValueError(f"{path}, line {line}: this is not {encoding.upper()} text; {advice}") from None
 
 
-def _plain_line_ends(text: str) -> str:
+def _normalize_line_ends(text: str) -> str:
+    """Convert Windows and classic Mac line ends, and drop the end-of-file character of DOS."""
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
-    """One line for each row, under a header of the first row's keys."""
+    """Write a CSV file atomically, with the keys of the first row as its header."""
     with (
         replacing(path) as partial,
         partial.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
     ):
         writer = csv.DictWriter(file, list(rows[0]))
         writer.writeheader()
-        writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
+        writer.writerows({key: _format_cell(value) for key, value in row.items()} for row in rows)
 
 
-def _cell(value: object) -> object:
+def _format_cell(value: object) -> object:
+    """Round a float to six digits, and escape text that a spreadsheet would run as a formula."""
     if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")):
-        return f"'{value}"  # or a spreadsheet would run it as a formula
+        return f"'{value}"
     return float(f"{value:.6g}") if isinstance(value, float) else value
 
 
 def write_rows(path: Path, rows: np.ndarray) -> None:
-    """Numbers alone, a row on each line, to the precision of their type."""
+    """Write a matrix as CSV with no header, to the full precision of its dtype."""
     with path.open("wb") as file:
         for part in chunks(len(rows), rows.shape[1], 1 << 20):
-            distinct = np.unique(rows[part])  # pictures have few, and spelling a number is the slow step
-            spelt = np.array([f"{str(value).removesuffix('.0')}," for value in distinct + 0], "S")
-            for row in spelt[np.searchsorted(distinct, rows[part])]:
-                file.write(row.tobytes().replace(b"\0", b"")[:-1] + b"\n")
+            # Formatting is the slow step and images have few distinct values, so each is formatted once.
+            distinct = np.unique(rows[part])
+            normalized = distinct + 0  # Adding 0 turns -0.0 into 0.0.
+            cells = np.array([f"{str(value).removesuffix('.0')}," for value in normalized], "S")
+            for row in cells[np.searchsorted(distinct, rows[part])]:
+                line = row.tobytes().replace(b"\0", b"")  # NumPy pads its strings with zero bytes.
+                file.write(line.removesuffix(b",") + b"\n")
