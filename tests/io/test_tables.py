@@ -1,39 +1,73 @@
-"""No number in a table is dropped or changed on a guess."""
+"""Reading CSV and similar tables. No number may be dropped or changed on a guess.
+
+Refusals and names are tested through ``hoptorch store``. A memory thresholds values or rounds them to
+float32, so tests of the exact values use the ``read`` fixture instead.
+"""
 
 import codecs
 import gzip
+import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from safetensors import safe_open
 
+from hoptorch.cli import main
 from hoptorch.cli.readers import tables
 from hoptorch.cli.readers.files import read_sources
 from hoptorch.cli.readers.source import Reading
 from hoptorch.cli.text import write_rows
 
 pytestmark = pytest.mark.filterwarnings("error")
+MODERN = "--memory modern"  # This memory accepts any real values.
 ROWS = [[1, 0, 0, 1, 1, 0], [0, 1, 1, 0, 1, 0], [0, 0, 1, 1, 0, 1]]
+
+
+def write(path, data):
+    """Write bytes, text, or a matrix as CSV."""
+    if isinstance(data, np.ndarray):
+        data = "".join(",".join(f"{value:g}" for value in row) + "\n" for row in data)
+    path.write_bytes(data if isinstance(data, bytes) else data.encode())
+    return path
+
+
+@pytest.fixture
+def store(tmp_path, capsys):
+    """Run ``hoptorch store`` on one file. Return what it stored and noted, or raise the error it printed."""
+
+    def store(data, flags=""):
+        path, out = write(tmp_path / "a.CSV", data), tmp_path / "memory.safetensors"
+        status = main(["store", str(path), "-o", str(out), "--force", *flags.split()])
+        messages = capsys.readouterr().err
+        if status != 0:
+            raise ValueError(messages.splitlines()[-1])
+        with safe_open(out, "numpy") as file:
+            values, names = file.get_tensor("patterns"), json.loads(file.metadata()["names"])
+        return SimpleNamespace(values=values, names=names, notes=messages)
+
+    return store
 
 
 @pytest.fixture
 def read(tmp_path):
+    """Read one file without storing it."""
+
     def read(data, shape=None, name="a.CSV", **options):
-        if isinstance(data, np.ndarray):
-            data = "".join(",".join(f"{value:g}" for value in row) + "\n" for row in data)
-        (tmp_path / name).write_bytes(data if isinstance(data, bytes) else data.encode())
-        (source,) = read_sources([tmp_path / name], Reading(shape, **options))
+        (source,) = read_sources([write(tmp_path / name, data)], Reading(shape, **options))
         return source
 
     return read
 
 
-def rows(source):
-    return source.values.reshape(len(source.values), -1).tolist()
+def rows(result):
+    return result.values.reshape(len(result.values), -1).tolist()
 
 
 def table(delimiter=",", levels=("0", "1"), before="", after="", end="\n"):
+    """Format ``ROWS`` as text, with ``before`` and ``after`` around each row."""
     return "".join(before + delimiter.join(levels[bit] for bit in row) + after + end for row in ROWS)
 
 
@@ -80,7 +114,7 @@ TABLES = {
 
 
 @pytest.mark.parametrize("name", TABLES)
-def test_tables_as_people_save_them(name, read):
+def test_common_formats_give_the_same_rows(name, read):
     low = -1 if name in ("signs", "typeset minus") else 0
     high = 255 if name in ("grey", "kaggle") else 1
     source = read(TABLES[name], name="a.csv.gz" if name == "gzipped" else "a.CSV")
@@ -117,14 +151,14 @@ def test_tables_as_people_save_them(name, read):
         ("16777217,1\n16777216,2", [[16777217, 1], [16777216, 2]], ""),
     ],
 )
-def test_measurements(text, expected, note, read):
+def test_real_values_are_read_exactly(text, expected, note, read):
     source = read(text, real=True)
     assert source.values.tolist() == expected
     assert note in "; ".join(source.notes)
 
 
 @pytest.mark.parametrize(
-    ("text", "message", "settled"),
+    ("text", "message", "fixes"),
     [
         (
             "0,1,2,3\n5,3,8,1",
@@ -152,7 +186,11 @@ def test_measurements(text, expected, note, read):
             "counts the rows",
             [({"labels": ("first",)}, [[7, 9]] * 5)],
         ),
-        ("1,250;4,500", "--decimal", [({"decimal": ","}, [[1.25, 4.5]]), ({"decimal": "."}, [[1250, 4500]])]),
+        (
+            "1,250;4,500",
+            "--decimal",
+            [({"decimal": ","}, [[1.25, 4.5]]), ({"decimal": "."}, [[1250, 4500]])],
+        ),
         (
             "a,b,d\n5,3,20%\n4,3,30%",
             r"line 2: column 3 \(d\) holds '20%'",
@@ -165,10 +203,10 @@ def test_measurements(text, expected, note, read):
         ("A,1,2\n7,3,4", "line 1: column 1 holds 'A'", [({"labels": ("1",)}, [[1, 2], [3, 4]])]),
     ],
 )
-def test_a_doubt_names_the_flag_that_settles_it(text, message, settled, read):
+def test_ambiguous_table_is_refused_until_a_flag_is_given(text, message, fixes, store, read):
     with pytest.raises(ValueError, match=message):
-        read(text, real=True)
-    for options, expected in settled:
+        store(text, MODERN)
+    for options, expected in fixes:
         assert rows(read(text, real=True, **options)) == expected
 
 
@@ -200,16 +238,16 @@ def test_a_doubt_names_the_flag_that_settles_it(text, message, settled, read):
         pytest.param(gzip.compress(table().encode())[:-9], "cannot be unpacked", id="cut gzip"),
     ],
 )
-def test_bad_tables(text, message, read):
+def test_malformed_table_is_refused(text, message, store):
     with pytest.raises(ValueError, match=message):
-        read(text)
+        store(text)
 
 
-def test_windows_code_pages(read):
-    source = read("a,b,name\r\n1.5,2.5,café\r\n4.5,5.5,crème\r\n".encode("cp1252"))
-    assert (rows(source), source.names) == ([[1.5, 2.5], [4.5, 5.5]], ["a.CSV:2 (café)", "a.CSV:3 (crème)"])
-    assert "--encoding" in source.notes[1]
-    assert read("1,2,кот".encode("cp1251"), encoding="cp1251").names == ["a.CSV:1 (кот)"]
+def test_windows_code_page_is_guessed_or_given(store):
+    stored = store("a,b,name\r\n1.5,2.5,café\r\n4.5,5.5,crème\r\n".encode("cp1252"), MODERN)
+    assert (rows(stored), stored.names) == ([[1.5, 2.5], [4.5, 5.5]], ["a.CSV:2 (café)", "a.CSV:3 (crème)"])
+    assert "--encoding" in stored.notes
+    assert store("1,2,кот".encode("cp1251"), f"{MODERN} --encoding cp1251").names == ["a.CSV:1 (кот)"]
 
 
 @pytest.mark.parametrize("shape", [None, (28, 28)])
@@ -217,11 +255,10 @@ def test_windows_code_pages(read):
 @pytest.mark.parametrize(
     "layout", ["label pixels", "pixels label", "index label pixels", "index pixels label"]
 )
-def test_digits_with_labels_and_no_header(layout, levels, shape, read, grey_digits):
+def test_label_columns_beside_digits_are_found_without_a_header(layout, levels, shape, read, grey_digits):
     grey = grey_digits[:4].flatten(1).numpy()
-    pixels = {"grey": grey, "unit": grey / 256, "bits": grey // 128, "signs": np.where(grey > 127, 1, -1)}[
-        levels
-    ]
+    scaled = {"grey": grey, "unit": grey / 256, "bits": grey // 128, "signs": np.where(grey > 127, 1, -1)}
+    pixels = scaled[levels]
     parts = {"pixels": pixels, "label": [[7], [0], [3], [3]], "index": [[0], [1], [2], [3]]}
     source = read(np.hstack([parts[name] for name in layout.split()]), shape)
     np.testing.assert_allclose(source.values, pixels.reshape(4, 28, 28), atol=1e-6)
@@ -231,23 +268,22 @@ def test_digits_with_labels_and_no_header(layout, levels, shape, read, grey_digi
 
 @pytest.mark.parametrize("shape", [None, (28, 28)])
 @pytest.mark.parametrize("front", [[[1], [0], [1], [0]], [[0, 1], [1, 0], [2, 1], [3, 0]]])
-def test_a_label_that_looks_like_a_pixel_is_not_stored_as_one(front, shape, read, grey_digits):
+def test_label_that_looks_like_a_pixel_needs_a_flag(front, shape, read, grey_digits):
     pixels = grey_digits[:4].flatten(1).numpy() // 128
     with pytest.raises(ValueError, match="may be a label.*--label 1"):
         read(np.hstack([front, pixels]), shape)
-    assert (
-        rows(read(np.hstack([front, pixels]), shape, labels=("1", "2")[: len(front[0])])) == pixels.tolist()
-    )
+    labels = ("1", "2")[: len(front[0])]
+    assert rows(read(np.hstack([front, pixels]), shape, labels=labels)) == pixels.tolist()
 
 
-def test_a_label_of_any_name_beside_numbered_pixels(read, grey_digits):
+def test_column_beside_numbered_pixels_is_a_label_whatever_its_name(read, grey_digits):
     pixels = grey_digits[:2].flatten(1).numpy() // 128
     header = ",".join(["smiling", *(f"pixel{i}" for i in range(784))])
     text = "\n".join([header, *(",".join(map(str, [1, *row])) for row in pixels)])
     assert rows(read(text)) == pixels.tolist()
 
 
-def test_a_long_table_keeps_its_lines_and_its_precision(read):
+def test_table_of_several_chunks_keeps_line_numbers_and_precision(read):
     values = np.arange(3000 * 400).reshape(3000, 400) % 251 * 2.0
     values[2900, 7] = 0.1
     text = "".join(",".join([f"n{i}", *map(str, row)]) + "\n" for i, row in enumerate(values.tolist()))
@@ -257,14 +293,14 @@ def test_a_long_table_keeps_its_lines_and_its_precision(read):
         read(text.replace(",0.1,", ",oops,"))
 
 
-def test_a_table_past_the_limit_is_not_read(read, tmp_path, monkeypatch):
-    with (tmp_path / "a.csv").open("wb") as file:
-        file.truncate(tables.MAX_BYTES + 1)
-    with pytest.raises(ValueError, match="over the limit of 500 MB"):
-        read_sources([tmp_path / "a.csv"], Reading())
+def test_file_over_the_size_limit_is_refused(store, tmp_path, capsys, monkeypatch):
+    with (tmp_path / "big.csv").open("wb") as file:
+        file.truncate(500_000_001)
+    assert main(["store", str(tmp_path / "big.csv"), "-o", str(tmp_path / "big.safetensors")]) == 1
+    assert "over the limit of 500 MB" in capsys.readouterr().err
     monkeypatch.setattr(tables, "MAX_BYTES", 1_000_000)
     with pytest.raises(ValueError, match="unpacks to more than the limit of 1 MB"):
-        read(gzip.compress(b"1,0\n" * 300_000))
+        store(gzip.compress(b"1,0\n" * 300_000))
 
 
 CELLS = st.one_of(st.integers(-3, 300), st.integers(-9999, 9999).map(lambda n: n / 8))
@@ -272,22 +308,23 @@ CELLS = st.one_of(st.integers(-3, 300), st.integers(-9999, 9999).map(lambda n: n
 
 @given(
     values=st.integers(2, 7).flatmap(lambda n: st.lists(st.lists(CELLS, min_size=n, max_size=n), min_size=1)),
-    marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " ."]),
+    dialect=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " ."]),
     header=st.booleans(),
 )
-def test_any_measurements_are_read_whole_or_refused_with_a_flag(values, marks, header, read):
+def test_random_table_is_read_exactly_or_refused_with_a_flag(values, dialect, header, read):
+    delimiter, decimal = dialect
     lines = [list("abcdefg"[: len(values[0])])] * header + values
-    text = "\n".join(marks[0].join(str(cell).replace(".", marks[1]) for cell in line) for line in lines)
+    text = "\n".join(delimiter.join(str(cell).replace(".", decimal) for cell in line) for line in lines)
     try:
         assert rows(read(text, real=True)) == values
     except ValueError as error:
         assert " --" in str(error)
-    flags = {"header": header, "labels": ("none",), "decimal": marks[1]}
+    flags = {"header": header, "labels": ("none",), "decimal": decimal}
     assert rows(read(text, (len(values[0]),), real=True, **flags)) == values
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_rows_are_written_to_the_last_digit(dtype, tmp_path):
+def test_rows_are_written_at_full_precision(dtype, tmp_path):
     values = np.array([[1013.25, -0.0, 1 / 3], [1e-20, 255, 123456789]], dtype)
     write_rows(tmp_path / "a.csv", values)
     assert (tmp_path / "a.csv").read_text().startswith("1013.25,0,0.3333333")
