@@ -83,7 +83,7 @@ def test_kernels_use_as_many_threads_as_torch(threads):
 
     torch.set_num_threads(threads)
     try:
-        runtime.for_rows(task, 1000, 10**6)
+        runtime.parallel_for(task, 1000, 10**6)
         patterns, probes = ht.random_patterns(9, 300), ht.random_patterns(5000, 300)
         for kind in (ht.HopfieldNetwork, ht.BayesianMemory):
             assert torch.equal(*(kind(300, backend=b).store(patterns)(probes) for b in ("numba", "torch")))
@@ -100,7 +100,7 @@ def test_an_interrupt_stops_the_remaining_work():
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        runtime.for_rows(task, 10**6, 10**6)
+        runtime.parallel_for(task, 10**6, 10**6)
     assert len(started) <= torch.get_num_threads()
 
 

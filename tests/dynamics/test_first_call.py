@@ -52,7 +52,7 @@ def test_a_change_to_a_part_of_a_kernel_is_not_hidden_by_the_cache(python, tmp_p
     package = tmp_path / "copy" / "hoptorch"
     shutil.copytree(Path(ht.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     (package / "dynamics/overlap/numba_mask.py").write_text(
-        "from ..simd.bits import bit\nfrom ..simd.runtime import kernel\n"
+        "from ..simd.signs import bit\nfrom ..simd.runtime import kernel\n"
         "@kernel\ndef mask(i): return bit(i)\n"
     )
     code = """
@@ -60,8 +60,8 @@ def test_a_change_to_a_part_of_a_kernel_is_not_hidden_by_the_cache(python, tmp_p
         print(mask(3), len(mask.stats.cache_hits))
         """
     answers = [python(code, PYTHONPATH=str(package.parent)) for _ in range(2)]
-    bits = package / "dynamics/simd/bits.py"
-    bits.write_text(bits.read_text("utf-8").replace("ONE = np.uint64(1)", "ONE = np.uint64(3)"), "utf-8")
+    source = package / "dynamics/simd/signs.py"
+    source.write_text(source.read_text("utf-8").replace("ONE = np.uint64(1)", "ONE = np.uint64(3)"), "utf-8")
     assert [*answers, python(code, PYTHONPATH=str(package.parent))] == ["8 0", "8 1", "24 0"]
 
 
@@ -76,7 +76,7 @@ def test_kernels_use_nothing_of_ours_from_outside_the_checksum():
                     source = path.parents[node.level - 1].joinpath(*(node.module or name.name).split("."))
                     source = source / name.name if source.is_dir() else source
                     outside |= set() if source.with_suffix(".py") in runtime._SOURCES else {name.name}
-            elif {"kernel", "inner"} & set(map(ast.unparse, getattr(node, "decorator_list", []))):
+            elif {"kernel", "inline"} & set(map(ast.unparse, getattr(node, "decorator_list", []))):
                 used = {
                     part.id for line in node.body for part in ast.walk(line) if isinstance(part, ast.Name)
                 }
@@ -92,9 +92,9 @@ def test_only_a_long_compilation_is_explained(monkeypatch, caplog):
     def halved(x):
         return x / 2
 
-    monkeypatch.setattr(runtime, "_LONG", 3600)
+    monkeypatch.setattr(runtime, "_SLOW_COMPILE_SECONDS", 3600)
     assert runtime.numba.njit(lambda: 1)() == 1 and _uncached(halved)(4) == 2 and not caplog.messages
-    monkeypatch.setattr(runtime, "_LONG", 0)
+    monkeypatch.setattr(runtime, "_SLOW_COMPILE_SECONDS", 0)
     assert _uncached(doubled)(4) == 8
     assert len(caplog.messages) == 1 and "compiling its 'doubled' kernel" in caplog.messages[0]
 

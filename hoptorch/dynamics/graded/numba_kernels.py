@@ -12,8 +12,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..loop import Outcome
-from ..simd.bits import ONE, all_set, bit, pack
-from ..simd.runtime import MOST_STEPS, aligned, array, for_rows, inner, kernel
+from ..simd.runtime import STEP_LIMIT, aligned_zeros, as_numpy, inline, kernel, parallel_for
+from ..simd.signs import ONE, bit, full_mask, pack
 from ..simd.vectors import LANES, add_product, less, load, lowest_bit, maximum, minimum, splat, store, where
 
 SATURATED = 8.5  # beyond this, tanh is ±1 to float32's precision
@@ -52,7 +52,7 @@ class Work(NamedTuple):
     awake: ndarray  # bits, set for the free units that are not both at and heading for one saturated end
 
 
-@inner
+@inline
 def is_settled(work: Work, free: ndarray, tolerance: float) -> bool:
     """Mark the units that are awake, and say whether each has about the value that it is heading for."""
     high, low, settled = splat(work.inputs, SATURATED), splat(work.inputs, -SATURATED), True
@@ -67,7 +67,7 @@ def is_settled(work: Work, free: ndarray, tolerance: float) -> bool:
     return settled
 
 
-@inner
+@inline
 def quiet_steps(work: Work, dt: float, most: int) -> int:
     """How many steps can be taken as one, because no unit leaves saturation and so no field changes."""
     share = 0.0  # of its way to go, that the first to leave saturation will then have left
@@ -83,7 +83,7 @@ def quiet_steps(work: Work, dt: float, most: int) -> int:
     return int(min(steps, most)) if steps >= 1 else 1
 
 
-@inner
+@inline
 def advance(work: Work, free: ndarray, euler: Euler, steps: int) -> int:
     """Take some steps under the present fields, and return the number of units whose value moved."""
     share = euler.dt if steps == 1 else -np.expm1(steps * np.log1p(-euler.dt))
@@ -135,15 +135,23 @@ def settle(start: int, stop: int, euler: Euler, runs: Runs, work: Work) -> None:
 def run(euler: Euler, states: Tensor, fields: Tensor, free: Tensor | None) -> tuple[Outcome, Tensor]:
     """The outcome for float32 ``states`` with these ``fields``, and which of them were given up."""
     out, (count, size) = Outcome.at_start(states.clone(memory_format=torch.contiguous_format)), states.shape
-    movable, restless = all_set(size) if free is None else pack(array(free)), torch.zeros_like(out.converged)
-    euler = euler._replace(max_steps=min(euler.max_steps, MOST_STEPS))
+    movable, restless = (
+        full_mask(size) if free is None else pack(as_numpy(free)),
+        torch.zeros_like(out.converged),
+    )
+    euler = euler._replace(max_steps=min(euler.max_steps, STEP_LIMIT))
     runs = Runs(
-        array(out.state), array(fields), movable, array(out.converged), array(out.steps), array(restless)
+        as_numpy(out.state),
+        as_numpy(fields),
+        movable,
+        as_numpy(out.converged),
+        as_numpy(out.steps),
+        as_numpy(restless),
     )
 
     def task(start: int, stop: int) -> None:
-        inputs, drives, passed = aligned((3, movable.shape[1] * LANES), np.float64)
+        inputs, drives, passed = aligned_zeros((3, movable.shape[1] * LANES), np.float64)
         settle(start, stop, euler, runs, Work(inputs, drives, passed, np.empty_like(movable[0])))
 
-    for_rows(task, count, 4 * size * size)
+    parallel_for(task, count, 4 * size * size)
     return out, restless

@@ -8,7 +8,7 @@ from torch.nn.functional import normalize, pad
 
 from ..._utils.devices import chunks, evenly_spaced
 from ..exact import matmul
-from ..simd.runtime import aligned, array, for_rows, padded
+from ..simd.runtime import aligned_zeros, as_numpy, padded_copy, parallel_for
 from ..simd.shortlist import Shortlist
 from ..simd.vectors import LANES
 from .numba_search import GROUP, STAGE, Boxes, Originals, Spelt, Work, search
@@ -33,29 +33,31 @@ class PCAIndex:
             self._factors /= torch.linalg.vector_norm(patterns, dim=1).clamp(min=1e-12)
         centred = (self._as_keys(patterns[part]) - self._centre for part in chunks(count, size, _TILE))
         leading = torch.cat([matmul(rows, self._axes[:, :_BOXED], patterns.dtype) for rows in centred])
-        self._members = _cluster(array(leading), np.arange(count))
+        self._members = _cluster(as_numpy(leading), np.arange(count))
         self._blocks = blocks = self._arrange()
         corners = blocks.coordinates[:, :_BOXED].min(2).T, blocks.coordinates[:, :_BOXED].max(2).T
-        self._boxes = Boxes(*(padded(x, x.dtype) for x in (*corners, blocks.allowances.max(1))))
+        self._boxes = Boxes(*(padded_copy(x, x.dtype) for x in (*corners, blocks.allowances.max(1))))
 
     def shortlist(self, states: Tensor, places: int, reach: float) -> Shortlist | None:
         """The patterns that cost at most ``reach`` more than the best. None if the squares overflow."""
         states = self._as_keys(states.detach())
         coordinates, tails, bases, allowances = self._spell(states)
         by_stages = coordinates.unflatten(1, (-1, STAGE)).transpose(0, 1)
-        probes = Spelt(*map(array, (by_stages, tails.T, bases, allowances)))
+        probes = Spelt(*map(as_numpy, (by_stages, tails.T, bases, allowances)))
         if not (np.isfinite(probes.bases).all() and np.isfinite(self._blocks.bases).all()):
             return None
-        originals = Originals(array(states), array(self._patterns), self._members, array(self._factors))
+        originals = Originals(
+            as_numpy(states), as_numpy(self._patterns), self._members, as_numpy(self._factors)
+        )
         found, widths = Shortlist.empty(len(states), places, reach), (LANES, len(self._boxes.allowances))
 
         def task(start: int, stop: int) -> None:
-            sums, floors = (aligned((GROUP, width), probes.bases.dtype) for width in widths)
+            sums, floors = (aligned_zeros((GROUP, width), probes.bases.dtype) for width in widths)
             going, homes = np.empty((2, GROUP), np.int64)
             work = Work(sums, floors, going, homes, np.empty(GROUP))
             search(start, stop, probes, self._blocks, self._boxes, originals, work, found)
 
-        for_rows(task, len(states), self._patterns.numel() // 16, GROUP)
+        parallel_for(task, len(states), self._patterns.numel() // 16, GROUP)
         return found
 
     def _as_keys(self, rows: Tensor) -> Tensor:
@@ -80,7 +82,7 @@ class PCAIndex:
             -1, LANES
         )
         examples = self._spell(self._centre[None])
-        fields = [aligned((len(lanes), *x.shape[1:], LANES), array(x).dtype) for x in examples]
+        fields = [aligned_zeros((len(lanes), *x.shape[1:], LANES), as_numpy(x).dtype) for x in examples]
         for part in chunks(len(lanes), LANES * self._patterns.shape[1], _TILE):
             spelt = self._spell(self._as_keys(self._patterns[lanes[part].flatten()]))
             for field, rows in zip(fields, spelt, strict=True):

@@ -14,10 +14,10 @@ import numpy as np
 from numpy import ndarray
 
 from ..simd import vectors
-from ..simd.bits import ONE
-from ..simd.runtime import inner, kernel
-from ..simd.shortlist import Shortlist, limit, offer
-from ..simd.vectors import LANES, add_product, largest, less, load, lowest_bit, maximum, splat, store
+from ..simd.runtime import inline, kernel
+from ..simd.shortlist import Shortlist, cutoff, push
+from ..simd.signs import ONE
+from ..simd.vectors import LANES, add_product, less, load, lowest_bit, maximum, reduce_max, splat, store
 
 STAGE = 32  # coordinates
 LEAP = 3  # stages that are taken together, after a look that has ruled nothing out
@@ -61,7 +61,7 @@ class Work(NamedTuple):
     promise: ndarray  # and that pattern's cost in the first stage
 
 
-@inner
+@inline
 def add_stage(sums: Any, probes: Spelt, probe: int, blocks: Spelt, block: int, stage: int) -> Any:
     row, columns = probes.coordinates[stage, probe], blocks.coordinates[block]
     for step in range(STAGE):
@@ -70,7 +70,7 @@ def add_stage(sums: Any, probes: Spelt, probe: int, blocks: Spelt, block: int, s
     return sums
 
 
-@inner
+@inline
 def measure(originals: Originals, probe: int, index: int) -> float:
     """One pattern's cost, to rounding in the cost itself."""
     state, pattern = originals.probes[probe], originals.patterns[index]
@@ -80,13 +80,13 @@ def measure(originals: Originals, probe: int, index: int) -> float:
         a, b = load(state, place), load(pattern, place)
         gap = add_product(a, b, splat(a, -1))
         sums = add_product(sums, a, b) if by_dot else add_product(sums, gap, gap)
-    total = np.float64(vectors.summed(sums))
+    total = np.float64(vectors.reduce_sum(sums))
     for place in range(whole, len(state)):
         total += state[place] * pattern[place] if by_dot else (state[place] - pattern[place]) ** 2
     return -total * originals.factors[index] if by_dot else total / 2
 
 
-@inner
+@inline
 def find_floors(floors: ndarray, point: ndarray, boxes: Boxes) -> None:
     zero, down = splat(floors, 0), splat(floors, -1)
     for first in range(0, len(floors), LANES):
@@ -100,13 +100,13 @@ def find_floors(floors: ndarray, point: ndarray, boxes: Boxes) -> None:
         store(floors, first, add_product(allowed, squares, splat(floors, 0.5)))
 
 
-@inner
+@inline
 def visited(visit: int, group: int, work: Work) -> tuple[int, int, int]:
     """The block, and the range of probes. Visits below zero take each probe home first, for a tight bound."""
     return (work.homes[group + visit], group + visit, group + visit + 1) if visit < 0 else (visit, 0, group)
 
 
-@inner
+@inline
 def guess(leader: int, group: int, probes: Spelt, blocks: Spelt, boxes: Boxes, work: Work) -> None:
     """For each probe, find the block of the pattern that the first stage alone would put nearest."""
     for slot in range(group):
@@ -124,12 +124,12 @@ def guess(leader: int, group: int, probes: Spelt, blocks: Spelt, boxes: Boxes, w
             if work.floors[slot, block] < work.promise[slot]:
                 probe = leader + slot
                 own = probes.bases[probe] + probes.allowances[probe] - probes.tails[0, probe] ** 2 / 2
-                cost = own - largest(add_stage(start, probes, probe, blocks, block, 0))
+                cost = own - reduce_max(add_stage(start, probes, probe, blocks, block, 0))
                 if cost < work.promise[slot]:
                     work.homes[slot], work.promise[slot] = block, cost
 
 
-@inner
+@inline
 def sift(
     leader: int,
     going: int,
@@ -153,19 +153,19 @@ def sift(
             for part in range(first, stage + 1):
                 sums = add_stage(sums, probes, probe, blocks, block, part)
             at_most = add_product(sums, tails, splat(like, probes.tails[stage, probe]))
-            needed = probes.bases[probe] - limit(found, probe)
-            if largest(at_most) < needed:
+            needed = probes.bases[probe] - cutoff(found, probe)
+            if reduce_max(at_most) < needed:
                 continue
             marks = ~less(at_most, splat(like, needed))
-            to_measure, left = vectors.count_bits(marks) * stages // MEASURES, stages - 1 - stage  # in stages
+            to_measure, left = vectors.popcount(marks) * stages // MEASURES, stages - 1 - stage  # in stages
             if left and to_measure > min(stage + 3, left):
                 store(work.sums, slot * LANES, sums)
                 work.going[kept], kept = slot, kept + 1
                 continue
             while marks and lowest_bit(marks) < len(members):
                 index = members[lowest_bit(marks)]
-                offer(found, probe, measure(originals, probe, index), index)
-                needed = probes.bases[probe] - limit(found, probe)
+                push(found, probe, measure(originals, probe, index), index)
+                needed = probes.bases[probe] - cutoff(found, probe)
                 marks &= (marks - ONE) & ~less(at_most, splat(like, needed))
         going, first, stage = kept, stage + 1, min(stage + (LEAP if kept == going else 1), stages - 1)
 
@@ -190,5 +190,5 @@ def search(
             for slot in range(first, last):
                 floor = work.floors[slot, block] - probes.allowances[leader + slot]
                 work.going[going] = slot
-                going += (floor <= limit(found, leader + slot)) & ((visit < 0) | (work.homes[slot] != block))
+                going += (floor <= cutoff(found, leader + slot)) & ((visit < 0) | (work.homes[slot] != block))
             sift(leader, going, block, probes, blocks, originals, work, found)

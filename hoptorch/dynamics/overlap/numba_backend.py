@@ -9,8 +9,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..._utils.devices import chunks
-from ..simd.bits import all_set, pack, pack_patterns
-from ..simd.runtime import array, for_rows
+from ..simd.runtime import as_numpy, parallel_for
+from ..simd.signs import full_mask, pack, pack_patterns
 from ..simd.vectors import LANES
 from .numba_kernels import Batch, Weighting, Work, update, vote
 from .numba_search import BLOCK, Columns
@@ -47,7 +47,7 @@ class NumbaOverlaps(Overlaps):
         """A step of all units at once, or a sweep in ``order``, which if it is empty is of all in turn."""
         batch, table, packed = _batch(states, free, order), self._weighting(AGREE, DISAGREE), self._packed()
         cost = self.patterns.numel() * (1 if order is None else 4)
-        for_rows(lambda a, b: update(a, b, batch, packed, table, self._work()), len(states), cost)
+        parallel_for(lambda a, b: update(a, b, batch, packed, table, self._work()), len(states), cost)
         return torch.from_numpy(batch.final)
 
     def _by_search(
@@ -65,7 +65,7 @@ class NumbaOverlaps(Overlaps):
             rows, movable = states[part], None if free is None else free[part]
             batch, found = _batch(rows, movable, None), columns.shortlist(rows, _PLACES, self._reach)
             step = functools.partial(vote, batch=batch, packed=packed, table=table, found=found)
-            for_rows(lambda a, b, step=step: step(a, b, work=self._work()), len(rows), 64 * rows.shape[1])  # type: ignore[misc]
+            parallel_for(lambda a, b, step=step: step(a, b, work=self._work()), len(rows), 64 * rows.shape[1])  # type: ignore[misc]
             final[part], crowded = torch.from_numpy(batch.final), torch.from_numpy(found.overflowed())
             if crowded.any():
                 final[part][crowded] = otherwise(rows[crowded], None if movable is None else movable[crowded])
@@ -74,19 +74,21 @@ class NumbaOverlaps(Overlaps):
     @functools.cached_property
     def _reach(self) -> int | None:
         """How much farther than the nearest a pattern can be and have weight, if a search would pay."""
-        exponents, (count, size) = array(self.exponents), self.patterns.shape
+        exponents, (count, size) = as_numpy(self.exponents), self.patterns.shape
         if count < BLOCK or (np.diff(exponents) < 0).any():
             return None
-        lowest = np.searchsorted(exponents, exponents - np.count_nonzero(array(self.scales)), "right")
+        lowest = np.searchsorted(exponents, exponents - np.count_nonzero(as_numpy(self.scales)), "right")
         reach = int((np.arange(len(exponents)) - lowest).max()) // 2
         return reach if reach <= size // 8 else None
 
     def _weighting(self, agree: int, disagree: int) -> Weighting:
-        mantissas = array(self.mantissas)
-        return Weighting(mantissas[agree], mantissas[disagree], array(self.exponents), array(self.scales))
+        mantissas = as_numpy(self.mantissas)
+        return Weighting(
+            mantissas[agree], mantissas[disagree], as_numpy(self.exponents), as_numpy(self.scales)
+        )
 
     def _packed(self) -> ndarray:
-        return self.cache.get_or_compute("packed", lambda: pack_patterns(array(self.patterns)))
+        return self.cache.get_or_compute("packed", lambda: pack_patterns(as_numpy(self.patterns)))
 
     def _work(self) -> Work:
         (words, count), size = self._packed().shape, self.patterns.shape[1]
@@ -97,6 +99,6 @@ class NumbaOverlaps(Overlaps):
 
 
 def _batch(states: Tensor, free: Tensor | None, order: Tensor | None) -> Batch:
-    movable = all_set(states.shape[1]) if free is None else pack(array(free))
-    units = np.empty(0, np.uint32) if order is None else array(order).astype(np.uint32)
-    return Batch(array(states), movable, np.empty(states.shape, np.int8), units, at_once=order is None)
+    movable = full_mask(states.shape[1]) if free is None else pack(as_numpy(free))
+    units = np.empty(0, np.uint32) if order is None else as_numpy(order).astype(np.uint32)
+    return Batch(as_numpy(states), movable, np.empty(states.shape, np.int8), units, at_once=order is None)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..simd.bits import ONE, bit, hamming, pack_row, unpack_row
-from ..simd.runtime import inner, kernel
+from ..simd.runtime import inline, kernel
 from ..simd.shortlist import Shortlist
+from ..simd.signs import ONE, bit, hamming_distances, pack_row, unpack_row
 from ..simd.vectors import LANES, add_product, less, lowest_bit, splat, where
 
 LIGHT = 128  # a pattern is light if it has less than one part in this many of all the weight
@@ -60,7 +60,7 @@ class Weighed(NamedTuple):
     floor: int  # what would tell the heavy from the light, if the weights stayed about the same
 
 
-@inner
+@inline
 def terms(table: Weighting, place: int, top: int) -> tuple[np.int64, np.int64]:
     """A pattern's weight, and its part in ``own``."""
     scale = table.scales[min(top - table.exponents[place], len(table.scales) - 1)]
@@ -68,7 +68,7 @@ def terms(table: Weighting, place: int, top: int) -> tuple[np.int64, np.int64]:
     return np.int64(agree + disagree), np.int64(agree - disagree)
 
 
-@inner
+@inline
 def weigh(work: Work, table: Weighting, floor: int) -> Weighed:
     """Give each pattern its weight, and list as heavy those that weigh more than ``floor``."""
     distances, known, last = work.distances, work.known, len(table.exponents) - 1
@@ -89,7 +89,7 @@ def weigh(work: Work, table: Weighting, floor: int) -> Weighed:
     return Weighed(count, mass - heavy, own, mass // LIGHT)
 
 
-@inner
+@inline
 def doubtful(work: Work, packed: ndarray, w: int, weighed: Weighed) -> np.uint64:
     """The free units of one word that the heavy patterns do not hold in place."""
     signs, weights, total = work.signs[w], work.weights, 0
@@ -103,7 +103,7 @@ def doubtful(work: Work, packed: ndarray, w: int, weighed: Weighed) -> np.uint64
     return work.free[w] & ((~signs & falls) | (signs & rises))
 
 
-@inner
+@inline
 def must_flip(work: Work, packed: ndarray, unit: int, weighed: Weighed) -> bool:
     """Whether a unit disagrees with its field."""
     row, signs, mask = packed[unit // LANES], work.signs[unit // LANES], bit(unit)
@@ -118,7 +118,7 @@ def must_flip(work: Work, packed: ndarray, unit: int, weighed: Weighed) -> bool:
     return support < 0
 
 
-@inner
+@inline
 def flip(work: Work, packed: ndarray, unit: int) -> None:
     w, mask = unit // LANES, bit(unit)
     work.signs[w] ^= mask
@@ -127,7 +127,7 @@ def flip(work: Work, packed: ndarray, unit: int) -> None:
         work.distances[p] += 1 if (signs ^ packed[w, p]) & mask else -1
 
 
-@inner
+@inline
 def take_up(work: Work, batch: Batch, probe: int) -> None:
     pack_row(work.signs, batch.states, probe)
     for w in range(len(work.free)):
@@ -139,7 +139,7 @@ def update(start: int, stop: int, batch: Batch, packed: ndarray, table: Weightin
     """One step for probes ``start`` to ``stop``."""
     for probe in range(start, stop):
         take_up(work, batch, probe)
-        hamming(work.distances, work.signs, packed)
+        hamming_distances(work.distances, work.signs, packed)
         weighed = weigh(work, table, int(table.scales[0]) // LIGHT)
         for unit in batch.order:
             if work.free[unit // LANES] & bit(unit) and must_flip(work, packed, unit, weighed):
@@ -174,7 +174,7 @@ def vote(
         top, count, own = table.exponents[last - 2 * int(found.best[probe])], 0, 0
         for place in range(found.costs.shape[1]):
             distance, p = found.costs[probe, place], found.indices[probe, place]
-            if distance <= found.best[probe] + found.reach:
+            if distance <= found.best[probe] + found.margin:
                 work.weights[p], part = terms(table, last - 2 * int(distance), top)
                 work.heavy[count], count, own = p, count + 1, own + part
         for w in range(len(work.signs)):

@@ -17,9 +17,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..._utils.cache import TensorCache
-from ..simd.bits import ONE
-from ..simd.runtime import aligned, array, for_rows, inner, kernel
-from ..simd.shortlist import Shortlist, limit, offer
+from ..simd.runtime import aligned_zeros, as_numpy, inline, kernel, parallel_for
+from ..simd.shortlist import Shortlist, cutoff, push
+from ..simd.signs import ONE
 from ..simd.vectors import LANES, any_set, load, lowest_bit, splat, store
 
 BLOCK = 8 * LANES  # patterns
@@ -39,15 +39,15 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, patterns: Tensor, cache: TensorCache) -> "Columns":
-        return cache.get_or_compute("columns", lambda: cls._arrange(array(patterns)))
+        return cache.get_or_compute("columns", lambda: cls._arrange(as_numpy(patterns)))
 
     @classmethod
     def _arrange(cls, patterns: ndarray) -> "Columns":
         (count, size), blocks = patterns.shape, -(-len(patterns) // BLOCK)
         usual = np.where(patterns[:: max(1, count // 1024)].sum(0) > 0, 1, -1).astype(np.int8)
         digits = np.arange(max(6, (2 * size).bit_length()))
-        bits = aligned((blocks, size + 1, LANES), np.uint8)
-        start = aligned((blocks, len(digits), LANES), np.uint8)
+        bits = aligned_zeros((blocks, size + 1, LANES), np.uint8)
+        start = aligned_zeros((blocks, len(digits), LANES), np.uint8)
         for block in range(blocks):
             unusual = patterns[block * BLOCK : (block + 1) * BLOCK] != usual
             _transpose_bits(bits[block, :size], unusual)
@@ -57,16 +57,16 @@ class Columns(NamedTuple):
 
     def shortlist(self, states: Tensor, places: int, reach: float) -> Shortlist:
         """The patterns within ``reach`` of the nearest, for int8 states in which a 0 does not count."""
-        signs, size = array(states), len(self.usual)
+        signs, size = as_numpy(states), len(self.usual)
         found = Shortlist.empty(len(signs), places, reach)
 
         def task(start: int, stop: int) -> None:
-            group, planes = min(GROUP, stop - start), aligned((self.start.shape[1] + LANES,), np.uint8)
+            group, planes = min(GROUP, stop - start), aligned_zeros((self.start.shape[1] + LANES,), np.uint8)
             lists, lengths = np.empty((group, 2, size + BUNDLE), np.uint32), np.empty((group, 2), np.int64)
             work = Work(lists, lengths, np.empty(group, np.int64), planes, planes.view(np.uint64))
             search(start, stop, signs, self, work, found)
 
-        for_rows(task, len(signs), self.bits.size // 8, GROUP)
+        parallel_for(task, len(signs), self.bits.size // 8, GROUP)
         return found
 
     def nearest(self, states: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -92,7 +92,7 @@ class Work(NamedTuple):
     words: ndarray  # the same memory, as uint64
 
 
-@inner
+@inline
 def list_columns(work: Work, slot: int, signs: ndarray, columns: Columns) -> None:
     blanks, unusual, size = work.lists[slot, 0], work.lists[slot, 1], len(signs)
     once, twice, farthest = 0, 0, size
@@ -108,14 +108,14 @@ def list_columns(work: Work, slot: int, signs: ndarray, columns: Columns) -> Non
     work.farthest[slot] = farthest
 
 
-@inner
+@inline
 def add_two(digit: Any, a: Any, b: Any) -> tuple[Any, Any]:
     """The new digit, and the carry."""
     odd = a ^ b
     return digit ^ odd, (a & b) | (digit & odd)
 
 
-@inner
+@inline
 def add_four(ones: Any, twos: Any, bits: ndarray, places: ndarray, at: int) -> tuple[Any, Any, Any]:
     ones, first = add_two(ones, load(bits, places[at]), load(bits, places[at + 1]))
     ones, second = add_two(ones, load(bits, places[at + 2]), load(bits, places[at + 3]))
@@ -123,7 +123,7 @@ def add_four(ones: Any, twos: Any, bits: ndarray, places: ndarray, at: int) -> t
     return ones, twos, carry
 
 
-@inner
+@inline
 def add_columns(planes: ndarray, lowest: int, bits: ndarray, places: ndarray, bundles: int) -> None:
     """Add the columns at ``places`` to the count, each as 2 ** ``lowest``."""
     start = lowest * LANES
@@ -148,7 +148,7 @@ def add_columns(planes: ndarray, lowest: int, bits: ndarray, places: ndarray, bu
     store(planes, start + 3 * LANES, eights)
 
 
-@inner
+@inline
 def mark_from(planes: ndarray, floor: int) -> bool:
     """Mark the patterns whose closeness is at least ``floor``, and say if there are any."""
     marks, digits = splat(planes, 255), len(planes) // LANES - 1
@@ -159,12 +159,12 @@ def mark_from(planes: ndarray, floor: int) -> bool:
     return any_set(marks)
 
 
-@inner
+@inline
 def offer_block(work: Work, farthest: int, first: int, count: int, found: Shortlist, probe: int) -> None:
     """Offer the wanted ones among ``count`` patterns from number ``first``."""
     digits, marked = len(work.words) // WORDS - 1, -1
     for w in range(-(-count // 64)):
-        floor = int(max(0, farthest - limit(found, probe)))
+        floor = int(max(0, farthest - cutoff(found, probe)))
         if floor != marked and not mark_from(work.planes, floor):
             return
         marks, marked = work.words[digits * WORDS + w], floor
@@ -172,7 +172,7 @@ def offer_block(work: Work, farthest: int, first: int, count: int, found: Shortl
             lane, closeness = lowest_bit(marks), np.int64(0)
             for digit in range(digits):
                 closeness |= np.int64(work.words[digit * WORDS + w] >> np.uint64(lane) & ONE) << digit
-            offer(found, probe, float(farthest - closeness), first + w * 64 + lane)
+            push(found, probe, float(farthest - closeness), first + w * 64 + lane)
             marks &= marks - ONE
 
 

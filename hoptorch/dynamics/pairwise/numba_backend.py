@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..loop import Outcome
 from ..orders import Orders
-from ..simd.bits import all_set, pack, pack_patterns
-from ..simd.runtime import MOST_STEPS, aligned, array, for_rows, padded
+from ..simd.runtime import STEP_LIMIT, aligned_zeros, as_numpy, padded_copy, parallel_for
+from ..simd.signs import full_mask, pack, pack_patterns
 from ..simd.vectors import LANES
 from . import numba_chains
 from .couplings import Couplings, HebbianCouplings
@@ -34,27 +34,29 @@ class _Layout:
         size = couplings.size
         patterns = np.empty((0, size), np.int8)
         if isinstance(couplings, HebbianCouplings) and couplings.low_rank:
-            patterns = array(couplings.patterns)
+            patterns = as_numpy(couplings.patterns)
         self.packed = pack_patterns(patterns)
-        unpacked = padded(patterns[:0] if _HAS_MASKS else patterns, np.int8)
-        self.spread = padded(unpacked.reshape(-1, len(self.packed), LANES).swapaxes(0, 1), np.int8).ravel()
-        self.float_type = array(torch.empty(0, dtype=couplings.dtype, device="cpu")).dtype
+        unpacked = padded_copy(patterns[:0] if _HAS_MASKS else patterns, np.int8)
+        self.spread = padded_copy(
+            unpacked.reshape(-1, len(self.packed), LANES).swapaxes(0, 1), np.int8
+        ).ravel()
+        self.float_type = as_numpy(torch.empty(0, dtype=couplings.dtype, device="cpu")).dtype
         if couplings.matrix_free:
             counts, largest, reach = np.empty((0, size)), len(patterns), len(patterns) * size
         else:
-            counts = array(couplings.counts)
+            counts = as_numpy(couplings.counts)
             largest, reach = np.abs(counts).max(), np.abs(counts).sum(1).max()
         self.sum_type = np.dtype(np.int16) if reach < _INT16.max else self.float_type
         halved = largest < 2**15 and size > _CACHED
         row_type = np.int8 if largest < 2**7 else np.int16 if halved else self.sum_type
-        self.rows = padded(counts, row_type, odd=True)
+        self.rows = padded_copy(counts, row_type, odd=True)
         settled = (
             couplings.sums(torch.from_numpy(patterns)).numpy()
             if len(patterns) and len(counts)
             else counts[:0]
         )
-        self.at_patterns = padded(settled, self.sum_type)
-        self.near = aligned((size, LANES), row_type)
+        self.at_patterns = padded_copy(settled, self.sum_type)
+        self.near = aligned_zeros((size, LANES), row_type)
         for start in range(0, size, LANES):
             word = slice(start, start + LANES)
             columns = patterns[:, word].astype(np.float32)
@@ -79,7 +81,7 @@ class _Layout:
             limits = np.stack([low, low - 1 if tie == "positive" else np.floor(-offset)])
             if self.sum_type == np.int16:
                 limits = limits.clip(-_INT16.max, _INT16.max)
-            network = self.with_limits(*padded(limits, self.sum_type))
+            network = self.with_limits(*padded_copy(limits, self.sum_type))
             self._last = ((offset.tobytes(), tie), network)
         return network
 
@@ -97,12 +99,12 @@ class _Layout:
             task(start, stop, work)
             self._spare.append(work)
 
-        for_rows(with_work, count, self.cost)
+        parallel_for(with_work, count, self.cost)
 
     def _new_work(self) -> Work:
         words, count = self.packed.shape
         longest = max(words * LANES, -(-count // LANES) * LANES)
-        sums, factors, facing, bars = aligned((4, longest), self.sum_type)
+        sums, factors, facing, bars = aligned_zeros((4, longest), self.sum_type)
         signs, free, marks = np.empty((3, words), np.uint64)
         return Work(
             signs, free, marks, sums[: words * LANES], np.empty(longest, np.int64), factors, facing, bars
@@ -116,10 +118,10 @@ class NumbaPairwise(Compiled):
         return not couplings.matrix_free or (update != "greedy" and orders.sequential)
 
     def kernel(self, states: Tensor, free: Tensor | None, orders: Tensor, max_steps: int) -> Outcome:
-        layout, offset, count = self._layout(), array(self.offset), len(states)
+        layout, offset, count = self._layout(), as_numpy(self.offset), len(states)
         batch, network = self._batch(states, free), layout.network(offset, self.tie)
         converged, cycled = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
-        run = Run(min(max_steps, MOST_STEPS), converged, cycled, steps=np.zeros(count, np.int64))
+        run = Run(min(max_steps, STEP_LIMIT), converged, cycled, steps=np.zeros(count, np.int64))
 
         def task(start: int, stop: int, work: Work) -> None:
             if self.update == "async":
@@ -129,7 +131,7 @@ class NumbaPairwise(Compiled):
                 recall_sync(start, stop, batch, network, work, run, np.empty_like(work.marks), fixed)
             else:
                 gains = np.empty(len(work.sums), layout.float_type)
-                descent = Descent(padded(offset, offset.dtype), gains, self.orders.length)
+                descent = Descent(padded_copy(offset, offset.dtype), gains, self.orders.length)
                 recall_greedy(start, stop, batch, network, work, run, descent)
 
         layout.for_probes(task, count)
@@ -139,13 +141,13 @@ class NumbaPairwise(Compiled):
         self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None = None
     ) -> Tensor:
         layout, offset = self._layout(), self.offset[order]
-        offsets = array(offset.expand(len(states), -1) if noise is None else noise + offset)
+        offsets = as_numpy(offset.expand(len(states), -1) if noise is None else noise + offset)
         batch, units = self._batch(states, free), self._table(order.int()[None])[0]
         ends = (_INT16.min, _INT16.max) if layout.sum_type == np.int16 else (-np.inf, np.inf)
         rule = Noise(offsets, self.tie == "positive", *np.array(ends, offsets.dtype))
 
         def task(start: int, stop: int, work: Work) -> None:
-            network = layout.with_limits(*aligned((2, len(work.sums)), layout.sum_type))
+            network = layout.with_limits(*aligned_zeros((2, len(work.sums)), layout.sum_type))
             noisy_sweep(start, stop, batch, network, work, rule, units)
 
         layout.for_probes(task, len(states))
@@ -167,10 +169,12 @@ class NumbaPairwise(Compiled):
     def _batch(self, states: Tensor, free: Tensor | None) -> Batch:
         layout = self._layout()
         sums = (
-            np.empty((0, 0), layout.float_type) if layout.packed.size else array(self.couplings.sums(states))
+            np.empty((0, 0), layout.float_type)
+            if layout.packed.size
+            else as_numpy(self.couplings.sums(states))
         )
-        free_bits = all_set(states.shape[1]) if free is None else pack(array(free))
-        return Batch(array(states), free_bits, sums, final=np.empty(states.shape, np.int8))
+        free_bits = full_mask(states.shape[1]) if free is None else pack(as_numpy(free))
+        return Batch(as_numpy(states), free_bits, sums, final=np.empty(states.shape, np.int8))
 
     def _table(self, orders: Tensor) -> ndarray:
-        return np.empty((1, 0), np.uint32) if self.orders.sequential else array(orders).view(np.uint32)
+        return np.empty((1, 0), np.uint32) if self.orders.sequential else as_numpy(orders).view(np.uint32)

@@ -13,8 +13,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..._utils.devices import chunks, draw_seed
-from ..simd.bits import pack
-from ..simd.runtime import aligned, array, for_rows, inner, kernel
+from ..simd.runtime import aligned_zeros, as_numpy, inline, kernel, parallel_for
+from ..simd.signs import pack
 from ..simd.vectors import LANES, add_product, less, load, splat, store, where
 from .reference import Pairwise
 from .sampling import draw_uniform, logistic, noise_scale
@@ -54,7 +54,7 @@ class Sweeps(NamedTuple):
     scales: ndarray  # what each sweep's noise is multiplied by
 
 
-@inner
+@inline
 def update(graph: Graph, chains: Chains, team: int, unit: int, offsets: object) -> None:
     spins = chains.spins[team]
     sums, up, down = splat(spins, 0), splat(spins, 1), splat(spins, -1)
@@ -98,11 +98,11 @@ def run(
     generator: torch.Generator | None,
 ) -> Tensor:
     """``states`` after a sweep at each of the ``temperatures``, which are in units of one count."""
-    (count, size), orders, offset = states.shape, dynamics.orders, array(dynamics.offset)
+    (count, size), orders, offset = states.shape, dynamics.orders, as_numpy(dynamics.offset)
     teams = -(-count // LANES)
-    spins = aligned((teams, size, LANES), graph.counts.dtype)
-    spins[:] = np.resize(array(states), (teams, LANES, size)).swapaxes(1, 2)
-    movable = pack(np.ones((size, count), np.bool_) if free is None else array(free).T)
+    spins = aligned_zeros((teams, size, LANES), graph.counts.dtype)
+    spins[:] = np.resize(as_numpy(states), (teams, LANES, size)).swapaxes(1, 2)
+    movable = pack(np.ones((size, count), np.bool_) if free is None else as_numpy(free).T)
     chains = Chains(spins, movable, offset, dynamics.tie == "positive")
 
     def step(ready: Sweeps | None, seeds: list[int]) -> ndarray:
@@ -114,15 +114,15 @@ def run(
                 if job >= teams:
                     draw_uniform(seeds[job - teams], draws[job - teams])
                 elif ready is not None:
-                    run_sweeps(job, graph, chains, ready, aligned((_TILE, LANES), offset.dtype))
+                    run_sweeps(job, graph, chains, ready, aligned_zeros((_TILE, LANES), offset.dtype))
 
-        for_rows(task, teams + len(seeds), 32 * count * orders.length)
-        return array(logistic(torch.from_numpy(draws)))
+        parallel_for(task, teams + len(seeds), 32 * count * orders.length)
+        return as_numpy(logistic(torch.from_numpy(draws)))
 
     ready = None
     for part in chunks(len(temperatures), count * orders.length, _NOISE):
         scales = np.array([noise_scale(temperature) for temperature in temperatures[part]], np.float32)
         draws = step(ready, [draw_seed(generator) for _ in scales])
-        ready = Sweeps(array(orders.table(part.start, len(scales))).view(np.uint32), draws, scales)
+        ready = Sweeps(as_numpy(orders.table(part.start, len(scales))).view(np.uint32), draws, scales)
     step(ready, [])
     return torch.from_numpy(spins.swapaxes(1, 2).reshape(-1, size)[:count].astype(np.int8, order="C"))

@@ -5,9 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..simd.bits import bit, unpack_row
-from ..simd.runtime import inner, kernel
-from ..simd.vectors import LANES, add_product, largest, less, load, lowest_bit, maximum, splat, store, where
+from ..simd.runtime import inline, kernel
+from ..simd.signs import bit, unpack_row
+from ..simd.vectors import (
+    LANES,
+    add_product,
+    less,
+    load,
+    lowest_bit,
+    maximum,
+    reduce_max,
+    splat,
+    store,
+    where,
+)
 from . import numba_steps as steps
 from .numba_steps import Batch, Network, Work
 
@@ -111,7 +122,7 @@ class Descent(NamedTuple):
     flips_per_step: int
 
 
-@inner
+@inline
 def steepest(work: Work, offset: ndarray, gains: ndarray) -> int:
     """The first free unit with the most negative sign·field, or −1 if none is negative."""
     top = zero = splat(offset, 0)
@@ -121,7 +132,7 @@ def steepest(work: Work, offset: ndarray, gains: ndarray) -> int:
         gain = where(work.free[w], gain, zero)
         store(gains, w * LANES, gain)
         top = maximum(top, gain)
-    best = largest(top)
+    best = reduce_max(top)
     if best > 0:
         for w in range(len(work.signs)):
             found = ~less(load(gains, w * LANES), splat(gains, best))
@@ -154,7 +165,7 @@ def recall_greedy(
         unpack_row(batch.final, probe, work.signs)
 
 
-@inner
+@inline
 def set_limits(network: Network, unit: int, offset: float, noise: Noise) -> None:
     level = min(max(-offset, noise.least), noise.most)
     network.low[unit] = np.ceil(level)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..simd.bits import ONE, bit, hamming, pack_row
-from ..simd.runtime import inner
-from ..simd.vectors import LANES, add_product, count_bits, less, load, lowest_bit, splat, store, where
+from ..simd.runtime import inline
+from ..simd.signs import ONE, bit, hamming_distances, pack_row
+from ..simd.vectors import LANES, add_product, less, load, lowest_bit, popcount, splat, store, where
 
 # Given a plain 0 or 1, numba would compile each callee again for that very number.
 NO_ROWS, ONE_ROW = np.int64(0), np.int64(1)
@@ -52,7 +52,7 @@ class Work(NamedTuple):
     bars: ndarray  # and what its sum times that must be below, for it to flip
 
 
-@inner
+@inline
 def add_rows(sums: ndarray, rows: ndarray, picks: ndarray, factors: ndarray, count: int) -> None:
     """sums += Σ factors[k] · rows[picks[k]], with each stretch of sums held in registers throughout."""
     width, stride = len(sums), rows.shape[1]
@@ -72,15 +72,15 @@ def add_rows(sums: ndarray, rows: ndarray, picks: ndarray, factors: ndarray, cou
         store(sums, start, last)
 
 
-@inner
+@inline
 def find_overlaps(work: Work, packed: ndarray, size: int) -> None:
     """Put the overlap with each pattern in ``work.factors``."""
-    hamming(work.picks, work.signs, packed)
+    hamming_distances(work.picks, work.signs, packed)
     for p in range(packed.shape[1]):
         work.factors[p] = size - 2 * work.picks[p]
 
 
-@inner
+@inline
 def total_overlap(overlaps: ndarray, count: int) -> int:
     total = 0
     for p in range(count):
@@ -88,7 +88,7 @@ def total_overlap(overlaps: ndarray, count: int) -> int:
     return total
 
 
-@inner
+@inline
 def word_sums(work: Work, packed: ndarray, spread: ndarray, w: int, total: int) -> object:
     """(s Xᵀ) X − P s for the units of one word, from the overlaps and their ``total``."""
     signs, overlaps, like, count = work.signs[w], work.factors, work.sums, packed.shape[1]
@@ -104,7 +104,7 @@ def word_sums(work: Work, packed: ndarray, spread: ndarray, w: int, total: int) 
     return add_product(sums, against, splat(like, -2))
 
 
-@inner
+@inline
 def hebbian_sums(work: Work, network: Network) -> None:
     """Find all the sums from the overlaps."""
     total = total_overlap(work.factors, network.packed.shape[1])
@@ -112,7 +112,7 @@ def hebbian_sums(work: Work, network: Network) -> None:
         store(work.sums, w * LANES, word_sums(work, network.packed, network.spread, w, total))
 
 
-@inner
+@inline
 def sums_near_pattern(work: Work, network: Network, size: int) -> bool:
     """Find all the sums from those at the nearest pattern, if few units differ from it."""
     count, nearest = len(network.at_patterns), 0
@@ -128,7 +128,7 @@ def sums_near_pattern(work: Work, network: Network, size: int) -> bool:
     return True
 
 
-@inner
+@inline
 def begin(work: Work, network: Network, batch: Batch, probe: int, with_sums: bool) -> None:
     """Take up a probe. If there are patterns its sums come through them, now or later."""
     pack_row(work.signs, batch.states, probe)
@@ -143,31 +143,31 @@ def begin(work: Work, network: Network, batch: Batch, probe: int, with_sums: boo
             hebbian_sums(work, network)
 
 
-@inner
+@inline
 def unstable(network: Network, w: int, signs: np.uint64, sums: object) -> np.uint64:
     """The units of one word whose sums are past their limits."""
     low, high = load(network.low, w * LANES), load(network.high, w * LANES)
     return (~signs & less(sums, low)) | (signs & less(high, sums))
 
 
-@inner
+@inline
 def mark(work: Work, network: Network) -> int:
     """Mark the units that would flip, and count them."""
     count = 0
     for w in range(len(work.signs)):
         work.marks[w] = work.free[w] & unstable(network, w, work.signs[w], load(work.sums, w * LANES))
-        count += count_bits(work.marks[w])
+        count += popcount(work.marks[w])
     return count
 
 
-@inner
+@inline
 def toggle(signs: ndarray, unit: int) -> int:
     """Flip a unit, and return the change in its value."""
     signs[unit // LANES] ^= bit(unit)
     return 2 - 4 * int((signs[unit // LANES] & bit(unit)) != 0)
 
 
-@inner
+@inline
 def sweep_word(work: Work, network: Network, w: int, sums: object) -> np.uint64:
     """Update the units of one word in turn, given their ``sums``, and return those that flipped."""
     ahead, before = work.free[w], work.signs[w]
@@ -180,7 +180,7 @@ def sweep_word(work: Work, network: Network, w: int, sums: object) -> np.uint64:
     return before ^ work.signs[w]
 
 
-@inner
+@inline
 def list_flips(work: Work, w: int, flips: np.uint64, count: int) -> int:
     """Queue the rows of a word's flipped units for ``add_rows``, and return the length of the queue."""
     while flips:
@@ -191,13 +191,13 @@ def list_flips(work: Work, w: int, flips: np.uint64, count: int) -> int:
     return count
 
 
-@inner
+@inline
 def flip(work: Work, network: Network, unit: int) -> None:
     work.picks[0], work.factors[0] = unit, toggle(work.signs, unit)
     add_rows(work.sums, network.rows, work.picks, work.factors, ONE_ROW)
 
 
-@inner
+@inline
 def sweep_in_order(work: Work, network: Network, order: ndarray) -> bool:
     """One pass over ``order``. Returns whether any unit flipped."""
     sums, facing, bars, changed = work.sums, work.facing, work.bars, False
@@ -214,7 +214,7 @@ def sweep_in_order(work: Work, network: Network, order: ndarray) -> bool:
     return changed
 
 
-@inner
+@inline
 def sweep(work: Work, network: Network) -> bool:
     """One pass over all units in turn. Returns whether any flipped."""
     changed = False
@@ -226,7 +226,7 @@ def sweep(work: Work, network: Network) -> bool:
     return changed
 
 
-@inner
+@inline
 def sweep_through_patterns(work: Work, network: Network) -> bool:
     """A pass over all units in turn that keeps the overlaps, not the sums: cheaper when many flip."""
     overlaps, packed = work.factors, network.packed
@@ -234,9 +234,9 @@ def sweep_through_patterns(work: Work, network: Network) -> bool:
     for w in range(len(work.signs)):
         flips = sweep_word(work, network, w, word_sums(work, packed, network.spread, w, total))
         if flips:
-            signs, gained, changed = work.signs[w], 2 * count_bits(flips), True
+            signs, gained, changed = work.signs[w], 2 * popcount(flips), True
             for p in range(packed.shape[1]):
-                change = gained - 4 * count_bits(flips & (signs ^ packed[w, p]))
+                change = gained - 4 * popcount(flips & (signs ^ packed[w, p]))
                 overlaps[p] += change
                 total += change
     return changed

@@ -1,8 +1,14 @@
-"""Vectors of 64 lanes for numba, and the 64-bit masks that go with them.
+"""Explicit SIMD for numba: vectors of 64 lanes, and the 64-bit masks that go with them.
 
-LLVM's own vectoriser keeps to half-width registers, cannot hold a sum in registers across a list of rows,
-and has no way to ask for a comparison as a bit mask. These few operations are portable LLVM IR, which each
-CPU lowers to the registers that it has. Arrays must be contiguous, and nothing is bounds-checked.
+The kernels do not rely on LLVM's auto-vectoriser. It uses only half-width registers, cannot keep a sum in
+registers across a list of rows, and offers no way to get a comparison as a bit mask. The operations here emit
+portable LLVM IR, which LLVM splits into whatever registers the CPU has.
+
+A mask is a uint64 whose bit i belongs to lane i, so one word of a bit-packed state is also the mask for one
+vector of its fields. Arrays must be contiguous, and nothing is bounds-checked.
+
+Each operation is a numba ``@intrinsic``, which only compiled code can call, omitting ``typer``. Its body runs
+at compile time on the *types* of the arguments, and returns a signature and a function that emits the IR.
 """
 
 import operator
@@ -18,6 +24,8 @@ LANES = 64
 
 
 class Vector(types.Type):
+    """The numba type of ``LANES`` values of one dtype."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype, self.is_float = dtype, isinstance(dtype, types.Float)
         super().__init__(f"hoptorch.Vector({dtype})")
@@ -25,20 +33,23 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """Tells numba to represent a ``Vector`` as an LLVM vector."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
         super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any) -> tuple[Any, Any]:
+    """Return a vector pointer to flat index ``start`` of ``array``, and the LLVM type that it points to."""
     vector = context.get_value_type(Vector(kind.dtype))
     first = builder.gep(context.make_array(kind)(context, builder, array).data, [start])
     return builder.bitcast(first, vector.as_pointer()), vector
 
 
 def _splat(builder: Any, scalar: Any) -> Any:
-    blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
-    one = builder.insert_element(blank, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(one, blank, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+    undefined = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    one = builder.insert_element(undefined, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(one, undefined, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
 
 
 def _less(builder: Any, kind: Vector, a: Any, b: Any) -> Any:
@@ -47,7 +58,7 @@ def _less(builder: Any, kind: Vector, a: Any, b: Any) -> Any:
 
 @intrinsic
 def load(typer: Any, array: Any, start: Any) -> Any:
-    """The 64 entries from flat index ``start``."""
+    """Read 64 consecutive entries of ``array``, beginning at flat index ``start``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, vector = _address(context, builder, array, *args)
@@ -58,6 +69,8 @@ def load(typer: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def store(typer: Any, array: Any, start: Any, vector: Any) -> Any:
+    """Write ``vector`` to 64 consecutive entries of ``array``, beginning at flat index ``start``."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, array, *args[:2])[0], align=1)
 
@@ -66,7 +79,7 @@ def store(typer: Any, array: Any, start: Any, vector: Any) -> Any:
 
 @intrinsic
 def splat(typer: Any, like: Any, scalar: Any) -> Any:
-    """``scalar`` in every lane, in the dtype of the array or vector ``like``."""
+    """Broadcast ``scalar`` to every lane, in the dtype of the array or vector ``like``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _splat(builder, context.cast(builder, args[1], scalar, like.dtype))
@@ -76,7 +89,7 @@ def splat(typer: Any, like: Any, scalar: Any) -> Any:
 
 @intrinsic
 def add_product(typer: Any, total: Any, a: Any, b: Any) -> Any:
-    """``total + a * b``, with integer ``a`` and ``b`` widened to the type of ``total``."""
+    """Return ``total + a * b``, with integer ``a`` and ``b`` widened to the type of ``total``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         widen = builder.sitofp if total.is_float else builder.sext
@@ -90,7 +103,7 @@ def add_product(typer: Any, total: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def less(typer: Any, a: Any, b: Any) -> Any:
-    """The mask of the lanes where a < b. Lane 0 is the lowest bit."""
+    """Return the mask of the lanes where a < b. Lane 0 is the lowest bit."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.bitcast(_less(builder, a, *args), ir.IntType(LANES))
@@ -100,6 +113,8 @@ def less(typer: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def where(typer: Any, mask: Any, a: Any, b: Any) -> Any:
+    """Take ``a`` in the lanes whose bit of ``mask`` is set, and ``b`` in the others."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.bitcast(args[0], ir.VectorType(ir.IntType(1), LANES)), *args[1:])
 
@@ -108,6 +123,8 @@ def where(typer: Any, mask: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def maximum(typer: Any, a: Any, b: Any) -> Any:
+    """Return the larger of ``a`` and ``b`` in each lane."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(_less(builder, a, *args), args[1], args[0])
 
@@ -116,6 +133,8 @@ def maximum(typer: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def minimum(typer: Any, a: Any, b: Any) -> Any:
+    """Return the smaller of ``a`` and ``b`` in each lane."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(_less(builder, a, *args), *args)
 
@@ -130,14 +149,14 @@ def _reduce(builder: Any, operation: str, kind: Vector, *args: Any) -> Any:
 
 
 @intrinsic
-def largest(typer: Any, vector: Any) -> Any:
-    """The largest lane of a float vector with no NaN."""
+def reduce_max(typer: Any, vector: Any) -> Any:
+    """Return the largest lane of a float vector, which must hold no NaN."""
     return vector.dtype(vector), lambda context, builder, _, args: _reduce(builder, "fmax", vector, *args)
 
 
 @intrinsic
-def summed(typer: Any, vector: Any) -> Any:
-    """The sum of the lanes of a float vector with no NaN."""
+def reduce_sum(typer: Any, vector: Any) -> Any:
+    """Return the sum of the lanes of a float vector, which must hold no NaN."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _reduce(builder, "fadd", vector, args[0].type.element(0), *args)
@@ -147,7 +166,7 @@ def summed(typer: Any, vector: Any) -> Any:
 
 @intrinsic
 def any_set(typer: Any, vector: Any) -> Any:
-    """Whether any bit of an integer vector is set."""
+    """Return whether any bit of an integer vector is set."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = ir.IntType(LANES * vector.dtype.bitwidth)
@@ -156,24 +175,26 @@ def any_set(typer: Any, vector: Any) -> Any:
     return types.boolean(vector), emit
 
 
-def _give_operator(symbol: Callable[..., Any], instruction: str) -> None:
+def _overload_operator(symbol: Callable[..., Any], instruction: str) -> None:
+    """Make the Python operator ``symbol`` apply an LLVM ``instruction`` to two vectors."""
+
     @intrinsic
     def apply(typer: Any, a: Any, b: Any) -> Any:
         return a(a, a), lambda context, builder, _, args: getattr(builder, instruction)(*args)
 
     @overload(symbol, jit_options={"forceinline": True})
-    def choose(a, b):  # type: ignore[no-untyped-def]  # numba wants the lambda's very signature
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba needs the same signature as the lambda
         return (lambda a, b: apply(a, b)) if isinstance(a, Vector) else None
 
 
-_give_operator(operator.and_, "and_")
-_give_operator(operator.or_, "or_")
-_give_operator(operator.xor, "xor")
+_overload_operator(operator.and_, "and_")
+_overload_operator(operator.or_, "or_")
+_overload_operator(operator.xor, "xor")
 
 
 @intrinsic
-def add_differences(typer: Any, total: Any, words: Any, word: Any) -> Any:
-    """``total`` plus, in each lane, the number of bits in which ``words`` and ``word`` differ."""
+def add_hamming(typer: Any, total: Any, words: Any, word: Any) -> Any:
+    """Return ``total + popcount(words ^ word)``, for a vector ``words`` and a single ``word``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(args[1].type, [args[1].type])
@@ -184,12 +205,20 @@ def add_differences(typer: Any, total: Any, words: Any, word: Any) -> Any:
 
 
 @intrinsic
-def count_bits(typer: Any, mask: Any) -> Any:
+def popcount(typer: Any, mask: Any) -> Any:
+    """Return the number of set bits."""
     return types.int64(types.uint64), lambda context, builder, signature, args: builder.ctpop(args[0])
 
 
 @intrinsic
 def lowest_bit(typer: Any, mask: Any) -> Any:
-    """The place of the lowest set bit, in a mask that has one."""
-    yes = ir.IntType(1)(1)
-    return types.int64(types.uint64), lambda context, builder, signature, args: builder.cttz(args[0], yes)
+    """Return the position of the lowest set bit. ``mask`` must not be zero.
+
+    Kernels visit the set bits of a mask by calling this and then clearing that bit: ``mask &= mask - ONE``.
+    """
+    zero_is_undefined = ir.IntType(1)(1)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], zero_is_undefined)
+
+    return types.int64(types.uint64), emit
