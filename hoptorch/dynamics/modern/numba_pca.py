@@ -1,4 +1,11 @@
-"""Real-valued patterns, arranged for the search in ``numba_search.py``."""
+"""The index that the real-valued search reads. ``numba_kernels.py`` explains the search and why it is exact.
+
+Building the index takes three steps:
+
+1. Estimate the leading principal components from a sample of the patterns.
+2. Order the patterns as the leaves of a k-d tree, so that each block of 64 holds neighbours.
+3. Store each block's projected coordinates with one pattern in each SIMD lane, and find its bounding box.
+"""
 
 import numpy as np
 import torch
@@ -11,102 +18,124 @@ from ..exact import matmul
 from ..simd.runtime import aligned_zeros, as_numpy, padded_copy, parallel_for
 from ..simd.shortlist import Shortlist
 from ..simd.vectors import LANES
-from .numba_search import GROUP, STAGE, Boxes, Originals, Spelt, Work, search
+from .numba_kernels import GROUP, STAGE, BoundingBoxes, PCAWorkspace, Projected, RawVectors, search
 
-_AXES = 192  # at most
-_BOXED = 16  # coordinates that blocks are formed and bounded by
-_SAMPLE = 2048  # patterns that the axes are found from, unless they are very long
-_TELLING = 0.55  # axes that hold less than this share of the variance are not worth their stages
-_TILE = 1 << 21
+_MAX_COMPONENTS = 192  # the most principal components that are kept
+_BOX_AXES = 16  # the leading coordinates that the k-d tree and the bounding boxes use
+_SAMPLE_SIZE = 2048  # patterns from which the components are estimated; fewer if they are very long
+_MIN_EXPLAINED_VARIANCE = 0.55  # components that together explain less than this are not worth using
+_CHUNK_ENTRIES = 1 << 21  # entries of the patterns that are projected at once
 
 
 class PCAIndex:
-    """``(P, N)`` CPU patterns. It holds one copy of them, and up to a third more."""
+    """A search index of ``(P, N)`` CPU patterns. It takes as much memory as they do, and up to a third more."""
 
     def __init__(self, patterns: Tensor, similarity: str) -> None:
-        self._patterns, self._similarity, (count, size) = patterns.contiguous(), similarity, patterns.shape
-        sample = self._as_keys(patterns[evenly_spaced(count, min(_SAMPLE, 8 * _TILE // size + 1))])
+        self._patterns, self._similarity = patterns.contiguous(), similarity
+        count, size = patterns.shape
+        sample = self._as_keys(
+            patterns[evenly_spaced(count, min(_SAMPLE_SIZE, 8 * _CHUNK_ENTRIES // size + 1))]
+        )
         self._centre = sample.mean(0)
-        self._axes = _main_axes(sample - self._centre, min(_AXES, size // 4, count // 32)).to(patterns.dtype)
-        self._factors = patterns.new_ones(0 if similarity == "euclidean" else count)
+        self._components = _principal_components(
+            sample - self._centre, min(_MAX_COMPONENTS, size // 4, count // 32)
+        ).to(patterns.dtype)
+        self._dot_scales = patterns.new_ones(0 if similarity == "euclidean" else count)
         if similarity == "cosine":
-            self._factors /= torch.linalg.vector_norm(patterns, dim=1).clamp(min=1e-12)
-        centred = (self._as_keys(patterns[part]) - self._centre for part in chunks(count, size, _TILE))
-        leading = torch.cat([matmul(rows, self._axes[:, :_BOXED], patterns.dtype) for rows in centred])
-        self._members = _cluster(as_numpy(leading), np.arange(count))
-        self._blocks = blocks = self._arrange()
-        corners = blocks.coordinates[:, :_BOXED].min(2).T, blocks.coordinates[:, :_BOXED].max(2).T
-        self._boxes = Boxes(*(padded_copy(x, x.dtype) for x in (*corners, blocks.allowances.max(1))))
+            self._dot_scales /= torch.linalg.vector_norm(patterns, dim=1).clamp(min=1e-12)
+        centred = (
+            self._as_keys(patterns[part]) - self._centre for part in chunks(count, size, _CHUNK_ENTRIES)
+        )
+        leading = torch.cat(
+            [matmul(rows, self._components[:, :_BOX_AXES], patterns.dtype) for rows in centred]
+        )
+        self._members = _kd_order(as_numpy(leading), np.arange(count))
+        self._blocks = blocks = self._build_blocks()
+        corners = blocks.coordinates[:, :_BOX_AXES].min(2).T, blocks.coordinates[:, :_BOX_AXES].max(2).T
+        self._boxes = BoundingBoxes(*(padded_copy(x, x.dtype) for x in (*corners, blocks.offsets.max(1))))
 
-    def shortlist(self, states: Tensor, places: int, reach: float) -> Shortlist | None:
-        """The patterns that cost at most ``reach`` more than the best. None if the squares overflow."""
+    def shortlist(self, states: Tensor, capacity: int, margin: float) -> Shortlist | None:
+        """Find up to ``capacity`` patterns for each state, among those within ``margin`` of the lowest cost.
+
+        Return None if a squared norm is not finite, since the bounds would then be meaningless.
+        """
         states = self._as_keys(states.detach())
-        coordinates, tails, bases, allowances = self._spell(states)
+        coordinates, tail_norms, bases, offsets = self._project(states)
         by_stages = coordinates.unflatten(1, (-1, STAGE)).transpose(0, 1)
-        probes = Spelt(*map(as_numpy, (by_stages, tails.T, bases, allowances)))
+        probes = Projected(*map(as_numpy, (by_stages, tail_norms.T, bases, offsets)))
         if not (np.isfinite(probes.bases).all() and np.isfinite(self._blocks.bases).all()):
             return None
-        originals = Originals(
-            as_numpy(states), as_numpy(self._patterns), self._members, as_numpy(self._factors)
+        raw = RawVectors(
+            as_numpy(states), as_numpy(self._patterns), self._members, as_numpy(self._dot_scales)
         )
-        found, widths = Shortlist.empty(len(states), places, reach), (LANES, len(self._boxes.allowances))
+        found = Shortlist.empty(len(states), capacity, margin)
+        widths = (LANES, len(self._boxes.offsets))
 
         def task(start: int, stop: int) -> None:
-            sums, floors = (aligned_zeros((GROUP, width), probes.bases.dtype) for width in widths)
-            going, homes = np.empty((2, GROUP), np.int64)
-            work = Work(sums, floors, going, homes, np.empty(GROUP))
-            search(start, stop, probes, self._blocks, self._boxes, originals, work, found)
+            sums, box_bounds = (aligned_zeros((GROUP, width), probes.bases.dtype) for width in widths)
+            active, home_blocks = np.empty((2, GROUP), np.int64)
+            work = PCAWorkspace(sums, box_bounds, active, home_blocks, np.empty(GROUP))
+            search(start, stop, probes, self._blocks, self._boxes, raw, work, found)
 
         parallel_for(task, len(states), self._patterns.numel() // 16, GROUP)
         return found
 
     def _as_keys(self, rows: Tensor) -> Tensor:
+        """Normalise the rows if the similarity is the cosine, which makes it a dot product."""
         return normalize(rows) if self._similarity == "cosine" else rows
 
-    def _spell(self, keys: Tensor) -> tuple[Tensor, ...]:
-        """The fields of a ``Spelt``, with a row for each of the ``keys``."""
+    def _project(self, keys: Tensor) -> tuple[Tensor, ...]:
+        """Return the four fields of a ``Projected``, each with one row for each of the ``keys``."""
         centred, size = keys - self._centre, keys.shape[1]
-        along = matmul(centred, self._axes, keys.dtype)
-        spelling = torch.cat([along, centred - matmul(along, self._axes.T, keys.dtype)], 1)
-        spelling = pad(spelling, (0, -spelling.shape[1] % STAGE))
-        squares = torch.linalg.vector_norm(spelling.unflatten(1, (-1, STAGE)), dim=2).square()
-        onward = squares.flip(1).cumsum(1).flip(1)
-        near = onward[:, 0] / 2
-        lift = 0 if self._similarity == "euclidean" else torch.linalg.vector_norm(keys, dim=1).square() / 2
-        allowance = lift + torch.finfo(keys.dtype).eps * (128 + 8 * size**0.5) * (near + lift)
-        return spelling, pad(onward[:, 1:], (0, 1)).sqrt(), near - allowance, allowance
-
-    def _arrange(self) -> Spelt:
-        """The last block is filled up with copies of its last pattern, which the search never offers."""
-        lanes = torch.from_numpy(np.pad(self._members, (0, -len(self._members) % LANES), "edge")).view(
-            -1, LANES
+        leading = matmul(centred, self._components, keys.dtype)
+        coordinates = torch.cat([leading, centred - matmul(leading, self._components.T, keys.dtype)], 1)
+        coordinates = pad(coordinates, (0, -coordinates.shape[1] % STAGE))
+        squares = torch.linalg.vector_norm(coordinates.unflatten(1, (-1, STAGE)), dim=2).square()
+        suffix_squares = squares.flip(1).cumsum(1).flip(1)
+        half_square = suffix_squares[:, 0] / 2
+        dot_term = (
+            0 if self._similarity == "euclidean" else torch.linalg.vector_norm(keys, dim=1).square() / 2
         )
-        examples = self._spell(self._centre[None])
+        offset = dot_term + torch.finfo(keys.dtype).eps * (128 + 8 * size**0.5) * (half_square + dot_term)
+        return coordinates, pad(suffix_squares[:, 1:], (0, 1)).sqrt(), half_square - offset, offset
+
+    def _build_blocks(self) -> Projected:
+        """Project the patterns, and lay them out in blocks with one pattern in each lane.
+
+        The last block is padded with copies of its last pattern, which the search never returns.
+        """
+        padded_members = np.pad(self._members, (0, -len(self._members) % LANES), "edge")
+        lanes = torch.from_numpy(padded_members).view(-1, LANES)
+        examples = self._project(self._centre[None])  # only to learn the shapes and dtypes
         fields = [aligned_zeros((len(lanes), *x.shape[1:], LANES), as_numpy(x).dtype) for x in examples]
-        for part in chunks(len(lanes), LANES * self._patterns.shape[1], _TILE):
-            spelt = self._spell(self._as_keys(self._patterns[lanes[part].flatten()]))
-            for field, rows in zip(fields, spelt, strict=True):
+        for part in chunks(len(lanes), LANES * self._patterns.shape[1], _CHUNK_ENTRIES):
+            projected = self._project(self._as_keys(self._patterns[lanes[part].flatten()]))
+            for field, rows in zip(fields, projected, strict=True):
                 torch.from_numpy(field)[part] = rows.unflatten(0, (-1, LANES)).movedim(1, -1)
-        return Spelt(*fields)
+        return Projected(*fields)
 
 
-def _main_axes(sample: Tensor, count: int) -> Tensor:
-    """Orthonormal columns along which the centred ``sample`` varies about most, the longest first."""
+def _principal_components(sample: Tensor, count: int) -> Tensor:
+    """Approximate the top ``count`` principal components of a centred ``sample``, by subspace iteration.
+
+    They are returned as orthonormal columns in order of decreasing variance. If they explain too little of
+    the variance, no columns are returned, and the search runs on the centred coordinates as they are.
+    """
     sample = (sample.double() / sample.abs().max()).nan_to_num(0, 0, 0)
-    axes = sample[evenly_spaced(len(sample), count)].T
+    components = sample[evenly_spaced(len(sample), count)].T
     for _ in range(2):
-        axes = torch.linalg.qr(sample.T @ (sample @ axes)).Q
-    along = sample @ axes
-    if along.square().sum() < _TELLING * sample.square().sum():
-        return axes[:, :0]
-    return axes @ torch.linalg.eigh(along.T @ along).eigenvectors.flip(1)
+        components = torch.linalg.qr(sample.T @ (sample @ components)).Q
+    leading = sample @ components
+    if leading.square().sum() < _MIN_EXPLAINED_VARIANCE * sample.square().sum():
+        return components[:, :0]
+    return components @ torch.linalg.eigh(leading.T @ leading).eigenvectors.flip(1)
 
 
-def _cluster(points: ndarray, members: ndarray) -> ndarray:
-    """``members`` in an order that puts neighbours in one block, by halving along the widest coordinate."""
+def _kd_order(points: ndarray, members: ndarray) -> ndarray:
+    """Order ``members`` so that neighbours share a block, by halving along the axis of greatest variance."""
     if len(members) <= LANES or not points.shape[1]:
         return members
-    some, half = points[members], -(-len(members) // (2 * LANES)) * LANES
-    with np.errstate(all="ignore"):  # vast values spoil only the order
-        members = members[some[:, some.var(0).argmax()].argpartition(half - 1)]
-    return np.concatenate([_cluster(points, members[:half]), _cluster(points, members[half:])])
+    subset, half = points[members], -(-len(members) // (2 * LANES)) * LANES
+    with np.errstate(all="ignore"):  # an overflow gives a poorer order, but never a wrong result
+        members = members[subset[:, subset.var(0).argmax()].argpartition(half - 1)]
+    return np.concatenate([_kd_order(points, members[:half]), _kd_order(points, members[half:])])
