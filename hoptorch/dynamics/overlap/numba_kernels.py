@@ -1,8 +1,18 @@
-"""Dense and Bayesian updates on packed bits, one probe at a time.
+"""Updates of dense and Bayesian memories on bit-packed states, one probe at a time.
 
-Overlaps are counts of bits, and weights are whole numbers. Under a steep energy a few heavy patterns decide
-most units, and the light ones are summed only for a unit that they could turn. Units come in words of
-``LANES``, indexed by ``w``, and ``packed`` holds the patterns as (words, patterns) bits.
+The field of unit i is Σ ξᵢ w(m), summed over the patterns ξ, where m is a pattern's overlap with the state.
+Overlaps come from popcounts, and w from a table. Under a steep energy, a few *high-weight* patterns carry
+nearly all of the weight. The kernel sums only those, and bounds the rest by their total absolute weight. It
+sums all the patterns only for a unit whose sign that bound leaves undecided.
+
+``update`` weighs every pattern. ``vote`` takes a synchronous step from the shortlists of ``numba_search.py``,
+which hold all the patterns whose weight is not zero.
+
+States are packed as in ``simd/signs.py``, and ``w`` indexes their words of 64 units. ``packed`` holds the
+patterns as (words, patterns).
+
+The weights are rounded to the same integers as in ``reference.py``, integer sums are exact in any order, and
+a term is skipped only if it cannot change a sign. So the results are identical to the reference's.
 """
 
 from typing import NamedTuple
@@ -15,111 +25,127 @@ from ..simd.shortlist import Shortlist
 from ..simd.signs import ONE, bit, hamming_distances, pack_row, unpack_row
 from ..simd.vectors import LANES, add_product, less, lowest_bit, splat, where
 
-LIGHT = 128  # a pattern is light if it has less than one part in this many of all the weight
+LOW_WEIGHT_DIVISOR = 128  # a pattern is low-weight if it has at most 1/128 of the total weight
 TWO = np.uint64(2)
 
 
-class Batch(NamedTuple):
+class OverlapBatch(NamedTuple):
     """The probes, and how to update them."""
 
-    states: ndarray  # (probes, units) int8
-    free: ndarray  # (probes or 1, words) bits, set for the units that may change
-    final: ndarray  # (probes, units) int8, for the kernel to fill
-    order: ndarray  # the units to update in turn, or empty for all of them
-    at_once: bool  # with an empty order, whether they change together
+    states: ndarray  # (probes, units) int8 states before the step
+    free: ndarray  # (probes or 1, words) mask of the units that may change
+    final: ndarray  # (probes, units) output: int8 states after the step
+    order: ndarray  # the units to update one after another, or empty to update all units
+    synchronous: bool  # if `order` is empty, whether the units change together instead of in index order
 
 
-class Weighting(NamedTuple):
-    """A pattern's weight, by its overlap plus N. The exponents fall and then rise, or only rise."""
+class WeightTable(NamedTuple):
+    """A pattern's weight as a mantissa and an exponent, indexed by its overlap plus N. See ``tables.py``."""
 
-    agree: ndarray  # the mantissa for a unit that agrees with the pattern
-    disagree: ndarray
-    exponents: ndarray
-    scales: ndarray  # what makes a mantissa whole, by how far its exponent is below the top
-
-
-class Work(NamedTuple):
-    """One thread's room for the probe in hand."""
-
-    signs: ndarray  # bits, set for −1
-    free: ndarray  # bits, set for the units that may change
-    distances: ndarray  # to each pattern
-    weights: ndarray  # of each pattern
-    heavy: ndarray  # the indices of the heavy patterns
-    known: (
-        ndarray  # three numbers for each distance: the top exponent when it was last weighed, and its terms
-    )
+    agree: ndarray  # (2N + 1,) the mantissa for a unit that agrees with the pattern
+    disagree: ndarray  # (2N + 1,) the mantissa for a unit that disagrees with it
+    exponents: ndarray  # (2N + 1,) they only rise, or fall and then rise, so a range's largest is at an end
+    scales: ndarray  # the factor that makes a mantissa an integer, by its exponent's gap below the largest
 
 
-class Weighed(NamedTuple):
-    """Twice the field of unit i is Σ ξᵢ · weight + sᵢ · ``own``."""
+class OverlapWorkspace(NamedTuple):
+    """One thread's scratch arrays for the current probe."""
 
-    heavy: int  # how many patterns are
-    light: int  # the most that the others add up to
-    own: int
-    floor: int  # what would tell the heavy from the light, if the weights stayed about the same
+    signs: ndarray  # (words,) the packed state
+    free: ndarray  # (words,) mask of the units that may change
+    distances: ndarray  # (patterns,) the Hamming distance to each pattern
+    weights: ndarray  # (patterns,) the integer weight of each pattern
+    high_weight: ndarray  # (patterns,) begins with the indices of the high-weight patterns
+    # (3 · (N + 1),) memoises `integer_terms`. For each distance it holds the largest exponent for which the
+    # terms were computed, and then the two terms.
+    term_cache: ndarray
+
+
+class WeightSummary(NamedTuple):
+    """Totals of the current weights. Twice the field of unit i is Σ ξᵢ · weight + sᵢ · ``self_term``."""
+
+    high_count: int  # the number of high-weight patterns
+    low_total: int  # the total absolute weight of the other patterns, which bounds their part of any field
+    self_term: int  # accounts for a weight's dependence on whether the unit agrees with the pattern
+    threshold: int  # the boundary between high and low weights to use next, when the weights will be similar
 
 
 @inline
-def terms(table: Weighting, place: int, top: int) -> tuple[np.int64, np.int64]:
-    """A pattern's weight, and its part in ``own``."""
-    scale = table.scales[min(top - table.exponents[place], len(table.scales) - 1)]
-    agree, disagree = np.rint(table.agree[place] * scale), np.rint(table.disagree[place] * scale)
+def integer_terms(table: WeightTable, entry: int, top: int) -> tuple[np.int64, np.int64]:
+    """Return a pattern's integer weight and its part of ``self_term``. ``top`` is the largest exponent."""
+    scale = table.scales[min(top - table.exponents[entry], len(table.scales) - 1)]
+    agree, disagree = np.rint(table.agree[entry] * scale), np.rint(table.disagree[entry] * scale)
     return np.int64(agree + disagree), np.int64(agree - disagree)
 
 
 @inline
-def weigh(work: Work, table: Weighting, floor: int) -> Weighed:
-    """Give each pattern its weight, and list as heavy those that weigh more than ``floor``."""
-    distances, known, last = work.distances, work.known, len(table.exponents) - 1
-    near, far = np.int32(last), np.int32(0)
+def compute_weights(work: OverlapWorkspace, table: WeightTable, threshold: int) -> WeightSummary:
+    """Compute each pattern's weight from its distance, and list those above ``threshold`` as high-weight."""
+    distances, term_cache, last = work.distances, work.term_cache, len(table.exponents) - 1
+    nearest, farthest = np.int32(last), np.int32(0)
     for p in range(len(distances)):
-        near, far = min(near, np.int32(distances[p])), max(far, np.int32(distances[p]))
-    top = max(table.exponents[last - 2 * near], table.exponents[last - 2 * far])
-    count, mass, heavy, own = 0, 0, 0, 0
+        nearest, farthest = min(nearest, np.int32(distances[p])), max(farthest, np.int32(distances[p]))
+    top = max(table.exponents[last - 2 * nearest], table.exponents[last - 2 * farthest])
+    count, total, high_total, self_term = 0, 0, 0, 0
     for p in range(len(distances)):
-        place = np.uint64(3 * distances[p])  # unsigned, to spare the check for a negative index
-        if known[place] != top:
-            known[place] = top
-            known[place + ONE], known[place + TWO] = terms(table, last - 2 * distances[p], top)
-        work.weights[p] = weight = known[place + ONE]
-        mass, own = mass + abs(weight), own + known[place + TWO]
-        if abs(weight) > floor:
-            work.heavy[count], count, heavy = p, count + 1, heavy + abs(weight)
-    return Weighed(count, mass - heavy, own, mass // LIGHT)
+        place = np.uint64(3 * distances[p])  # unsigned, so numba does not check for a negative index
+        if term_cache[place] != top:
+            term_cache[place] = top
+            term_cache[place + ONE], term_cache[place + TWO] = integer_terms(
+                table, last - 2 * distances[p], top
+            )
+        work.weights[p] = weight = term_cache[place + ONE]
+        total, self_term = total + abs(weight), self_term + term_cache[place + TWO]
+        if abs(weight) > threshold:
+            work.high_weight[count] = p
+            count += 1
+            high_total += abs(weight)
+    return WeightSummary(count, total - high_total, self_term, total // LOW_WEIGHT_DIVISOR)
 
 
 @inline
-def doubtful(work: Work, packed: ndarray, w: int, weighed: Weighed) -> np.uint64:
-    """The free units of one word that the heavy patterns do not hold in place."""
+def flip_candidates(work: OverlapWorkspace, packed: ndarray, w: int, summary: WeightSummary) -> np.uint64:
+    """Return the mask of the free units in word ``w`` that might flip, judging by the high-weight patterns.
+
+    If ``summary.low_total`` is zero, these are exactly the units that disagree with their fields.
+    """
     signs, weights, total = work.signs[w], work.weights, 0
-    against, one = splat(weights, 0), splat(weights, 1)
-    for p in work.heavy[: weighed.heavy]:
-        against = where(packed[w, p], add_product(against, splat(one, weights[p]), one), against)
+    negative_sum, one = splat(weights, 0), splat(weights, 1)
+    # Σ ξᵢ · weight is the total weight, minus twice the weight of the patterns that are −1 at unit i.
+    for p in work.high_weight[: summary.high_count]:
+        negative_sum = where(
+            packed[w, p], add_product(negative_sum, splat(one, weights[p]), one), negative_sum
+        )
         total += weights[p]
-    signed = where(signs, splat(weights, total - weighed.own), splat(weights, total + weighed.own))
-    field = add_product(signed, against, splat(weights, -2))
-    falls, rises = less(field, splat(field, weighed.light)), less(splat(field, -weighed.light), field)
-    return work.free[w] & ((~signs & falls) | (signs & rises))
+    signed = where(
+        signs, splat(weights, total - summary.self_term), splat(weights, total + summary.self_term)
+    )
+    field = add_product(signed, negative_sum, splat(weights, -2))
+    may_fall, may_rise = (
+        less(field, splat(field, summary.low_total)),
+        less(splat(field, -summary.low_total), field),
+    )
+    return work.free[w] & ((~signs & may_fall) | (signs & may_rise))
 
 
 @inline
-def must_flip(work: Work, packed: ndarray, unit: int, weighed: Weighed) -> bool:
-    """Whether a unit disagrees with its field."""
+def must_flip(work: OverlapWorkspace, packed: ndarray, unit: int, summary: WeightSummary) -> bool:
+    """Return whether a unit disagrees with its field. Low weights are summed only if they could matter."""
     row, signs, mask = packed[unit // LANES], work.signs[unit // LANES], bit(unit)
-    support = weighed.own
-    for p in work.heavy[: weighed.heavy]:
-        support += -work.weights[p] if (row[p] ^ signs) & mask else work.weights[p]
-    if not -weighed.light <= support < weighed.light:
-        return support < 0
-    support = weighed.own
+    alignment = summary.self_term  # the unit's sign times twice its field
+    for p in work.high_weight[: summary.high_count]:
+        alignment += -work.weights[p] if (row[p] ^ signs) & mask else work.weights[p]
+    if not -summary.low_total <= alignment < summary.low_total:
+        return alignment < 0
+    alignment = summary.self_term
     for p in range(len(row)):
-        support += -work.weights[p] if (row[p] ^ signs) & mask else work.weights[p]
-    return support < 0
+        alignment += -work.weights[p] if (row[p] ^ signs) & mask else work.weights[p]
+    return alignment < 0
 
 
 @inline
-def flip(work: Work, packed: ndarray, unit: int) -> None:
+def flip(work: OverlapWorkspace, packed: ndarray, unit: int) -> None:
+    """Flip a unit, and update the distance to each pattern."""
     w, mask = unit // LANES, bit(unit)
     work.signs[w] ^= mask
     signs = work.signs[w]
@@ -128,55 +154,72 @@ def flip(work: Work, packed: ndarray, unit: int) -> None:
 
 
 @inline
-def take_up(work: Work, batch: Batch, probe: int) -> None:
+def load_probe(work: OverlapWorkspace, batch: OverlapBatch, probe: int) -> None:
+    """Copy a probe's state and its mask of free units into the workspace."""
     pack_row(work.signs, batch.states, probe)
     for w in range(len(work.free)):
         work.free[w] = batch.free[probe % len(batch.free), w]
 
 
 @kernel
-def update(start: int, stop: int, batch: Batch, packed: ndarray, table: Weighting, work: Work) -> None:
-    """One step for probes ``start`` to ``stop``."""
+def update(
+    start: int, stop: int, batch: OverlapBatch, packed: ndarray, table: WeightTable, work: OverlapWorkspace
+) -> None:
+    """Take one synchronous step or one asynchronous sweep for probes ``start`` to ``stop``."""
     for probe in range(start, stop):
-        take_up(work, batch, probe)
+        load_probe(work, batch, probe)
         hamming_distances(work.distances, work.signs, packed)
-        weighed = weigh(work, table, int(table.scales[0]) // LIGHT)
+        summary = compute_weights(work, table, int(table.scales[0]) // LOW_WEIGHT_DIVISOR)
+        # With an explicit order, test its units one by one.
         for unit in batch.order:
-            if work.free[unit // LANES] & bit(unit) and must_flip(work, packed, unit, weighed):
+            if work.free[unit // LANES] & bit(unit) and must_flip(work, packed, unit, summary):
                 flip(work, packed, unit)
-                weighed = weigh(work, table, weighed.floor)
+                summary = compute_weights(work, table, summary.threshold)
+        # Without one, screen a word of units at a time and test only the candidates.
         for w in range(0 if len(batch.order) else len(work.signs)):
-            marks = doubtful(work, packed, w, weighed)
-            while marks:
-                unit, passed = w * LANES + lowest_bit(marks), marks ^ (marks - ONE)
-                if not weighed.light or must_flip(work, packed, unit, weighed):
-                    if batch.at_once:
+            candidates = flip_candidates(work, packed, w, summary)
+            while candidates:
+                unit = w * LANES + lowest_bit(candidates)
+                visited = candidates ^ (candidates - ONE)  # this unit and all before it in the word
+                if not summary.low_total or must_flip(work, packed, unit, summary):
+                    if batch.synchronous:
                         work.signs[w] ^= bit(unit)
                     else:
                         flip(work, packed, unit)
-                        weighed = weigh(work, table, weighed.floor)
-                        marks = doubtful(work, packed, w, weighed)
-                marks &= ~passed
+                        summary = compute_weights(work, table, summary.threshold)
+                        candidates = flip_candidates(work, packed, w, summary)
+                candidates &= ~visited
         unpack_row(batch.final, probe, work.signs)
 
 
 @kernel
 def vote(
-    start: int, stop: int, batch: Batch, packed: ndarray, table: Weighting, work: Work, found: Shortlist
+    start: int,
+    stop: int,
+    batch: OverlapBatch,
+    packed: ndarray,
+    table: WeightTable,
+    work: OverlapWorkspace,
+    found: Shortlist,
 ) -> None:
-    """One synchronous step, by the patterns on each probe's shortlist. A blank counts as +1 that is free."""
+    """Take one synchronous step for probes ``start`` to ``stop``, summing only the shortlisted patterns.
+
+    A blank unit (0) adds nothing to an overlap. It is packed as +1, so it stays +1 if its field is zero.
+    """
     size = batch.states.shape[1]
     for probe in range(start, stop):
-        take_up(work, batch, probe)
-        last = size  # the place in the table of a pattern at no distance
+        load_probe(work, batch, probe)
+        last = size  # becomes the table index for distance 0: N plus the number of non-blank units
         for unit in range(size):
             last += batch.states[probe, unit] != 0
-        top, count, own = table.exponents[last - 2 * int(found.best[probe])], 0, 0
+        top, count, self_term = table.exponents[last - 2 * int(found.best[probe])], 0, 0
         for place in range(found.costs.shape[1]):
             distance, p = found.costs[probe, place], found.indices[probe, place]
             if distance <= found.best[probe] + found.margin:
-                work.weights[p], part = terms(table, last - 2 * int(distance), top)
-                work.heavy[count], count, own = p, count + 1, own + part
+                work.weights[p], self_part = integer_terms(table, last - 2 * int(distance), top)
+                work.high_weight[count] = p
+                count += 1
+                self_term += self_part
         for w in range(len(work.signs)):
-            work.signs[w] ^= doubtful(work, packed, w, Weighed(count, 0, own, 0))
+            work.signs[w] ^= flip_candidates(work, packed, w, WeightSummary(count, 0, self_term, 0))
         unpack_row(batch.final, probe, work.signs)
