@@ -63,7 +63,7 @@ def test_a_back_end_for_another_device_is_refused():
 @pytest.mark.parametrize("has_masks", [True, False])
 @pytest.mark.parametrize("update", ["async", "sync", "greedy"])
 def test_the_kernels_for_each_kind_of_cpu_agree_with_torch(has_masks, update, monkeypatch):
-    monkeypatch.setattr("hoptorch.dynamics.pairwise.numba_backend._HAS_MASKS", has_masks)
+    monkeypatch.setattr("hoptorch.dynamics.pairwise.numba_backend._HAS_MASK_REGISTERS", has_masks)
     patterns = ht.random_patterns(20, 150)
     probes = ht.flip(patterns.repeat(5, 1), 0.25)
     fast, plain = (
@@ -71,7 +71,7 @@ def test_the_kernels_for_each_kind_of_cpu_agree_with_torch(has_masks, update, mo
         for backend in ("numba", "torch")
     )
     assert torch.equal(fast(probes), plain(probes))
-    assert bool(dynamics_of(fast).couplings.cache.peek("numba").spread.size) != has_masks
+    assert bool(dynamics_of(fast).couplings.cache.peek("numba").pattern_bytes.size) != has_masks
 
 
 @pytest.mark.parametrize("masks", [0, 1, 600])

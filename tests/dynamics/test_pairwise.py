@@ -89,7 +89,9 @@ def test_synchronous_runs_end_in_a_cycle_of_one_or_two(case, device):
 @pytest.mark.parametrize("update", UPDATES)
 @pytest.mark.parametrize("kind", ["real", "double", "wide"])
 def test_other_weights_follow_the_plain_loop(kind, update, backends, device, monkeypatch):
-    monkeypatch.setattr(numba_backend, "_CACHED", 0)  # so that the wide weights go as int16, as large ones do
+    monkeypatch.setattr(
+        numba_backend, "_INT16_ROWS_ABOVE", 0
+    )  # so that the wide weights go as int16, as large ones do
     weight = {"real": symmetric(70), "double": symmetric(70).double(), "wide": symmetric(70, 3000)}[kind]
     bias, probes = torch.randn(70), ht.random_patterns(4, 70)
     field = functools.partial(reference.field, weight.tolist(), bias.tolist())

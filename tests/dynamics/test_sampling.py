@@ -80,7 +80,9 @@ def test_bad_temperatures(options, message):
     ("order", "tie"), [("sequential", "keep"), ("random", "positive"), ([3, 3, 69, 0], "keep")]
 )
 def test_chains_on_a_sparse_network_keep_their_bits(weights, order, tie, monkeypatch):
-    monkeypatch.setattr("hoptorch.dynamics.pairwise.numba_chains._NOISE", 20_000)  # a few sweeps at a time
+    monkeypatch.setattr(
+        "hoptorch.dynamics.pairwise.numba_chains._MAX_DRAWS", 20_000
+    )  # a few sweeps at a time
     coupled = symmetric(70).abs() > 1.7
     weight = symmetric(70, 2 if weights == "whole" else None).to(
         torch.float64 if weights == "double" else None

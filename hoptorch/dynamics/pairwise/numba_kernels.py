@@ -1,4 +1,17 @@
-"""A kernel for each kind of update. Each takes probes ``start`` to ``stop`` of a batch, one at a time."""
+"""Recall and noisy sweeps in a Hopfield network, with a kernel for each kind of update.
+
+Each kernel takes probes ``start`` to ``stop`` of a batch, one at a time, from beginning to end. The state is
+bit-packed, and each unit's sum (its field without the bias) is updated incrementally: a flip adds one row of
+the weights. The bias and the tie rule are folded into two thresholds for each unit, so one SIMD comparison
+finds the *unstable* units, those that would flip, among 64. A sweep jumps straight from one to the next.
+
+Under Hebb's rule with few patterns, the sums can also be computed from the overlaps with the patterns, which
+are popcounts. The kernels do that when many units flip, and always when the matrix is not formed.
+
+``numba_steps.py`` has the data layout and the shared steps. The weights are integers (see ``couplings.py``),
+held in a type in which every sum is exact. The order of summation cannot matter, and the units are visited in
+the same order as in ``reference.py``, so the results are identical to the reference's.
+"""
 
 from typing import NamedTuple
 
@@ -20,111 +33,136 @@ from ..simd.vectors import (
     where,
 )
 from . import numba_steps as steps
-from .numba_steps import Batch, Network, Work
+from .numba_steps import Network, PairwiseBatch, PairwiseWorkspace
 
 
-class Run(NamedTuple):
-    """How long a recall may last and, starting from zeros, how each probe's ended."""
+class RecallStatus(NamedTuple):
+    """The limit on steps, and the arrays in which a kernel reports each outcome. They must start at zero."""
 
-    max_steps: int
-    converged: ndarray
-    cycled: ndarray
-    steps: ndarray
+    max_steps: int  # the most steps that a probe may take
+    converged: ndarray  # (probes,) whether the probe ended with no unstable unit
+    cycled: ndarray  # (probes,) whether it ended in a 2-cycle
+    steps: ndarray  # (probes,) the number of steps that changed its state
 
 
-class Noise(NamedTuple):
-    """What a noisy sweep makes its limits from."""
+class SweepNoise(NamedTuple):
+    """The noise of one Gibbs sweep, and what is needed to turn it into thresholds."""
 
-    offsets: ndarray  # (probes, places in the order) bias plus noise, to add to the sums
-    tie_up: bool  # whether a field of zero gives +1
-    least: float  # the range of the limits' type
-    most: float
+    offsets: ndarray  # (probes, length of the order) bias plus noise, which is added to the sum at each visit
+    tie_positive: bool  # whether a field of zero gives +1, instead of keeping the state
+    lowest: float  # the lowest threshold that the type of the sums can hold
+    highest: float  # the highest such threshold
 
 
 @kernel
 def recall_async(
-    start: int, stop: int, batch: Batch, network: Network, work: Work, run: Run, orders: ndarray, drawn: bool
+    start: int,
+    stop: int,
+    batch: PairwiseBatch,
+    network: Network,
+    work: PairwiseWorkspace,
+    status: RecallStatus,
+    orders: ndarray,
+    random_order: bool,
 ) -> None:
-    """Sweep by the rows of ``orders`` in rotation. Unless they are ``drawn``, an idle sweep ends a run."""
-    # Most flips come in the first sweep. With no matrix, the others go through the patterns too.
-    most = min(run.max_steps, 1) if len(network.rows) else run.max_steps
-    by_patterns, size = 0 if len(batch.sums) or orders.size else most, batch.states.shape[1]
+    """Sweep asynchronously until no unit is unstable.
+
+    Sweeps use the rows of ``orders`` in rotation, and an empty row means index order. A sweep that flips
+    nothing ends the run, unless the order is random, since the next one may then visit other units.
+    """
+    # `by_overlaps` is the number of sweeps that track overlaps instead of sums. Most flips come in the first
+    # sweep, so only that one does, unless there is no matrix. It needs the patterns and the sequential order.
+    most = min(status.max_steps, 1) if len(network.rows) else status.max_steps
+    by_overlaps = 0 if len(batch.sums) or orders.size else most
+    size = batch.states.shape[1]
     for probe in range(start, stop):
-        steps.begin(work, network, batch, probe, by_patterns == 0)
+        steps.load_probe(work, network, batch, probe, by_overlaps == 0)
         first = 0
-        while first < by_patterns and steps.sweep_through_patterns(work, network):
+        while first < by_overlaps and steps.sweep_by_overlaps(work, network):
             first += 1
-        run.steps[probe], run.converged[probe] = first, first < by_patterns
-        if by_patterns and not (run.converged[probe] or steps.sums_near_pattern(work, network, size)):
+        status.steps[probe], status.converged[probe] = first, first < by_overlaps
+        if by_overlaps and not (
+            status.converged[probe] or steps.sums_from_nearest_pattern(work, network, size)
+        ):
             steps.hebbian_sums(work, network)
-        for step in range(first, first if run.converged[probe] else run.max_steps + 1):
-            run.converged[probe] = steps.mark(work, network) == 0
-            if run.converged[probe] or step == run.max_steps:
+        for step in range(first, first if status.converged[probe] else status.max_steps + 1):
+            status.converged[probe] = steps.mark_unstable(work, network) == 0
+            if status.converged[probe] or step == status.max_steps:
                 break
             order = orders[step % len(orders)]
             if steps.sweep_in_order(work, network, order) if len(order) else steps.sweep(work, network):
-                run.steps[probe] += 1
-            elif not drawn:
+                status.steps[probe] += 1
+            elif not random_order:
                 break
         unpack_row(batch.final, probe, work.signs)
 
 
 @kernel
 def recall_sync(
-    start: int, stop: int, batch: Batch, network: Network, work: Work, run: Run, last: ndarray, fixed: ndarray
+    start: int,
+    stop: int,
+    batch: PairwiseBatch,
+    network: Network,
+    work: PairwiseWorkspace,
+    status: RecallStatus,
+    previous: ndarray,
+    known_stable: ndarray,
 ) -> None:
-    """Flip all unstable units at once. ``last`` is room for the marks of the step before.
+    """Flip all unstable units at once, until none is left or the state enters a 2-cycle.
 
-    Many probes end on the same pattern, so ``fixed`` notes each that has proved stable.
+    ``previous`` is scratch space for the mask of the units that flipped in the previous step. Many probes end
+    on the same pattern, so ``known_stable`` records the patterns that have proved to be fixed points.
     """
-    signs, marks, size = work.signs, work.marks, batch.states.shape[1]
+    signs, unstable, size = work.signs, work.unstable, batch.states.shape[1]
     for probe in range(start, stop):
-        steps.begin(work, network, batch, probe, True)
-        pattern = -1  # the one that the state is known to equal
-        for step in range(run.max_steps + 1):
-            flips = steps.mark(work, network)
-            run.converged[probe] = flips == 0
+        steps.load_probe(work, network, batch, probe, True)
+        pattern = -1  # the index of the pattern that the state is known to equal, if any
+        for step in range(status.max_steps + 1):
+            flips = steps.mark_unstable(work, network)
+            status.converged[probe] = flips == 0
             if flips == 0 and pattern >= 0:
-                fixed[pattern] = len(batch.free) == 1  # under another mask, it might not be
-            if flips == 0 or step == run.max_steps:
+                # The finding carries over to other probes only if they all have the same free units.
+                known_stable[pattern] = len(batch.free) == 1
+            if flips == 0 or step == status.max_steps:
                 break
-            run.steps[probe] += 1
-            repeat = step > 0  # flipping the same units twice running is a 2-cycle
+            status.steps[probe] += 1
+            is_cycle = step > 0  # flipping the same units twice in a row is a 2-cycle
             for w in range(len(signs)):
-                repeat &= marks[w] == last[w]
-                last[w] = marks[w]
-                signs[w] ^= marks[w]
-            if repeat:
-                run.cycled[probe] = True
+                is_cycle &= unstable[w] == previous[w]
+                previous[w] = unstable[w]
+                signs[w] ^= unstable[w]
+            if is_cycle:
+                status.cycled[probe] = True
                 break
             pattern = -1
-            if not len(batch.sums) and (3 * flips > len(fixed) or not len(network.rows)):
-                steps.find_overlaps(work, network.packed, size)
-                for p in range(len(fixed)):
+            # After many flips, recomputing the sums from the overlaps is faster than adding rows.
+            if not len(batch.sums) and (3 * flips > len(known_stable) or not len(network.rows)):
+                steps.compute_overlaps(work, network.packed, size)
+                for p in range(len(known_stable)):
                     pattern = p if work.factors[p] == size else pattern
-                if pattern >= 0 and fixed[pattern]:
-                    run.converged[probe] = True
+                if pattern >= 0 and known_stable[pattern]:
+                    status.converged[probe] = True
                     break
                 steps.hebbian_sums(work, network)
             else:
                 count = steps.NO_ROWS
                 for w in range(len(signs)):
-                    count = steps.list_flips(work, w, marks[w], count)
-                steps.add_rows(work.sums, network.rows, work.picks, work.factors, count)
+                    count = steps.queue_flips(work, w, unstable[w], count)
+                steps.add_rows(work.sums, network.rows, work.row_indices, work.factors, count)
         unpack_row(batch.final, probe, signs)
 
 
-class Descent(NamedTuple):
-    """What greedy recall chooses its flips by."""
+class GreedyInputs(NamedTuple):
+    """The extra arguments of greedy recall."""
 
-    offset: ndarray  # the bias, to add to the sums
-    gains: ndarray  # one thread's room for what each flip would gain
-    flips_per_step: int
+    offset: ndarray  # (padded units,) the bias, which is added to the sums
+    gains: ndarray  # (padded units,) one thread's scratch space for −sign · field at each unit
+    flips_per_step: int  # the number of flips that count as one step
 
 
 @inline
-def steepest(work: Work, offset: ndarray, gains: ndarray) -> int:
-    """The first free unit with the most negative sign·field, or −1 if none is negative."""
+def steepest_unit(work: PairwiseWorkspace, offset: ndarray, gains: ndarray) -> int:
+    """Return the first free unit with the most negative sign · field, or −1 if none is negative."""
     top = zero = splat(offset, 0)
     for w in range(len(work.signs)):
         field = add_product(load(offset, w * LANES), load(work.sums, w * LANES), splat(offset, 1))
@@ -143,57 +181,72 @@ def steepest(work: Work, offset: ndarray, gains: ndarray) -> int:
 
 @kernel
 def recall_greedy(
-    start: int, stop: int, batch: Batch, network: Network, work: Work, run: Run, descent: Descent
+    start: int,
+    stop: int,
+    batch: PairwiseBatch,
+    network: Network,
+    work: PairwiseWorkspace,
+    status: RecallStatus,
+    greedy: GreedyInputs,
 ) -> None:
-    """Flip the unit that lowers the energy most, again and again."""
+    """Repeatedly flip the unit that lowers the energy most."""
     for probe in range(start, stop):
-        steps.begin(work, network, batch, probe, True)
+        steps.load_probe(work, network, batch, probe, True)
         flips = 0
-        while flips < run.max_steps * descent.flips_per_step:
-            unit = steepest(work, descent.offset, descent.gains)
+        while flips < status.max_steps * greedy.flips_per_step:
+            unit = steepest_unit(work, greedy.offset, greedy.gains)
             if unit < 0:
-                if steps.mark(work, network) == 0:
+                if steps.mark_unstable(work, network) == 0:
                     break
-                w = 0  # what is left is a −1 whose tie goes to +1
-                while not work.marks[w]:
+                w = 0  # no flip lowers the energy, but a −1 with zero field must still become +1
+                while not work.unstable[w]:
                     w += 1
-                unit = w * LANES + lowest_bit(work.marks[w])
+                unit = w * LANES + lowest_bit(work.unstable[w])
             steps.flip(work, network, unit)
             flips += 1
-        run.converged[probe] = steps.mark(work, network) == 0
-        run.steps[probe] = -(-flips // descent.flips_per_step)
+        status.converged[probe] = steps.mark_unstable(work, network) == 0
+        status.steps[probe] = -(-flips // greedy.flips_per_step)
         unpack_row(batch.final, probe, work.signs)
 
 
 @inline
-def set_limits(network: Network, unit: int, offset: float, noise: Noise) -> None:
-    level = min(max(-offset, noise.least), noise.most)
+def set_thresholds(network: Network, unit: int, offset: float, noise: SweepNoise) -> None:
+    """Set a unit's thresholds so that comparing its integer sum with them tests the sign of sum + offset."""
+    level = min(max(-offset, noise.lowest), noise.highest)
     network.low[unit] = np.ceil(level)
-    network.high[unit] = max(np.ceil(level) - 1, noise.least) if noise.tie_up else np.floor(level)
+    network.high[unit] = max(np.ceil(level) - 1, noise.lowest) if noise.tie_positive else np.floor(level)
 
 
 @kernel
 def noisy_sweep(
-    start: int, stop: int, batch: Batch, network: Network, work: Work, noise: Noise, order: ndarray
+    start: int,
+    stop: int,
+    batch: PairwiseBatch,
+    network: Network,
+    work: PairwiseWorkspace,
+    noise: SweepNoise,
+    order: ndarray,
 ) -> None:
-    """One sweep over ``order``, or over all units in turn if it is empty. Overwrites the network's limits."""
-    by_patterns = not len(batch.sums) and not len(order)
+    """Take one Gibbs sweep over ``order``, or over all units in index order if it is empty.
+
+    The latter is an ordinary sweep with the noise folded into the thresholds. It overwrites ``network.low``
+    and ``network.high``, so each thread needs its own.
+    """
+    by_overlaps = not len(batch.sums) and not len(order)
     for probe in range(start, stop):
-        steps.begin(work, network, batch, probe, not by_patterns)
+        steps.load_probe(work, network, batch, probe, not by_overlaps)
         for place in range(len(order)):
             unit, mask = order[place], bit(order[place])
-            field, negative = (
-                work.sums[unit] + noise.offsets[probe, place],
-                work.signs[unit // LANES] & mask != 0,
-            )
-            falls, rises = field < 0, (field > 0) | (noise.tie_up & (field == 0))
+            field = work.sums[unit] + noise.offsets[probe, place]
+            negative = work.signs[unit // LANES] & mask != 0
+            falls, rises = field < 0, (field > 0) | (noise.tie_positive & (field == 0))
             if (negative & rises) | (~negative & falls) and work.free[unit // LANES] & mask:
                 steps.flip(work, network, unit)
         if not len(order):
             for place in range(noise.offsets.shape[1]):
-                set_limits(network, place, noise.offsets[probe, place], noise)
-            if by_patterns:
-                steps.sweep_through_patterns(work, network)
+                set_thresholds(network, place, noise.offsets[probe, place], noise)
+            if by_overlaps:
+                steps.sweep_by_overlaps(work, network)
             else:
                 steps.sweep(work, network)
         unpack_row(batch.final, probe, work.signs)

@@ -1,8 +1,13 @@
-"""The arguments of the pairwise kernels, and the steps that the kernels take on one probe.
+"""The data that the pairwise kernels take, and the steps that they apply to one probe.
 
-A probe's sums are kept up to date, as int16 or as floats that hold whole numbers, at the cost of one row of
-the counts for each flip. int16 may wrap around on the way to a sum that is known to fit. Units come in
-words of ``LANES``, indexed by ``w``. The last word is padded with zeros, and the padding is never free.
+``numba_kernels.py`` describes the method. As in ``couplings.py``, the *counts* are the weights in integer
+form, and a unit's *sum* is its row of the counts times the state: its field without the bias.
+
+The state and the sets of units are bit-packed as in ``simd/signs.py``, and ``w`` indexes their words. One
+word covers 64 units, whose sums fill one SIMD vector. The last word is padded, and the padding is never free.
+
+Sums are int16, or floats that hold integers. An int16 may wrap around in an intermediate result, which is
+harmless because the final sum is known to fit.
 """
 
 from typing import NamedTuple
@@ -14,74 +19,81 @@ from ..simd.runtime import inline
 from ..simd.signs import ONE, bit, hamming_distances, pack_row
 from ..simd.vectors import LANES, add_product, less, load, lowest_bit, popcount, splat, store, where
 
-# Given a plain 0 or 1, numba would compile each callee again for that very number.
+# numba would compile a separate copy of a function for a literal 0 or 1, so these are typed as int64.
 NO_ROWS, ONE_ROW = np.int64(0), np.int64(1)
 
 
-class Batch(NamedTuple):
+class PairwiseBatch(NamedTuple):
     """The probes."""
 
-    states: ndarray  # (probes, units) int8
-    free: ndarray  # (probes or 1, words) bits, set for the units that may change
-    sums: ndarray  # (probes, units), or empty if they are to come through the patterns
-    final: ndarray  # (probes, units) int8, for the kernel to fill
+    states: ndarray  # (probes, units) int8 initial states
+    free: ndarray  # (probes or 1, words) mask of the units that may change
+    sums: ndarray  # (probes, units) initial sums, or empty if the kernel computes them from the patterns
+    final: ndarray  # (probes, units) output: int8 final states
 
 
 class Network(NamedTuple):
-    """The counts, as a matrix or as Hebbian patterns or both, with the bias and the tie rule as limits."""
+    """The counts, as a matrix, as Hebbian patterns or as both. Thresholds encode the bias and the tie rule."""
 
-    rows: ndarray  # (units, padded units) counts, or empty if there is no matrix
-    near: ndarray  # (units, LANES) each unit's counts to the units of its own word
-    packed: ndarray  # (words, patterns) bits, or empty if the matrix is quicker
-    spread: ndarray  # the same as flat (words, patterns, LANES) bytes, or empty if bits are quicker
-    at_patterns: ndarray  # (patterns, padded units) the sums at each pattern, or empty if there is no matrix
-    low: ndarray  # a +1 flips if its sum is below this
-    high: ndarray  # a −1 flips if its sum is above this
+    rows: ndarray  # (units, padded units) the counts, or empty if the matrix is not formed
+    diagonal_blocks: ndarray  # (units, LANES) each unit's counts with the units of its own word
+    packed: ndarray  # (words, patterns) the bit-packed patterns, or empty if using the matrix is faster
+    pattern_bytes: ndarray  # the same as flat (words, patterns, LANES) int8, or empty if bits are faster
+    pattern_sums: ndarray  # (patterns, padded units) the sums at each pattern; empty unless both forms exist
+    low: ndarray  # (padded units,) a unit at +1 flips if its sum is below this
+    high: ndarray  # (padded units,) a unit at −1 flips if its sum is above this
 
 
-class Work(NamedTuple):
-    """One thread's room for the probe in hand."""
+class PairwiseWorkspace(NamedTuple):
+    """One thread's scratch arrays for the current probe.
 
-    signs: ndarray  # bits, set for −1
-    free: ndarray  # bits, set for the units that may change
-    marks: ndarray  # bits, set for the units that would flip
-    sums: ndarray  # each unit's counts times the signs
-    picks: ndarray  # the rows queued for `add_rows`; also the distance to each pattern
-    factors: ndarray  # the multiple of each queued row; also the overlap with each pattern
-    facing: ndarray  # in a sweep by an order, each unit's sign, or 0 if it is clamped
-    bars: ndarray  # and what its sum times that must be below, for it to flip
+    ``row_indices`` and ``factors`` each have two uses, so queueing rows overwrites the overlaps.
+    """
+
+    signs: ndarray  # (words,) the packed state
+    free: ndarray  # (words,) mask of the units that may change
+    unstable: ndarray  # (words,) mask of the free units that would flip, as of the last `mark_unstable`
+    sums: ndarray  # (padded units,) counts @ state
+    row_indices: ndarray  # the rows queued for `add_rows`, or the Hamming distance to each pattern
+    factors: ndarray  # the multiplier of each queued row, or the overlap with each pattern
+    free_signs: ndarray  # for `sweep_in_order`: each unit's sign, or 0 if it is clamped
+    flip_below: ndarray  # for `sweep_in_order`: a unit flips if its sum times `free_signs` is below this
 
 
 @inline
-def add_rows(sums: ndarray, rows: ndarray, picks: ndarray, factors: ndarray, count: int) -> None:
-    """sums += Σ factors[k] · rows[picks[k]], with each stretch of sums held in registers throughout."""
+def add_rows(sums: ndarray, rows: ndarray, row_indices: ndarray, factors: ndarray, count: int) -> None:
+    """Add ``factors[k] * rows[row_indices[k]]`` to ``sums``, for each k below ``count``.
+
+    Two vectors of sums at a time stay in registers while all the rows are added to them.
+    """
     width, stride = len(sums), rows.shape[1]
     for start in range(0, width - LANES, 2 * LANES):
         first, second = load(sums, start), load(sums, start + LANES)
         for k in range(count):
-            place, factor = picks[k] * stride + start, splat(sums, factors[k])
-            first = add_product(first, load(rows, place), factor)
-            second = add_product(second, load(rows, place + LANES), factor)
+            position, factor = row_indices[k] * stride + start, splat(sums, factors[k])
+            first = add_product(first, load(rows, position), factor)
+            second = add_product(second, load(rows, position + LANES), factor)
         store(sums, start, first)
         store(sums, start + LANES, second)
-    if width // LANES % 2:
+    if width // LANES % 2:  # an odd number of vectors leaves one over
         start = width - LANES
         last = load(sums, start)
         for k in range(count):
-            last = add_product(last, load(rows, picks[k] * stride + start), splat(sums, factors[k]))
+            last = add_product(last, load(rows, row_indices[k] * stride + start), splat(sums, factors[k]))
         store(sums, start, last)
 
 
 @inline
-def find_overlaps(work: Work, packed: ndarray, size: int) -> None:
-    """Put the overlap with each pattern in ``work.factors``."""
-    hamming_distances(work.picks, work.signs, packed)
+def compute_overlaps(work: PairwiseWorkspace, packed: ndarray, size: int) -> None:
+    """Store the state's overlap with each pattern in ``work.factors``."""
+    hamming_distances(work.row_indices, work.signs, packed)
     for p in range(packed.shape[1]):
-        work.factors[p] = size - 2 * work.picks[p]
+        work.factors[p] = size - 2 * work.row_indices[p]
 
 
 @inline
 def total_overlap(overlaps: ndarray, count: int) -> int:
+    """Return the sum of the first ``count`` overlaps."""
     total = 0
     for p in range(count):
         total += int(overlaps[p])
@@ -89,48 +101,62 @@ def total_overlap(overlaps: ndarray, count: int) -> int:
 
 
 @inline
-def word_sums(work: Work, packed: ndarray, spread: ndarray, w: int, total: int) -> object:
-    """(s Xᵀ) X − P s for the units of one word, from the overlaps and their ``total``."""
+def word_sums(work: PairwiseWorkspace, packed: ndarray, pattern_bytes: ndarray, w: int, total: int) -> object:
+    """Return the Hebbian sums (s Xᵀ) X − P s for the units of word ``w``.
+
+    The overlaps s Xᵀ must be in ``work.factors``, and ``total`` is their sum.
+    """
     signs, overlaps, like, count = work.signs[w], work.factors, work.sums, packed.shape[1]
-    if len(spread):
+    if len(pattern_bytes):
         sums = where(signs, splat(like, count), splat(like, -count))
         for p in range(count):
-            sums = add_product(sums, load(spread, (w * count + p) * LANES), splat(like, overlaps[p]))
+            sums = add_product(sums, load(pattern_bytes, (w * count + p) * LANES), splat(like, overlaps[p]))
         return sums
-    against, one = splat(like, 0), splat(like, 1)
+    # Σ ξᵢ · overlap is the total, minus twice the overlaps of the patterns that are −1 at unit i.
+    negative_sum, one = splat(like, 0), splat(like, 1)
     for p in range(count):
-        against = where(packed[w, p], add_product(against, splat(like, overlaps[p]), one), against)
+        negative_sum = where(
+            packed[w, p], add_product(negative_sum, splat(like, overlaps[p]), one), negative_sum
+        )
     sums = where(signs, splat(like, total + count), splat(like, total - count))
-    return add_product(sums, against, splat(like, -2))
+    return add_product(sums, negative_sum, splat(like, -2))
 
 
 @inline
-def hebbian_sums(work: Work, network: Network) -> None:
-    """Find all the sums from the overlaps."""
+def hebbian_sums(work: PairwiseWorkspace, network: Network) -> None:
+    """Compute all the sums from the overlaps in ``work.factors``."""
     total = total_overlap(work.factors, network.packed.shape[1])
     for w in range(len(work.signs)):
-        store(work.sums, w * LANES, word_sums(work, network.packed, network.spread, w, total))
+        store(work.sums, w * LANES, word_sums(work, network.packed, network.pattern_bytes, w, total))
 
 
 @inline
-def sums_near_pattern(work: Work, network: Network, size: int) -> bool:
-    """Find all the sums from those at the nearest pattern, if few units differ from it."""
-    count, nearest = len(network.at_patterns), 0
+def sums_from_nearest_pattern(work: PairwiseWorkspace, network: Network, size: int) -> bool:
+    """Compute the sums from those of the nearest pattern, by adding a row for each unit that differs.
+
+    Return False, and change nothing, if so many units differ that ``hebbian_sums`` would be faster.
+    """
+    count, nearest = len(network.pattern_sums), 0
     for p in range(count):
         nearest = p if work.factors[p] > work.factors[nearest] else nearest
     if not count or size - work.factors[nearest] > count:
         return False
     flips = NO_ROWS
     for w in range(len(work.signs)):
-        store(work.sums, w * LANES, load(network.at_patterns[nearest], w * LANES))
-        flips = list_flips(work, w, work.signs[w] ^ network.packed[w, nearest], flips)
-    add_rows(work.sums, network.rows, work.picks, work.factors, flips)
+        store(work.sums, w * LANES, load(network.pattern_sums[nearest], w * LANES))
+        flips = queue_flips(work, w, work.signs[w] ^ network.packed[w, nearest], flips)
+    add_rows(work.sums, network.rows, work.row_indices, work.factors, flips)
     return True
 
 
 @inline
-def begin(work: Work, network: Network, batch: Batch, probe: int, with_sums: bool) -> None:
-    """Take up a probe. If there are patterns its sums come through them, now or later."""
+def load_probe(
+    work: PairwiseWorkspace, network: Network, batch: PairwiseBatch, probe: int, with_sums: bool
+) -> None:
+    """Copy a probe into the workspace.
+
+    If the batch supplies no sums, compute the overlaps, and if ``with_sums`` also the sums from those.
+    """
     pack_row(work.signs, batch.states, probe)
     for w in range(len(work.free)):
         work.free[w] = batch.free[probe % len(batch.free), w]
@@ -138,105 +164,127 @@ def begin(work: Work, network: Network, batch: Batch, probe: int, with_sums: boo
         for unit in range(batch.states.shape[1]):
             work.sums[unit] = batch.sums[probe, unit]
     else:
-        find_overlaps(work, network.packed, batch.states.shape[1])
+        compute_overlaps(work, network.packed, batch.states.shape[1])
         if with_sums:
             hebbian_sums(work, network)
 
 
 @inline
-def unstable(network: Network, w: int, signs: np.uint64, sums: object) -> np.uint64:
-    """The units of one word whose sums are past their limits."""
+def unstable_in_word(network: Network, w: int, signs: np.uint64, sums: object) -> np.uint64:
+    """Return the mask of the units in word ``w``, free or not, whose sums are past their thresholds."""
     low, high = load(network.low, w * LANES), load(network.high, w * LANES)
     return (~signs & less(sums, low)) | (signs & less(high, sums))
 
 
 @inline
-def mark(work: Work, network: Network) -> int:
-    """Mark the units that would flip, and count them."""
+def mark_unstable(work: PairwiseWorkspace, network: Network) -> int:
+    """Refresh ``work.unstable``, and return the number of unstable units."""
     count = 0
     for w in range(len(work.signs)):
-        work.marks[w] = work.free[w] & unstable(network, w, work.signs[w], load(work.sums, w * LANES))
-        count += popcount(work.marks[w])
+        work.unstable[w] = work.free[w] & unstable_in_word(
+            network, w, work.signs[w], load(work.sums, w * LANES)
+        )
+        count += popcount(work.unstable[w])
     return count
 
 
 @inline
 def toggle(signs: ndarray, unit: int) -> int:
-    """Flip a unit, and return the change in its value."""
+    """Flip a unit's bit, and return the change in its value, which is ±2."""
     signs[unit // LANES] ^= bit(unit)
     return 2 - 4 * int((signs[unit // LANES] & bit(unit)) != 0)
 
 
 @inline
-def sweep_word(work: Work, network: Network, w: int, sums: object) -> np.uint64:
-    """Update the units of one word in turn, given their ``sums``, and return those that flipped."""
-    ahead, before = work.free[w], work.signs[w]
-    marks = ahead & unstable(network, w, before, sums)
-    while marks:
-        unit = w * LANES + lowest_bit(marks)
-        sums = add_product(sums, load(network.near, unit * LANES), splat(sums, toggle(work.signs, unit)))
-        ahead &= ~(marks ^ (marks - ONE))
-        marks = ahead & unstable(network, w, before, sums)
+def sweep_word(work: PairwiseWorkspace, network: Network, w: int, sums: object) -> np.uint64:
+    """Update the units of word ``w`` in index order, and return the mask of those that flipped.
+
+    It jumps from one unstable unit to the next, and updates only this word's ``sums``, in registers. The
+    caller must then apply the flips to ``work.sums`` or to the overlaps.
+    """
+    remaining, before = work.free[w], work.signs[w]
+    unstable = remaining & unstable_in_word(network, w, before, sums)
+    while unstable:
+        unit = w * LANES + lowest_bit(unstable)
+        sums = add_product(
+            sums, load(network.diagonal_blocks, unit * LANES), splat(sums, toggle(work.signs, unit))
+        )
+        remaining &= ~(unstable ^ (unstable - ONE))  # drop this unit and all before it
+        unstable = remaining & unstable_in_word(network, w, before, sums)
     return before ^ work.signs[w]
 
 
 @inline
-def list_flips(work: Work, w: int, flips: np.uint64, count: int) -> int:
-    """Queue the rows of a word's flipped units for ``add_rows``, and return the length of the queue."""
+def queue_flips(work: PairwiseWorkspace, w: int, flips: np.uint64, count: int) -> int:
+    """Append the units in ``flips`` to the ``count`` rows queued for ``add_rows``. Return the new count."""
     while flips:
         unit = w * LANES + lowest_bit(flips)
-        work.picks[count], work.factors[count] = unit, 2 - 4 * int((work.signs[w] & bit(unit)) != 0)
+        work.row_indices[count], work.factors[count] = unit, 2 - 4 * int((work.signs[w] & bit(unit)) != 0)
         flips &= flips - ONE
         count += 1
     return count
 
 
 @inline
-def flip(work: Work, network: Network, unit: int) -> None:
-    work.picks[0], work.factors[0] = unit, toggle(work.signs, unit)
-    add_rows(work.sums, network.rows, work.picks, work.factors, ONE_ROW)
+def flip(work: PairwiseWorkspace, network: Network, unit: int) -> None:
+    """Flip a unit, and update all the sums."""
+    work.row_indices[0], work.factors[0] = unit, toggle(work.signs, unit)
+    add_rows(work.sums, network.rows, work.row_indices, work.factors, ONE_ROW)
 
 
 @inline
-def sweep_in_order(work: Work, network: Network, order: ndarray) -> bool:
-    """One pass over ``order``. Returns whether any unit flipped."""
-    sums, facing, bars, changed = work.sums, work.facing, work.bars, False
+def sweep_in_order(work: PairwiseWorkspace, network: Network, order: ndarray) -> bool:
+    """Update the units of ``order`` one after another, and return whether any flipped.
+
+    Each unit's sign, mask and thresholds are first folded into two arrays, so a visit is one comparison.
+    """
+    sums, free_signs, flip_below, changed = work.sums, work.free_signs, work.flip_below, False
     for w in range(len(work.signs)):
         zero, signs = splat(sums, 0), work.signs[w]
-        lowered = add_product(zero, load(network.high, w * LANES), splat(sums, -1))
-        store(facing, w * LANES, where(work.free[w], where(signs, splat(sums, -1), splat(sums, 1)), zero))
-        store(bars, w * LANES, where(work.free[w], where(signs, lowered, load(network.low, w * LANES)), zero))
+        minus_high = add_product(zero, load(network.high, w * LANES), splat(sums, -1))
+        store(free_signs, w * LANES, where(work.free[w], where(signs, splat(sums, -1), splat(sums, 1)), zero))
+        store(
+            flip_below,
+            w * LANES,
+            where(work.free[w], where(signs, minus_high, load(network.low, w * LANES)), zero),
+        )
     for unit in order:
-        if sums[unit] * facing[unit] < bars[unit]:
+        if sums[unit] * free_signs[unit] < flip_below[unit]:
             flip(work, network, unit)
-            facing[unit], changed = -facing[unit], True
-            bars[unit] = network.low[unit] if facing[unit] > 0 else -network.high[unit]
+            free_signs[unit], changed = -free_signs[unit], True
+            flip_below[unit] = network.low[unit] if free_signs[unit] > 0 else -network.high[unit]
     return changed
 
 
 @inline
-def sweep(work: Work, network: Network) -> bool:
-    """One pass over all units in turn. Returns whether any flipped."""
+def sweep(work: PairwiseWorkspace, network: Network) -> bool:
+    """Update all units in index order, and return whether any flipped."""
     changed = False
     for w in range(len(work.signs)):
         flips = sweep_word(work, network, w, load(work.sums, w * LANES))
         if flips:
-            add_rows(work.sums, network.rows, work.picks, work.factors, list_flips(work, w, flips, NO_ROWS))
+            add_rows(
+                work.sums, network.rows, work.row_indices, work.factors, queue_flips(work, w, flips, NO_ROWS)
+            )
             changed = True
     return changed
 
 
 @inline
-def sweep_through_patterns(work: Work, network: Network) -> bool:
-    """A pass over all units in turn that keeps the overlaps, not the sums: cheaper when many flip."""
+def sweep_by_overlaps(work: PairwiseWorkspace, network: Network) -> bool:
+    """Do the same as ``sweep``, but keep the overlaps up to date instead of the sums.
+
+    This needs no matrix, and is faster when many units flip.
+    """
     overlaps, packed = work.factors, network.packed
     total, changed = total_overlap(overlaps, packed.shape[1]), False
     for w in range(len(work.signs)):
-        flips = sweep_word(work, network, w, word_sums(work, packed, network.spread, w, total))
+        flips = sweep_word(work, network, w, word_sums(work, packed, network.pattern_bytes, w, total))
         if flips:
-            signs, gained, changed = work.signs[w], 2 * popcount(flips), True
+            signs, max_change, changed = work.signs[w], 2 * popcount(flips), True
             for p in range(packed.shape[1]):
-                change = gained - 4 * popcount(flips & (signs ^ packed[w, p]))
+                # A flipped unit adds 2 to the overlap if it now agrees with the pattern, and otherwise −2.
+                change = max_change - 4 * popcount(flips & (signs ^ packed[w, p]))
                 overlaps[p] += change
                 total += change
     return changed
