@@ -28,7 +28,7 @@ _CHUNK_ENTRIES = 1 << 21  # entries of the patterns that are projected at once
 
 
 class PCAIndex:
-    """A search index of ``(P, N)`` CPU patterns. It takes as much memory as they do, and up to a third more."""
+    """A search index of ``(P, N)`` CPU patterns. It takes their size in memory, and up to a third more."""
 
     def __init__(self, patterns: Tensor, similarity: str) -> None:
         self._patterns, self._similarity = patterns.contiguous(), similarity

@@ -195,7 +195,7 @@ def mark_at_least(planes: ndarray, minimum: int) -> bool:
 def push_block(
     work: HammingWorkspace, max_distance: int, first: int, count: int, found: Shortlist, probe: int
 ) -> None:
-    """Push a block's near-enough patterns to the shortlist. It has ``count`` patterns, from index ``first``."""
+    """Push the candidates among a block's ``count`` patterns, whose first index is ``first``."""
     digits, marked_minimum = len(work.words) // WORDS - 1, -1
     for w in range(-(-count // 64)):
         minimum = int(max(0, max_distance - cutoff(found, probe)))

@@ -36,7 +36,7 @@ class SparseCounts(NamedTuple):
     counts: ndarray  # (entries,) the count, in the type of the sums
 
     @classmethod
-    def of(cls, counts: ndarray, sum_type: np.dtype) -> "Graph":
+    def of(cls, counts: ndarray, sum_type: np.dtype) -> "SparseCounts":
         rows, columns = counts.nonzero()
         starts = np.searchsorted(rows, np.arange(len(counts) + 1)).astype(np.uint32)
         return cls(starts, (columns * LANES).astype(np.uint32), counts[rows, columns].astype(sum_type))

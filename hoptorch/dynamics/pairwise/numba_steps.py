@@ -33,7 +33,7 @@ class PairwiseBatch(NamedTuple):
 
 
 class Network(NamedTuple):
-    """The counts, as a matrix, as Hebbian patterns or as both. Thresholds encode the bias and the tie rule."""
+    """The counts as a matrix, as Hebbian patterns, or both. Thresholds encode the bias and the tie rule."""
 
     rows: ndarray  # (units, padded units) the counts, or empty if the matrix is not formed
     diagonal_blocks: ndarray  # (units, LANES) each unit's counts with the units of its own word
