@@ -85,9 +85,7 @@ class PCAWorkspace(NamedTuple):
     """One thread's scratch arrays for a group of probes. A *slot* is a probe's position in its group."""
 
     sums: ndarray  # (GROUP, LANES) partial dot products with the current block, minus the patterns' bases
-    box_bounds: (
-        ndarray  # (GROUP, padded blocks) each box's lower bound, before subtracting the probe's offset
-    )
+    box_bounds: ndarray  # (GROUP, padded blocks) each box's lower bound, without the probe's offset
     active: ndarray  # (GROUP,) the slots for which the current block has not been pruned
     home_blocks: ndarray  # (GROUP,) the block that holds the pattern which appears nearest
     home_costs: ndarray  # (GROUP,) that pattern's cost, as estimated from the first stage
@@ -128,9 +126,8 @@ def find_box_bounds(box_bounds: ndarray, point: ndarray, boxes: BoundingBoxes) -
         for axis in range(len(boxes.lows)):
             coordinate = splat(box_bounds, point[axis])
             below = add_product(load(boxes.lows[axis], first), coordinate, minus_one)
-            gap = maximum(
-                zero, maximum(below, add_product(coordinate, load(boxes.highs[axis], first), minus_one))
-            )
+            above = add_product(coordinate, load(boxes.highs[axis], first), minus_one)
+            gap = maximum(zero, maximum(below, above))
             squares = add_product(squares, gap, gap)
         minus_offsets = add_product(zero, load(boxes.offsets, first), minus_one)
         store(box_bounds, first, add_product(minus_offsets, squares, splat(box_bounds, 0.5)))
@@ -169,6 +166,7 @@ def find_home_blocks(
         work.home_blocks[slot], work.home_costs[slot] = home, np.inf
     for visit in range(-group, len(blocks.bases)):
         block, first, last = block_and_slots(visit, group, work)
+        # Leave the later stages out of the bases, so that the costs are those of the first stage alone.
         tail, half = load(blocks.tail_norms[block], 0), splat(blocks.bases, 0.5)
         start = add_product(splat(half, 0), load(blocks.bases, block * LANES), splat(half, -1))
         start = add_product(start, add_product(splat(half, 0), tail, tail), half)
@@ -253,7 +251,6 @@ def search(
             for slot in range(first, last):
                 bound = work.box_bounds[slot, block] - probes.offsets[first_probe + slot]
                 work.active[active] = slot
-                active += (bound <= cutoff(found, first_probe + slot)) & (
-                    (visit < 0) | (work.home_blocks[slot] != block)
-                )
+                not_pruned = bound <= cutoff(found, first_probe + slot)
+                active += not_pruned & ((visit < 0) | (work.home_blocks[slot] != block))
             search_block(first_probe, active, block, probes, blocks, raw, work, found)

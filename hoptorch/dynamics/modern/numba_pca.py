@@ -33,22 +33,17 @@ class PCAIndex:
     def __init__(self, patterns: Tensor, similarity: str) -> None:
         self._patterns, self._similarity = patterns.contiguous(), similarity
         count, size = patterns.shape
-        sample = self._as_keys(
-            patterns[evenly_spaced(count, min(_SAMPLE_SIZE, 8 * _CHUNK_ENTRIES // size + 1))]
-        )
+        sample_size = min(_SAMPLE_SIZE, 8 * _CHUNK_ENTRIES // size + 1)
+        sample = self._as_keys(patterns[evenly_spaced(count, sample_size)])
         self._centre = sample.mean(0)
-        self._components = _principal_components(
-            sample - self._centre, min(_MAX_COMPONENTS, size // 4, count // 32)
-        ).to(patterns.dtype)
+        num_components = min(_MAX_COMPONENTS, size // 4, count // 32)
+        self._components = _principal_components(sample - self._centre, num_components).to(patterns.dtype)
         self._dot_scales = patterns.new_ones(0 if similarity == "euclidean" else count)
         if similarity == "cosine":
             self._dot_scales /= torch.linalg.vector_norm(patterns, dim=1).clamp(min=1e-12)
-        centred = (
-            self._as_keys(patterns[part]) - self._centre for part in chunks(count, size, _CHUNK_ENTRIES)
-        )
-        leading = torch.cat(
-            [matmul(rows, self._components[:, :_BOX_AXES], patterns.dtype) for rows in centred]
-        )
+        parts, box_axes = chunks(count, size, _CHUNK_ENTRIES), self._components[:, :_BOX_AXES]
+        centred = (self._as_keys(patterns[part]) - self._centre for part in parts)
+        leading = torch.cat([matmul(rows, box_axes, patterns.dtype) for rows in centred])
         self._members = _kd_order(as_numpy(leading), np.arange(count))
         self._blocks = blocks = self._build_blocks()
         corners = blocks.coordinates[:, :_BOX_AXES].min(2).T, blocks.coordinates[:, :_BOX_AXES].max(2).T

@@ -91,15 +91,12 @@ def compute_weights(work: OverlapWorkspace, table: WeightTable, threshold: int) 
         place = np.uint64(3 * distances[p])  # unsigned, so numba does not check for a negative index
         if term_cache[place] != top:
             term_cache[place] = top
-            term_cache[place + ONE], term_cache[place + TWO] = integer_terms(
-                table, last - 2 * distances[p], top
-            )
+            terms = integer_terms(table, last - 2 * distances[p], top)
+            term_cache[place + ONE], term_cache[place + TWO] = terms
         work.weights[p] = weight = term_cache[place + ONE]
         total, self_term = total + abs(weight), self_term + term_cache[place + TWO]
         if abs(weight) > threshold:
-            work.high_weight[count] = p
-            count += 1
-            high_total += abs(weight)
+            work.high_weight[count], count, high_total = p, count + 1, high_total + abs(weight)
     return WeightSummary(count, total - high_total, self_term, total // LOW_WEIGHT_DIVISOR)
 
 
@@ -121,10 +118,8 @@ def flip_candidates(work: OverlapWorkspace, packed: ndarray, w: int, summary: We
         signs, splat(weights, total - summary.self_term), splat(weights, total + summary.self_term)
     )
     field = add_product(signed, negative_sum, splat(weights, -2))
-    may_fall, may_rise = (
-        less(field, splat(field, summary.low_total)),
-        less(splat(field, -summary.low_total), field),
-    )
+    may_fall = less(field, splat(field, summary.low_total))
+    may_rise = less(splat(field, -summary.low_total), field)
     return work.free[w] & ((~signs & may_fall) | (signs & may_rise))
 
 
@@ -217,9 +212,7 @@ def vote(
             distance, p = found.costs[probe, place], found.indices[probe, place]
             if distance <= found.best[probe] + found.margin:
                 work.weights[p], self_part = integer_terms(table, last - 2 * int(distance), top)
-                work.high_weight[count] = p
-                count += 1
-                self_term += self_part
+                work.high_weight[count], count, self_term = p, count + 1, self_term + self_part
         for w in range(len(work.signs)):
             work.signs[w] ^= flip_candidates(work, packed, w, WeightSummary(count, 0, self_term, 0))
         unpack_row(batch.final, probe, work.signs)

@@ -71,16 +71,14 @@ class Columns(NamedTuple):
         found = Shortlist.empty(len(signs), capacity, margin)
 
         def task(start: int, stop: int) -> None:
-            group, planes = (
-                min(GROUP, stop - start),
-                aligned_zeros((self.initial.shape[1] + LANES,), np.uint8),
-            )
-            column_offsets, rounds = (
-                np.empty((group, 2, size + ADDER_INPUTS), np.uint32),
-                np.empty((group, 2), np.int64),
-            )
+            slots = min(GROUP, stop - start)
+            planes = aligned_zeros((self.initial.shape[1] + LANES,), np.uint8)
             work = HammingWorkspace(
-                column_offsets, rounds, np.empty(group, np.int64), planes, planes.view(np.uint64)
+                column_offsets=np.empty((slots, 2, size + ADDER_INPUTS), np.uint32),
+                rounds=np.empty((slots, 2), np.int64),
+                max_distance=np.empty(slots, np.int64),
+                planes=planes,
+                words=planes.view(np.uint64),
             )
             search(start, stop, signs, self, work, found)
 
@@ -126,10 +124,8 @@ def list_columns(work: HammingWorkspace, slot: int, signs: ndarray, columns: Col
         max_distance += differs
     for pad in range(ADDER_INPUTS):
         blanks[num_blank + pad] = minority[num_minority + pad] = size * LANES
-    work.rounds[slot, 0], work.rounds[slot, 1] = (
-        -(-num_blank // ADDER_INPUTS),
-        -(-num_minority // ADDER_INPUTS),
-    )
+    work.rounds[slot, 0] = -(-num_blank // ADDER_INPUTS)
+    work.rounds[slot, 1] = -(-num_minority // ADDER_INPUTS)
     work.max_distance[slot] = max_distance
 
 
