@@ -1,4 +1,4 @@
-"""Choosing a back end, and what happens when one is missing or wrong."""
+"""Choosing a back end, and what happens when one is missing or is for another device."""
 
 import pytest
 import torch
@@ -62,7 +62,7 @@ def test_a_back_end_for_another_device_is_refused():
 
 @pytest.mark.parametrize("has_masks", [True, False])
 @pytest.mark.parametrize("update", ["async", "sync", "greedy"])
-def test_the_kernels_for_each_kind_of_cpu_agree_with_torch(has_masks, update, monkeypatch):
+def test_kernels_match_torch_with_and_without_mask_registers(has_masks, update, monkeypatch):
     monkeypatch.setattr("hoptorch.dynamics.pairwise.numba_backend._HAS_MASK_REGISTERS", has_masks)
     patterns = ht.random_patterns(20, 150)
     probes = ht.flip(patterns.repeat(5, 1), 0.25)
@@ -71,12 +71,12 @@ def test_the_kernels_for_each_kind_of_cpu_agree_with_torch(has_masks, update, mo
         for backend in ("numba", "torch")
     )
     assert torch.equal(fast(probes), plain(probes))
-    assert bool(dynamics_of(fast).couplings.cache.peek("numba").pattern_bytes.size) != has_masks
+    assert bool(dynamics_of(fast)._layout().pattern_bytes.size) != has_masks  # the patch took effect
 
 
 @pytest.mark.parametrize("masks", [0, 1, 600])
 @pytest.mark.parametrize("max_steps", [1, 2, 20])
-def test_probes_that_reach_the_same_pattern_are_each_judged_rightly(masks, max_steps):
+def test_a_pattern_that_is_stable_under_one_mask_is_not_assumed_stable_under_another(masks, max_steps):
     """The bias leads noisy probes to the first pattern, which is stable only if unit 0 is clamped."""
     patterns = ht.random_patterns(1, 150).repeat(3, 1)
     patterns[:, 0] = torch.tensor([1, -1, -1])

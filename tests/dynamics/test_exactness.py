@@ -50,7 +50,7 @@ def test_precision_settings_change_nothing(count, update, backends, device):
 
 
 @pytest.mark.parametrize("size", [40, 600])
-def test_forty_thousand_correlated_patterns(size, backends, device):
+def test_weights_beyond_the_range_of_int16_stay_exact(size, backends, device):
     patterns = ht.flip(ht.random_patterns(1, size, dtype=torch.int8).expand(40_000, size), 0.02)
     weight = (patterns.T.double() @ patterns.double()).fill_diagonal_(0).long().numpy()
     assert abs(weight).max() > 2**15
@@ -74,12 +74,12 @@ def test_threads_share_a_network(device):
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_kernels_use_as_many_threads_as_torch(threads):
-    before, seen, meeting = torch.get_num_threads(), set(), threading.Barrier(threads, timeout=30)
+    before, seen, barrier = torch.get_num_threads(), set(), threading.Barrier(threads, timeout=30)
 
     def task(start, stop):
         if threading.get_ident() not in seen:
             seen.add(threading.get_ident())
-            meeting.wait()
+            barrier.wait()
 
     torch.set_num_threads(threads)
     try:

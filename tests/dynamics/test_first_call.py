@@ -1,4 +1,4 @@
-"""Small work does not wait for a kernel, and a kernel in the cache is never out of date."""
+"""Small jobs do not wait for a kernel to load, and a kernel in the disk cache is never out of date."""
 
 import ast
 import shutil
@@ -8,7 +8,7 @@ import hoptorch as ht
 from hoptorch.dynamics.simd import runtime
 
 
-def test_small_work_leaves_numba_alone_until_it_adds_up(python):
+def test_numba_is_imported_only_after_enough_work(python):
     printed = python(
         """
         import sys
@@ -23,13 +23,13 @@ def test_small_work_leaves_numba_alone_until_it_adds_up(python):
         print("numba" in sys.modules)
         for _ in range(300):
             memory.recall(patterns)
-        print("hoptorch.dynamics.pairwise.numba_backend" in sys.modules)
+        print("numba" in sys.modules)
         """
     )
     assert printed.split() == ["False", "True"]
 
 
-def test_with_numbas_compiler_off_torch_does_the_work(python):
+def test_torch_is_used_when_numbas_jit_is_disabled(python):
     printed = python(
         """
         import hoptorch as ht
@@ -48,7 +48,7 @@ def test_with_numbas_compiler_off_torch_does_the_work(python):
     assert printed.split() == ["True"] * 8
 
 
-def test_a_change_to_a_part_of_a_kernel_is_not_hidden_by_the_cache(python, tmp_path):
+def test_editing_an_inlined_function_invalidates_the_disk_cache(python, tmp_path):
     package = tmp_path / "copy" / "hoptorch"
     shutil.copytree(Path(ht.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     (package / "dynamics/overlap/numba_mask.py").write_text(
@@ -65,7 +65,7 @@ def test_a_change_to_a_part_of_a_kernel_is_not_hidden_by_the_cache(python, tmp_p
     assert [*answers, python(code, PYTHONPATH=str(package.parent))] == ["8 0", "8 1", "24 0"]
 
 
-def test_kernels_use_nothing_of_ours_from_outside_the_checksum():
+def test_kernels_use_only_code_that_the_checksum_covers():
     compiled = 0
     package = Path(ht.__file__).parent
     for path in set(package.rglob("*.py")) - set(package.rglob("triton_*.py")):
@@ -85,7 +85,7 @@ def test_kernels_use_nothing_of_ours_from_outside_the_checksum():
     assert compiled > 30
 
 
-def test_only_a_long_compilation_is_explained(monkeypatch, caplog):
+def test_only_a_slow_compilation_logs_a_notice(monkeypatch, caplog):
     def doubled(x):
         return 2 * x
 

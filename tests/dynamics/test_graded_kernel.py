@@ -8,42 +8,43 @@ from hoptorch.dynamics.graded import numba_kernels
 
 
 @pytest.fixture
-def given_up(monkeypatch):
-    """For each probe that the kernel took, whether it gave up."""
+def abandoned(monkeypatch):
+    """Records, for each probe that the kernel receives, whether it was handed back to torch."""
     flags, run = [], numba_kernels.run
 
-    def noted(*args):
-        out, restless = run(*args)
-        flags.extend(restless.tolist())
-        return out, restless
+    def recording_run(*args):
+        out, mask = run(*args)
+        flags.extend(mask.tolist())
+        return out, mask
 
-    monkeypatch.setattr(numba_kernels, "run", noted)
+    monkeypatch.setattr(numba_kernels, "run", recording_run)
     return flags
 
 
 @pytest.mark.parametrize(
-    ("rule", "gain", "kept"), [("hebbian", 10, True), ("storkey", 60, True), ("storkey", 2, False)]
+    ("rule", "gain", "mostly_in_kernel"),
+    [("hebbian", 10, True), ("storkey", 60, True), ("storkey", 2, False)],
 )
 @pytest.mark.parametrize("max_steps", [0, 3, 10_000])
-def test_it_takes_the_steps_of_the_definition(rule, gain, kept, max_steps, given_up):
+def test_the_kernel_matches_euler_steps_in_float64(rule, gain, mostly_in_kernel, max_steps, abandoned):
     patterns = ht.random_patterns(12, 150)
     probes, known = ht.flip(patterns.repeat(2, 1), 0.15), torch.rand(24, 150) < 0.1
     probes[:6] *= torch.rand(6, 150).sqrt()
     options = {"rule": rule, "gain": gain, "max_steps": max_steps, "check_capacity": False}
-    net, wide = (
+    net, double = (
         ht.GradedNetwork(150, dtype=d, **options).store(patterns) for d in (torch.float32, torch.float64)
     )
-    net.bias = wide.bias = 0.1 * torch.randn(150)
+    net.bias = double.bias = 0.1 * torch.randn(150)
     edge = 1 - 2**-24  # where a float32 unit at ±1 starts from
     for rows, mask in ((slice(None), known), (slice(12, None), None)):
         ours = net.recall(probes[rows], known=mask)
-        exact = wide.recall(probes[rows].double().clamp(-edge, edge), known=mask)
+        exact = double.recall(probes[rows].double().clamp(-edge, edge), known=mask)
         torch.testing.assert_close(ours.state.double(), exact.state, atol=2e-4, rtol=0)
         assert torch.equal(ours.converged, exact.converged)
         assert ((ours.steps - exact.steps).abs() <= 1 + exact.steps // 100).all()
         if mask is not None:
             assert torch.equal(ours.state[mask], probes[mask])
-    assert len(given_up) == 36 and (sum(given_up) < 18) == kept
+    assert len(abandoned) == 36 and (sum(abandoned) < 18) == mostly_in_kernel
 
 
 def test_nearly_every_probe_of_a_loaded_network_converges():

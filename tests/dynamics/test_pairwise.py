@@ -11,7 +11,7 @@ import hoptorch as ht
 import reference
 from helpers import outcomes, seed, symmetric
 from hoptorch.dynamics import exact
-from hoptorch.dynamics.pairwise import couplings, numba_backend
+from hoptorch.dynamics.pairwise import couplings
 
 UPDATES = ["async", "sync", "greedy"]
 ORDERS = ["sequential", "permutation", "random"]
@@ -39,7 +39,7 @@ def cases(draw, largest=12):
 
 @pytest.mark.parametrize("update", UPDATES)
 @given(case=cases(), max_steps=st.sampled_from([0, 1, 2, 100]), custom=st.booleans())
-def test_recall_is_the_plain_loop(case, update, max_steps, custom, backends, device):
+def test_recall_matches_the_plain_loop(case, update, max_steps, custom, backends, device):
     net, probes, known = case
     order = torch.randint(net.num_units, (net.num_units + 3,)).tolist() if custom else None
     field = functools.partial(reference.field, net.weight.tolist(), net.bias.tolist())
@@ -55,7 +55,7 @@ def test_recall_is_the_plain_loop(case, update, max_steps, custom, backends, dev
 
 
 @given(case=cases(200), update=st.sampled_from(UPDATES), order=st.sampled_from(ORDERS))
-def test_back_ends_agree_and_a_batch_is_its_probes(case, update, order, backends, device):
+def test_results_do_not_depend_on_the_back_end_or_the_batch(case, update, order, backends, device):
     net, probes, known = case
     net.to(device)
     net.update, net.order = update, order
@@ -88,10 +88,7 @@ def test_synchronous_runs_end_in_a_cycle_of_one_or_two(case, device):
 
 @pytest.mark.parametrize("update", UPDATES)
 @pytest.mark.parametrize("kind", ["real", "double", "wide"])
-def test_other_weights_follow_the_plain_loop(kind, update, backends, device, monkeypatch):
-    monkeypatch.setattr(
-        numba_backend, "_INT16_ROWS_ABOVE", 0
-    )  # so that the wide weights go as int16, as large ones do
+def test_real_and_large_weights_match_the_plain_loop(kind, update, backends, device):
     weight = {"real": symmetric(70), "double": symmetric(70).double(), "wide": symmetric(70, 3000)}[kind]
     bias, probes = torch.randn(70), ht.random_patterns(4, 70)
     field = functools.partial(reference.field, weight.tolist(), bias.tolist())
@@ -99,6 +96,17 @@ def test_other_weights_follow_the_plain_loop(kind, update, backends, device, mon
     for backend in backends:
         net = ht.HopfieldNetwork.from_weights(weight, bias, update=update, backend=backend, device=device)
         assert outcomes(net.recall(probes)) == expected
+
+
+@pytest.mark.parametrize("update", UPDATES)
+def test_back_ends_agree_on_a_large_network_with_int16_weights(update, backends, device):
+    """Above 1,024 units, the numba back end stores integer weights of this size as int16."""
+    net = ht.HopfieldNetwork.from_weights(
+        symmetric(1100, 3000), torch.randn(1100), update=update, max_steps=3, device=device
+    )
+    probes = ht.random_patterns(4, 1100)
+    results = [outcomes(net.recall(probes)) for net.backend in backends]
+    assert all(result == results[0] for result in results)
 
 
 @pytest.mark.parametrize("update", ["async", "greedy"])
@@ -137,7 +145,7 @@ def test_a_random_sweep_without_a_flip_is_not_convergence(backends, device):
         assert (result.steps == 1).all()
 
 
-def test_drawn_orders_carry_on_past_their_first_table(backends, device):
+def test_back_ends_agree_over_hundreds_of_random_sweeps(backends, device):
     """On a chain of rising couplings, a signal moves only as fast as the order lets it."""
     chain = torch.diag(torch.arange(1.0, 512), 1)
     bias = torch.zeros(512).index_fill(0, torch.tensor(511), 1000)
@@ -151,9 +159,7 @@ def test_drawn_orders_carry_on_past_their_first_table(backends, device):
 
 
 @pytest.mark.parametrize(("update", "order"), [*((u, "sequential") for u in UPDATES), ("async", "random")])
-def test_recall_through_the_patterns_is_recall_through_the_matrix(
-    update, order, monkeypatch, backends, device
-):
+def test_matrix_free_recall_matches_recall_with_the_matrix(update, order, monkeypatch, backends, device):
     patterns, probes = ht.random_patterns(24, 150), ht.random_patterns(6, 150)
     known, bias = torch.rand(6, 150) < 0.2, torch.randint(-9, 9, (150,))
     options = {"update": update, "order": order, "device": device, "check_capacity": False}
@@ -171,13 +177,12 @@ def test_recall_through_the_patterns_is_recall_through_the_matrix(
 
 
 @pytest.mark.parametrize("max_steps", [2**63 - 1, 10**20])
-def test_a_limit_too_large_for_a_kernel_to_count_to_is_no_limit(max_steps, device):
+def test_a_huge_max_steps_does_not_overflow(max_steps, device):
     patterns = ht.random_patterns(3, 64, device=device)
     networks = [
         ht.HopfieldNetwork(64, rule="storkey", update=update) for update in ("async", "sync", "greedy")
     ]
     for net in (*networks, ht.GradedNetwork(64)):
         result = net.to(device).store(patterns).recall(ht.flip(patterns, 0.1), max_steps=max_steps)
-        assert (result.state - patterns).abs().max() <= getattr(
-            net, "tolerance", 0
-        ) and result.converged.all()
+        assert (result.state - patterns).abs().max() <= getattr(net, "tolerance", 0)
+        assert result.converged.all()

@@ -1,11 +1,15 @@
+"""Gibbs sampling draws from the Boltzmann distribution, and gives the same samples on every back end."""
+
 import math
+from unittest.mock import Mock
 
 import pytest
 import torch
 
 import hoptorch as ht
 import reference
-from helpers import assert_drawn_from, dynamics_of, seed, symmetric
+from helpers import assert_drawn_from, seed, symmetric
+from hoptorch.dynamics.pairwise import numba_chains
 
 
 @pytest.mark.parametrize("clamped", [False, True])
@@ -70,7 +74,7 @@ def test_annealing_finds_lower_energies_than_a_quench(device):
         ({"temperature": [1, 2], "sweeps": 3}, "2 temperatures for 3 sweeps"),
     ],
 )
-def test_bad_temperatures(options, message):
+def test_invalid_temperatures_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         ht.HopfieldNetwork(2).store([1, 1]).sample([1, 1], **options)
 
@@ -79,10 +83,10 @@ def test_bad_temperatures(options, message):
 @pytest.mark.parametrize(
     ("order", "tie"), [("sequential", "keep"), ("random", "positive"), ([3, 3, 69, 0], "keep")]
 )
-def test_chains_on_a_sparse_network_keep_their_bits(weights, order, tie, monkeypatch):
-    monkeypatch.setattr(
-        "hoptorch.dynamics.pairwise.numba_chains._MAX_DRAWS", 20_000
-    )  # a few sweeps at a time
+def test_chains_on_a_sparse_network_match_torch(weights, order, tie, monkeypatch):
+    monkeypatch.setattr(numba_chains, "_MAX_DRAWS", 20_000)  # a few sweeps at a time
+    sparse_sampler = Mock(wraps=numba_chains.run)
+    monkeypatch.setattr(numba_chains, "run", sparse_sampler)
     coupled = symmetric(70).abs() > 1.7
     weight = symmetric(70, 2 if weights == "whole" else None).to(
         torch.float64 if weights == "double" else None
@@ -95,5 +99,5 @@ def test_chains_on_a_sparse_network_keep_their_bits(weights, order, tie, monkeyp
             ends.append(
                 net.sample(starts, temperature=[3, 2, 1, 0, 0.5] * 2 + [0], known=mask, generator=seed())
             )
-    assert dynamics_of(net)._layout().graph is not None
+    assert sparse_sampler.call_count == 2
     assert torch.equal(ends[0], ends[2]) and torch.equal(ends[1], ends[3])

@@ -1,4 +1,4 @@
-"""The kernels that pass over most patterns give what weighing all of them gives."""
+"""The kernels that prune most patterns give the same results as computing with all of them."""
 
 import pytest
 import torch
@@ -11,7 +11,7 @@ from hoptorch.dynamics.modern.index import Index
 pytestmark = pytest.mark.filterwarnings("ignore::hoptorch.CapacityWarning")
 
 
-def clumps(count, size, noise):
+def clustered_patterns(count, size, noise):
     """Patterns with many near neighbours, and some duplicates."""
     return ht.flip(ht.random_patterns(3, size)[torch.arange(count) % 3], noise)
 
@@ -26,9 +26,9 @@ def clumps(count, size, noise):
         (ht.DenseMemory, {"degree": 7, "rectified": False, "update": "sync"}),
     ],
 )
-@pytest.mark.parametrize("noise", [0.01, 0.06, 0.3])  # at the least, shortlists overflow
-def test_synchronous_steps_keep_their_bits(kind, options, noise):
-    patterns = clumps(1100, 130, noise)
+@pytest.mark.parametrize("noise", [0.01, 0.06, 0.3])  # at the lowest noise, shortlists overflow
+def test_synchronous_steps_match_torch(kind, options, noise):
+    patterns = clustered_patterns(1100, 130, noise)
     probes = torch.cat([ht.flip(patterns[:40], 0.15), ht.random_patterns(10, 130)])
     fast, plain = (kind(130, backend=name, **options).store(patterns) for name in ("numba", "torch"))
     hidden, known = ht.occlude(probes, "random", 0.7)
@@ -40,8 +40,8 @@ def test_synchronous_steps_keep_their_bits(kind, options, noise):
     ("degree", "rectified"), [(3, True), (8, False), (9, False), (30, True), ("exp", True)]
 )
 @pytest.mark.parametrize("order", ["sequential", list(range(69, 0, -2))])
-def test_sweeps_that_the_heavy_patterns_decide_keep_their_bits(degree, rectified, order):
-    patterns = clumps(600, 70, 0.15)
+def test_sweeps_decided_by_high_weight_patterns_match_torch(degree, rectified, order):
+    patterns = clustered_patterns(600, 70, 0.15)
     probes = torch.cat([ht.flip(patterns[:10], 0.2), -patterns[:3], ht.random_patterns(3, 70)])
     options = {"degree": degree, "rectified": rectified, "order": order, "max_steps": 3}
     fast, plain = (ht.DenseMemory(70, backend=name, **options).store(patterns) for name in ("numba", "torch"))
@@ -50,15 +50,15 @@ def test_sweeps_that_the_heavy_patterns_decide_keep_their_bits(degree, rectified
 
 @pytest.fixture
 def shortlists(monkeypatch):
-    """The shortlists that the kernel has made."""
+    """Records the kernel's shortlists, so that a test can check that the kernel ran instead of torch."""
     made, shortlist = [], Index.shortlist
 
-    def noted(*args):
+    def recording_shortlist(*args):
         listed = shortlist(*args)
         made.extend([] if listed is None else [listed])
         return listed
 
-    monkeypatch.setattr(Index, "shortlist", noted)
+    monkeypatch.setattr(Index, "shortlist", recording_shortlist)
     return made
 
 
@@ -78,7 +78,7 @@ def similarities(name, probes, patterns):
 
 @pytest.mark.parametrize("data", ["low rank", "offset", "tiny", "random", "narrow"])
 @pytest.mark.parametrize("similarity", ["euclidean", "cosine", "dot"])
-def test_the_sketch_misses_no_nearer_pattern(data, similarity, shortlists):
+def test_the_pca_search_finds_the_nearest_patterns(data, similarity, shortlists):
     patterns = real_data(data)
     probes = patterns[:300] + patterns.std() * torch.randn_like(patterns[:300]) * torch.rand(300, 1)
     memory = ht.ModernHopfield(patterns.shape[1], similarity=similarity).store(patterns)
@@ -92,7 +92,7 @@ def test_the_sketch_misses_no_nearer_pattern(data, similarity, shortlists):
     assert len(shortlists) == 2
 
 
-def test_the_sketch_puts_the_lowest_index_first_among_equals(shortlists):
+def test_the_pca_search_breaks_ties_by_lowest_index(shortlists):
     patterns = torch.randn(50, 70).repeat(25, 1)
     memory = ht.ModernHopfield(70, separation="max").store(patterns, values=torch.arange(1250.0))
     probes = patterns[:300] + 0.1 * torch.randn(300, 70)
@@ -104,7 +104,7 @@ def test_the_sketch_puts_the_lowest_index_first_among_equals(shortlists):
 @pytest.mark.parametrize("separation", ["softmax", "sparsemax", "entmax15", "max"])
 @pytest.mark.parametrize("beta", [0.002, 0.1, 10])  # from nearly all patterns with weight, to one
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_step_from_a_shortlist_is_the_whole_sum(separation, beta, dtype, shortlists):
+def test_a_step_from_a_shortlist_matches_the_sum_over_all_patterns(separation, beta, dtype, shortlists):
     patterns, values = real_data("low rank").to(dtype), torch.randn(1100, 2, dtype=dtype)
     probes = patterns[:300] + torch.randn_like(patterns[:300])
     memory = ht.ModernHopfield(150, beta=beta, separation=separation, dtype=dtype).store(patterns, values)
@@ -120,7 +120,7 @@ def test_a_step_from_a_shortlist_is_the_whole_sum(separation, beta, dtype, short
     assert shortlists
 
 
-def test_gradients_and_edits_are_not_lost_to_the_sketch(shortlists):
+def test_gradients_and_edits_work_after_the_pca_index_is_built(shortlists):
     patterns = real_data("low rank")
     memory, probes = ht.ModernHopfield(150, beta=0.05).store(patterns), patterns[:300].clone()
     assert memory.nearest(probes).index[7] == 7 and shortlists
