@@ -10,9 +10,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._utils.validation import Device, choice, flag, integer, number
-from ..dynamics.modern.attention import attend
-from ..functional.separations import SEPARATIONS
-from ._masks import merge_masks
+from ..functional.separations import SEPARATIONS, separate
+from ._masks import causal_bias, merge_masks
 
 
 class HopfieldAttention(nn.Module):
@@ -271,6 +270,36 @@ class HopfieldAttention(nn.Module):
             parts = [functional.linear(*each) for each in zip(inputs, weights, biases, strict=True)]  # type: ignore[arg-type]
         heads = [part.unflatten(-1, (self.num_heads, self.head_dim)) for part in parts]
         return [part.permute(self._batch_axis, 2, 1 - self._batch_axis, 3) for part in heads]
+
+
+def attend(
+    queries: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    *,
+    scale: float,
+    bias: Tensor | None = None,
+    causal: bool = False,
+    separation: str = "softmax",
+    dropout: float = 0.0,
+    need_weights: bool = False,
+) -> tuple[Tensor, Tensor | None]:
+    """``separate(scale · queries keysᵀ + bias) @ values``, and the weights. Axes: batch, head, item, unit.
+
+    Softmax without the weights is fused, and never holds the scores. ``causal`` replaces ``bias``.
+    """
+    if separation == "softmax" and not need_weights:
+        fused = functional.scaled_dot_product_attention(
+            queries, keys, values, bias, dropout, causal, scale=scale
+        )
+        return fused, None
+    scores = (queries * scale) @ keys.mT
+    scores = scores.to(torch.promote_types(scores.dtype, torch.float32))  # a large mask overflows float16
+    if causal:
+        bias = causal_bias(scores, *scores.shape[-2:])
+    weights = functional.dropout(separate(scores if bias is None else scores + bias, separation), dropout)
+    weights = weights.to(values.dtype)
+    return weights @ values, weights
 
 
 def _pad(nested: Tensor) -> tuple[Tensor, Tensor]:

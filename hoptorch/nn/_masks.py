@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..dynamics.modern.attention import causal_bias
-
 
 def merge_masks(
     queries: Tensor, num_keys: int, padding: Tensor | None, mask: Tensor | None, causal: bool
@@ -37,6 +35,11 @@ def merge_masks(
     bias = sum(biases[1:], biases[0])
     blind = bias.isneginf().all(-1, keepdim=True)
     return bias.masked_fill(blind, 0), blind
+
+
+def causal_bias(like: Tensor, queries: int, keys: int) -> Tensor:
+    """−inf wherever a key comes after the query."""
+    return like.new_full((queries, keys), -torch.inf).triu(1)
 
 
 def _as_bias(mask: Tensor, dtype: torch.dtype) -> Tensor:
