@@ -1,6 +1,6 @@
 """Attention as retrieval from a modern Hopfield network."""
 
-from __future__ import annotations  # torch 2.9 cannot compile the `|` of an inner function's types
+from __future__ import annotations  # torch 2.9 cannot compile `|` in an inner function's annotations
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -25,7 +25,8 @@ class HopfieldAttention(nn.Module):
         beta: one value, or one for each head. By default 1 / √(embed_dim / num_heads).
         learn_beta: train β for each head, as the parameter ``log_beta``.
         steps: how many retrievals. The last reads the values, and those before it read the keys.
-        tolerance: hold a query still once a step would move it by no more than this. Each stops alone.
+        tolerance: stop updating a query once a step would move it by no more than this. Each query stops
+            independently of the others.
         separation: ``"softmax"``, ``"sparsemax"``, ``"entmax15"``, or ``"max"``, which trains only values.
         layer_norm: normalise queries, keys and values before they are projected.
 
@@ -35,8 +36,9 @@ class HopfieldAttention(nn.Module):
     (torch.Size([2, 5, 16]), torch.Size([2, 5, 5]))
     """
 
-    batch_first = True  # for pickles that lack it
-    _qkv_same_embed_dim = False  # torch's Transformer layers take this to mean "call me, do not fuse me"
+    batch_first = True  # the default for old pickles, which lack this attribute
+    # If this were true, torch's Transformer layers would run their fused kernel instead of this `forward`.
+    _qkv_same_embed_dim = False
 
     def __init__(
         self,
@@ -69,19 +71,20 @@ class HopfieldAttention(nn.Module):
         self.separation = choice("separation", separation, SEPARATIONS)
         self.dropout = number("dropout", dropout, 0, 1, closed=True)
         self.batch_first = flag("batch_first", batch_first)
-        self._betas = self._as_betas(beta)  # not a tensor, since no state_dict would restore it
+        # A fixed β is not in the state_dict. As plain floats, it survives the meta device and `to_empty`.
+        self._betas = self._parse_beta(beta)
 
-        def parameter(wanted: bool, *shape: int) -> nn.Parameter | None:
+        def optional_parameter(wanted: bool, *shape: int) -> nn.Parameter | None:
             return nn.Parameter(torch.empty(shape, device=device, dtype=dtype)) if wanted else None
 
         sizes = (embed_dim, self.kdim, self.vdim)
         packed = len(set(sizes)) == 1
-        self.in_proj_weight = parameter(packed, 3 * embed_dim, embed_dim)
-        self.q_proj_weight, self.k_proj_weight, self.v_proj_weight = (
-            parameter(not packed, embed_dim, size) for size in sizes
-        )
-        self.in_proj_bias = parameter(flag("bias", bias), 3 * embed_dim)
-        self.log_beta = parameter(flag("learn_beta", learn_beta), num_heads)
+        self.in_proj_weight = optional_parameter(packed, 3 * embed_dim, embed_dim)
+        self.q_proj_weight = optional_parameter(not packed, embed_dim, embed_dim)
+        self.k_proj_weight = optional_parameter(not packed, embed_dim, self.kdim)
+        self.v_proj_weight = optional_parameter(not packed, embed_dim, self.vdim)
+        self.in_proj_bias = optional_parameter(flag("bias", bias), 3 * embed_dim)
+        self.log_beta = optional_parameter(flag("learn_beta", learn_beta), num_heads)
         self._reset_own_parameters()
         self.out_proj = nn.Linear(embed_dim, embed_dim, bias, device, dtype)
         if bias:
@@ -93,7 +96,8 @@ class HopfieldAttention(nn.Module):
     def from_attention(cls, attention: nn.MultiheadAttention, **options: Any) -> Self:
         """A layer to take ``attention``'s place, with a copy of its parameters, frozen where they are frozen.
 
-        It has the same sizes, layout, dropout, device, dtype and mode. ``options`` are such as ``steps``.
+        It has the same sizes, layout, dropout, device, dtype and mode. ``options``, such as ``steps``, are
+        passed to the constructor.
         """
         if not isinstance(attention, nn.MultiheadAttention):
             raise TypeError(f"attention must be an nn.MultiheadAttention, got {type(attention).__name__}")
@@ -101,15 +105,16 @@ class HopfieldAttention(nn.Module):
             raise ValueError("HopfieldAttention has no counterpart of add_bias_kv or add_zero_attn")
         shared = ("embed_dim", "num_heads", "kdim", "vdim", "dropout", "batch_first")
         settings = {name: getattr(attention, name) for name in shared}
-        like, bias = attention.out_proj.weight, attention.in_proj_bias is not None
-        layer = cls(**{**settings, "device": like.device, "dtype": like.dtype, **options}, bias=bias)
+        settings.update(device=attention.out_proj.weight.device, dtype=attention.out_proj.weight.dtype)
+        settings.update(options)
+        layer = cls(**settings, bias=attention.in_proj_bias is not None)
         layer.load_state_dict(layer.state_dict() | attention.state_dict())
         for name, source in attention.named_parameters():
             layer.get_parameter(name).requires_grad_(source.requires_grad)
         return layer.train(attention.training)
 
     def reset_parameters(self) -> None:
-        """Start every parameter afresh, as the constructor does."""
+        """Reinitialise every parameter, as the constructor does."""
         self._reset_own_parameters()
         for child in (self.out_proj, *self.norms):
             child.reset_parameters()
@@ -119,7 +124,7 @@ class HopfieldAttention(nn.Module):
     @property
     def beta(self) -> Tensor:
         """β for each head."""
-        return self._each_beta(self.out_proj.weight)
+        return self._beta_per_head(self.out_proj.weight)
 
     def forward(
         self,
@@ -134,24 +139,27 @@ class HopfieldAttention(nn.Module):
     ) -> tuple[Tensor, Tensor | None]:
         """The output, and the last step's weights if they are needed. ``is_causal`` needs no mask."""
         options = (need_weights, attn_mask, average_attn_weights, is_causal)
-        if query.is_nested:  # as nn.TransformerEncoder hands over a padded batch in eval mode
+        if query.is_nested:  # in eval mode, nn.TransformerEncoder turns a padded batch into a nested tensor
             if not self.batch_first:
                 raise ValueError("a nested tensor is batch first, and this layer has batch_first=False")
             lengths = [len(row) for row in query.unbind()]
-            (padded, _), (key, padding), (value, _) = _pad(query), _pad(key), _pad(value)
-            self._check(padded, key, value)
-            output, weights = self._attend(padded, key, value, padding, *options)
+            padded, _ = _pad_nested(query)
+            key, padding = _pad_nested(key)
+            value, _ = _pad_nested(value)
+            self._check_shapes(padded, key, value)
+            output, weights = self._forward_batched(padded, key, value, padding, *options)
             rows = [row[:length] for row, length in zip(output, lengths, strict=True)]
             return torch.nested.as_nested_tensor(rows, layout=query.layout), weights
-        self._check(query, key, value)
+        self._check_shapes(query, key, value)
         if query.ndim == 3:
-            return self._attend(query, key, value, key_padding_mask, *options)
+            return self._forward_batched(query, key, value, key_padding_mask, *options)
+        # The input has no batch axis, so run it as a batch of one.
         query, key, value = (x.unsqueeze(self._batch_axis) for x in (query, key, value))
         key_padding_mask = None if key_padding_mask is None else key_padding_mask[None]
-        output, weights = self._attend(query, key, value, key_padding_mask, *options)
+        output, weights = self._forward_batched(query, key, value, key_padding_mask, *options)
         return output.squeeze(self._batch_axis), None if weights is None else weights[0]
 
-    def _attend(
+    def _forward_batched(
         self,
         query: Tensor,
         key: Tensor,
@@ -162,15 +170,18 @@ class HopfieldAttention(nn.Module):
         average_attn_weights: bool,
         is_causal: bool,
     ) -> tuple[Tensor, Tensor | None]:
-        """``forward`` for a dense batch."""
+        """``forward`` for inputs that have a batch axis and are not nested."""
         queries, keys, values = self._project(query, key, value)
-        bias, blind = merge_masks(queries, keys.shape[2], key_padding_mask, attn_mask, is_causal)
-        shared = self.log_beta is None and min(self._betas) == max(self._betas)  # then it is the fused scale
-        each = None if shared else self._each_beta(queries)
+        bias, fully_masked = merge_masks(queries, keys.shape[2], key_padding_mask, attn_mask, is_causal)
+        # If all heads share one fixed β, it is the attention's scale. Otherwise it multiplies the queries.
+        shared = self.log_beta is None and min(self._betas) == max(self._betas)
+        head_betas = None if shared else self._beta_per_head(queries)
 
         def retrieve(queries: Tensor, source: Tensor, last: bool) -> tuple[Tensor, Tensor | None]:
+            if head_betas is not None:
+                queries = queries * head_betas.to(queries.dtype)[:, None, None]
             return attend(
-                queries if each is None else queries * each.to(queries.dtype)[:, None, None],
+                queries,
                 keys,
                 source,
                 scale=self._betas[0] if shared else 1.0,
@@ -182,17 +193,21 @@ class HopfieldAttention(nn.Module):
             )
 
         for _ in range(self.steps - 1):
-            moved = retrieve(queries, keys, False)[0]
+            updated, _ = retrieve(queries, keys, last=False)
             if self.tolerance is not None:
-                still = (moved - queries).abs().amax(-1, keepdim=True) <= self.tolerance
-                moved = torch.where(still, queries, moved)
-            queries = moved
-        output, weights = retrieve(queries, values, True)
-        output = output if blind is None else output.masked_fill(blind, 0)
-        output = self.out_proj(output.permute((0, 2, 1, 3) if self.batch_first else (2, 0, 1, 3)).flatten(2))
+                converged = (updated - queries).abs().amax(-1, keepdim=True) <= self.tolerance
+                updated = torch.where(converged, queries, updated)
+            queries = updated
+        output, weights = retrieve(queries, values, last=True)
+
+        if fully_masked is not None:
+            output = output.masked_fill(fully_masked, 0)
+        heads_last = output.permute((0, 2, 1, 3) if self.batch_first else (2, 0, 1, 3))
+        output = self.out_proj(heads_last.flatten(2))
         if not need_weights or weights is None:
             return output, None
-        weights = weights if blind is None else weights.masked_fill(blind, 0)
+        if fully_masked is not None:
+            weights = weights.masked_fill(fully_masked, 0)
         return output, weights.mean(1) if average_attn_weights else weights
 
     def extra_repr(self) -> str:
@@ -201,10 +216,11 @@ class HopfieldAttention(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_scale" in state:  # 0.1.0 held one β under this name, and several in a buffer
-            each, scale = self._buffers.pop("_betas"), vars(self).pop("_scale")
-            each = each if self.log_beta is None else self.log_beta.exp()
-            self._betas = (scale,) * self.num_heads if each is None else tuple(each.tolist())
+        if "_scale" in state:  # version 0.1.0 kept a shared β in `_scale`, and one β per head in a buffer
+            per_head, shared = self._buffers.pop("_betas"), vars(self).pop("_scale")
+            if self.log_beta is not None:
+                per_head = self.log_beta.exp()
+            self._betas = (shared,) * self.num_heads if per_head is None else tuple(per_head.tolist())
 
     @property
     def _batch_axis(self) -> int:
@@ -220,10 +236,13 @@ class HopfieldAttention(nn.Module):
         if self.log_beta is not None:
             self.log_beta.copy_(self.log_beta.new_tensor(self._betas).log())
 
-    def _as_betas(self, beta: float | Sequence[float] | Tensor | None) -> tuple[float, ...]:
+    def _parse_beta(self, beta: float | Sequence[float] | Tensor | None) -> tuple[float, ...]:
+        """Check the constructor's ``beta``, and return one float for each head."""
         if isinstance(beta, Tensor) and beta.is_meta:
             raise ValueError("beta is a tensor on the meta device, which has no values; give plain numbers")
-        given = beta.tolist() if isinstance(beta, Tensor) else self.head_dim**-0.5 if beta is None else beta
+        given = beta.tolist() if isinstance(beta, Tensor) else beta
+        if given is None:
+            given = self.head_dim**-0.5
         betas = list(given) if isinstance(given, Sequence) else [given] * self.num_heads
         if len(betas) != self.num_heads:
             raise ValueError(
@@ -231,12 +250,13 @@ class HopfieldAttention(nn.Module):
             )
         return tuple(number("beta", value) for value in betas)
 
-    def _each_beta(self, like: Tensor) -> Tensor:
+    def _beta_per_head(self, like: Tensor) -> Tensor:
         if self.log_beta is not None:
             return self.log_beta.exp()
-        return torch.stack([like.new_full((), beta) for beta in self._betas])  # no copy from the host
+        # `new_full` writes on the device, whereas `new_tensor` would copy from the host on every call.
+        return torch.stack([like.new_full((), beta) for beta in self._betas])
 
-    def _check(self, query: Tensor, key: Tensor, value: Tensor) -> None:
+    def _check_shapes(self, query: Tensor, key: Tensor, value: Tensor) -> None:
         if not (
             query.ndim in (2, 3)
             and query.ndim == key.ndim == value.ndim
@@ -253,19 +273,18 @@ class HopfieldAttention(nn.Module):
             )
 
     def _project(self, query: Tensor, key: Tensor, value: Tensor) -> list[Tensor]:
-        """Queries, keys and values as (batch, heads, items, features)."""
+        """Project the inputs to queries, keys and values, each of shape (batch, heads, items, features)."""
         inputs = [query, key, value]
         if len(self.norms):
             inputs = [norm(x) for norm, x in zip(self.norms, inputs, strict=True)]
         packed, bias = self.in_proj_weight, self.in_proj_bias
         if packed is not None and inputs[0] is inputs[1] and inputs[1] is inputs[2]:
+            # In self-attention, one matmul does all three projections.
             parts = list(functional.linear(query, packed, bias).chunk(3, -1))
         else:
-            apart = (self.q_proj_weight, self.k_proj_weight, self.v_proj_weight)
-            weights, biases = (
-                apart if packed is None else packed.chunk(3),
-                [None] * 3 if bias is None else bias.chunk(3),
-            )
+            separate_weights = (self.q_proj_weight, self.k_proj_weight, self.v_proj_weight)
+            weights = separate_weights if packed is None else packed.chunk(3)
+            biases = [None] * 3 if bias is None else bias.chunk(3)
             parts = [functional.linear(*each) for each in zip(inputs, weights, biases, strict=True)]  # type: ignore[arg-type]
         heads = [part.unflatten(-1, (self.num_heads, self.head_dim)) for part in parts]
         return [part.permute(self._batch_axis, 2, 1 - self._batch_axis, 3) for part in heads]
@@ -283,9 +302,10 @@ def attend(
     dropout: float = 0.0,
     need_weights: bool = False,
 ) -> tuple[Tensor, Tensor | None]:
-    """``separate(scale · queries keysᵀ + bias) @ values``, and the weights. Axes: batch, head, item, unit.
+    """One retrieval step: return ``weights @ values`` and ``weights = separate(scale · Q Kᵀ + bias)``.
 
-    Softmax without the weights is fused, and never holds the scores. ``causal`` replaces ``bias``.
+    The inputs are (batch, heads, items, features). Softmax without ``need_weights`` runs as fused attention,
+    which never stores the scores, and returns None for the weights. ``causal`` is used in place of ``bias``.
     """
     if separation == "softmax" and not need_weights:
         fused = functional.scaled_dot_product_attention(
@@ -296,18 +316,20 @@ def attend(
     scores = scores.to(torch.promote_types(scores.dtype, torch.float32))  # a large mask overflows float16
     if causal:
         bias = causal_bias(scores, *scores.shape[-2:])
-    weights = functional.dropout(separate(scores if bias is None else scores + bias, separation), dropout)
-    weights = weights.to(values.dtype)
+    if bias is not None:
+        scores = scores + bias
+    weights = functional.dropout(separate(scores, separation), dropout).to(values.dtype)
     return weights @ values, weights
 
 
 def merge_masks(
     queries: Tensor, num_keys: int, padding: Tensor | None, mask: Tensor | None, causal: bool
 ) -> tuple[Tensor | None, Tensor | None]:
-    """The bias for (batch, heads, items, features) ``queries``, and which of them may see no key at all.
+    """Combine the masks into one bias on the scores, and find the queries whose keys are all masked.
 
-    The bias of those is zero, which keeps the separation finite; the caller then zeroes what they retrieve.
-    Causality alone needs no bias.
+    ``queries`` are (batch, heads, items, features). A fully masked query gets a bias of zero, which keeps the
+    separation finite, so the caller must zero its output. With neither ``padding`` nor ``mask``, both results
+    are None, because ``attend`` can apply a causal mask by itself.
     """
     batch, heads, length, _ = queries.shape
     biases = []
@@ -316,7 +338,7 @@ def merge_masks(
             raise ValueError(
                 f"the padding mask has shape {tuple(padding.shape)}, not (batch, items) = {(batch, num_keys)}"
             )
-        biases.append(_as_bias(padding, queries.dtype)[:, None, None])
+        biases.append(_mask_to_bias(padding, queries.dtype)[:, None, None])
     if mask is not None:
         if mask.shape not in ((length, num_keys), (batch * heads, length, num_keys)):
             raise ValueError(
@@ -324,22 +346,22 @@ def merge_masks(
                 f"or add a first axis of batch × heads = {batch * heads}"
             )
         leading = (1, 1) if mask.ndim == 2 else (batch, heads)
-        biases.append(_as_bias(mask, queries.dtype).reshape(*leading, length, num_keys))
+        biases.append(_mask_to_bias(mask, queries.dtype).reshape(*leading, length, num_keys))
     if not biases:
         return None, None
     if causal:
         biases.append(causal_bias(queries, length, num_keys))
     bias = sum(biases[1:], biases[0])
-    blind = bias.isneginf().all(-1, keepdim=True)
-    return bias.masked_fill(blind, 0), blind
+    fully_masked = bias.isneginf().all(-1, keepdim=True)
+    return bias.masked_fill(fully_masked, 0), fully_masked
 
 
 def causal_bias(like: Tensor, queries: int, keys: int) -> Tensor:
-    """−inf wherever a key comes after the query."""
+    """A ``(queries, keys)`` bias that is −inf wherever the key comes after the query, and 0 elsewhere."""
     return like.new_full((queries, keys), -torch.inf).triu(1)
 
 
-def _as_bias(mask: Tensor, dtype: torch.dtype) -> Tensor:
+def _mask_to_bias(mask: Tensor, dtype: torch.dtype) -> Tensor:
     if mask.dtype == torch.bool:
         return torch.zeros_like(mask, dtype=dtype).masked_fill(mask, -torch.inf)
     if not mask.is_floating_point():
@@ -349,8 +371,8 @@ def _as_bias(mask: Tensor, dtype: torch.dtype) -> Tensor:
     return mask.to(dtype)
 
 
-def _pad(nested: Tensor) -> tuple[Tensor, Tensor]:
-    """A nested tensor as a padded one, and its padding mask."""
+def _pad_nested(nested: Tensor) -> tuple[Tensor, Tensor]:
+    """Convert a nested tensor to a padded one, and return it with its padding mask."""
     padded = torch.nested.to_padded_tensor(nested, 0)
     lengths = torch.tensor([len(row) for row in nested.unbind()], device=nested.device)
     return padded, torch.arange(padded.shape[1], device=nested.device) >= lengths[:, None]

@@ -1,4 +1,4 @@
-"""From an encoder's real outputs to a discrete memory's states."""
+"""A layer that turns an encoder's real outputs into the two-level states of a discrete memory."""
 
 import torch
 from torch import Tensor, nn
@@ -28,8 +28,10 @@ class Binarize(nn.Module):
             raise TypeError(f"Binarize takes floats, got {inputs.dtype}; for pictures use hoptorch.binarize")
         on = (inputs >= 0).to(inputs.dtype)
         limit = self.clip or torch.finfo(inputs.dtype).max
-        carrier = inputs.clamp(-limit, limit)
-        return (on if self.encoding == "binary" else 2 * on - 1) + (carrier - carrier.detach())
+        clipped = inputs.clamp(-limit, limit)
+        levels = on if self.encoding == "binary" else 2 * on - 1
+        # The straight-through estimator: the added term is zero, but has the gradient of `clipped`.
+        return levels + (clipped - clipped.detach())
 
     def extra_repr(self) -> str:
         return f"encoding={self.encoding!r}, clip={self.clip}"

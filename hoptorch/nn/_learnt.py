@@ -24,20 +24,21 @@ class HopfieldPooling(nn.Module):
     def __init__(self, embed_dim: int, num_heads: int = 1, *, num_queries: int = 1, **options: Any) -> None:
         super().__init__()
         self.attention = HopfieldAttention(embed_dim, num_heads, **options)
-        self.queries = _learnt(self.attention, integer("num_queries", num_queries), embed_dim)
+        self.queries = _normal_parameter(self.attention, integer("num_queries", num_queries), embed_dim)
 
     def reset_parameters(self) -> None:
-        """Start every parameter afresh, as the constructor does."""
+        """Reinitialise every parameter, as the constructor does."""
         self.attention.reset_parameters()
         nn.init.normal_(self.queries)
 
     def forward(self, items: Tensor, padding_mask: Tensor | None = None) -> Tensor:
         """``padding_mask`` is ``(batch, items)``, true at padding, whose values are never read."""
-        return self._swap_layout(self._attend(items, padding_mask, False)[0]).flatten(-2)
+        pooled, _ = self._attend(items, padding_mask, need_weights=False)
+        return self._swap_layout(pooled).flatten(-2)
 
     def association(self, items: Tensor, padding_mask: Tensor | None = None) -> Tensor:
-        """``(batch, num_heads, num_queries, items)``: how much each item counts."""
-        return self._attend(items, padding_mask, True)[1]
+        """``(batch, num_heads, num_queries, items)``: the attention weight of each item."""
+        return self._attend(items, padding_mask, need_weights=True)[1]
 
     def _attend(self, items: Tensor, padding: Tensor | None, need_weights: bool) -> tuple[Tensor, Tensor]:
         items = self._swap_layout(items)
@@ -48,7 +49,7 @@ class HopfieldPooling(nn.Module):
         return self.attention(queries, items, items, padding, need_weights, average_attn_weights=False)
 
     def _swap_layout(self, sets: Tensor) -> Tensor:
-        """From the attention's layout to batch first, or back."""
+        """Convert from the attention layer's layout to batch first, or back."""
         return sets if self.attention.batch_first or sets.ndim != 3 else sets.transpose(0, 1)
 
 
@@ -66,30 +67,36 @@ class HopfieldLookup(nn.Module):
     def __init__(self, embed_dim: int, num_patterns: int, num_heads: int = 1, **options: Any) -> None:
         super().__init__()
         self.attention = HopfieldAttention(embed_dim, num_heads, **options)
-        self.patterns = _learnt(self.attention, integer("num_patterns", num_patterns), self.attention.kdim)
-        self.values = _learnt(self.attention, num_patterns, self.attention.vdim)
+        self.patterns = _normal_parameter(
+            self.attention, integer("num_patterns", num_patterns), self.attention.kdim
+        )
+        self.values = _normal_parameter(self.attention, num_patterns, self.attention.vdim)
 
     def reset_parameters(self) -> None:
-        """Start every parameter afresh, as the constructor does."""
+        """Reinitialise every parameter, as the constructor does."""
         self.attention.reset_parameters()
         nn.init.normal_(self.patterns)
         nn.init.normal_(self.values)
 
     def forward(self, queries: Tensor) -> Tensor:
-        return self._attend(queries, False)[0].reshape(queries.shape)
+        return self._attend(queries, need_weights=False)[0].reshape(queries.shape)
 
     def association(self, queries: Tensor) -> Tensor:
-        """``(..., num_heads, num_patterns)``: how much each pattern counts."""
-        weights = self._attend(queries, True)[1].transpose(0, 1)
+        """``(..., num_heads, num_patterns)``: the attention weight of each pattern."""
+        weights = self._attend(queries, need_weights=True)[1].transpose(0, 1)
         return weights.reshape(queries.shape[:-1] + weights.shape[1:])
 
     def _attend(self, queries: Tensor, need_weights: bool) -> tuple[Tensor, Tensor]:
-        flat = queries.reshape(-1, queries.shape[-1])  # one sequence, so the patterns are projected once
+        # Treat all the queries as one sequence, so that the patterns are projected only once.
+        flat = queries.reshape(-1, queries.shape[-1])
         return self.attention(
             flat, self.patterns, self.values, None, need_weights, average_attn_weights=False
         )
 
 
-def _learnt(attention: HopfieldAttention, count: int, size: int) -> nn.Parameter:
-    """Unit variance, like the inputs. Much less, and all scores are equal and learning stalls."""
+def _normal_parameter(attention: HopfieldAttention, count: int, size: int) -> nn.Parameter:
+    """A ``(count, size)`` parameter with unit variance, like the inputs.
+
+    With a much smaller variance, all the scores would be nearly equal and learning would stall.
+    """
     return nn.Parameter(attention.out_proj.weight.new_empty(count, size).normal_())

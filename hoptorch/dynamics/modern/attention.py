@@ -8,14 +8,17 @@ from ..exact import matmul
 
 
 def attend_alone(queries: Tensor, keys: Tensor, values: Tensor, scale: float, bias: Tensor | None) -> Tensor:
-    """Softmax attention between matrices, in the precision of their dtype. ``bias`` has one for each key.
+    """``softmax(scale · queries keysᵀ + bias) @ values`` for matrices, in the precision of their dtype.
 
-    Fused attention gives a GPU's cores a few dozen queries each, so with one head most would stand idle.
-    Plain products fill them, at the price of holding the scores.
+    ``bias`` has one value for each key. The CPU uses fused attention, which never stores the scores. On a
+    GPU the fused kernel gives each core a few dozen queries, so with a single head most cores would be idle.
+    Two plain matmuls use all of them, at the cost of storing the scores.
     """
     if not queries.is_cpu:
         scores = matmul(queries * scale, keys.T, queries.dtype)
-        return matmul((scores if bias is None else scores.add_(bias)).softmax(1), values, queries.dtype)
+        if bias is not None:
+            scores.add_(bias)
+        return matmul(scores.softmax(1), values, queries.dtype)
     # Fused attention expects a batch axis and a head axis.
     queries, keys, values = queries[None, None], keys[None, None], values[None, None]
     mask = None if bias is None else bias.view(1, 1, 1, -1)
