@@ -18,7 +18,7 @@ from ..dynamics.pairwise.annealed import STEPS, Annealed, Modes
 from ..dynamics.pairwise.couplings import Couplings
 from ._iterative import symmetric_product
 from ._linear import Ridge
-from ._unrolled import Unrolled
+from ._unrolled import UnrolledTrainer
 
 _PROBES = 640  # recalled in each round
 _STOPS = 4  # states kept from the course of each recall
@@ -107,11 +107,11 @@ class Denoising:
         if (least := misses(*best)) <= 1 - _ENOUGH:
             return best
         steps = -(-self.max_steps // _UNROLLED_COST)
-        model = Unrolled(patterns.float(), *(part.float() for part in best), steps=steps)
+        model = UnrolledTrainer(patterns.float(), *(part.float() for part in best), steps=steps)
         rate = _schedule(model.optimizer, steps)
         with progress_bar("Denoising", steps, self.progress, delay=2) as bar:
             for step in range(1, steps + 1):
-                model.learn(*(part.float() for part in self._noisy(signs, _UNROLLED_PROBES, generator)))
+                model.step(*(part.float() for part in self._noisy(signs, _UNROLLED_PROBES, generator)))
                 rate.step()
                 bar.update()
                 if step % _UNROLLED_CHECKS == 0 or step == steps:

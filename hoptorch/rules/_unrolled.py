@@ -1,4 +1,15 @@
-"""Training a convex energy by backpropagation through annealed recall: ``Denoising`` for that update."""
+"""Training by backpropagation through annealed recall. ``Denoising`` uses it for ``update="annealed"``.
+
+Annealed recall (dynamics/pairwise/annealed.py) is a fixed number of differentiable ADMM steps on the convex
+energy ½ sᵀKs − bᵀs, where K = diag(g) − W. So the steps can be unrolled like the layers of a network, and K
+and b trained with Adam. One training step anneals a batch of noisy probes, and minimises two hinge losses:
+
+- In the later annealing steps, every unit should have the sign that it has in the probe's pattern.
+- Every stored pattern should be a fixed point, with a margin.
+
+K is parametrised as F Fᵀ, so the energy stays convex throughout. Each ADMM step solves a linear system by K's
+eigenvectors. The backward pass does not differentiate them: it solves the same system once more.
+"""
 
 from typing import Any
 
@@ -7,110 +18,136 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from ..dynamics.exact import matmul
-from ..dynamics.pairwise.annealed import Modes, anneal, unit_scaled
+from ..dynamics.pairwise.annealed import Modes, admm_steps, normalize
 
-_STEPS, _JUDGED = 16, 11  # of annealing in training, and how many of the last count in the loss
-_SHARPNESS, _MARGIN = 12, 0.15  # of the hinges; the margin is that of a stored pattern, in curvatures
-_CLIPPED = 0.15  # the share of the probes whose gradient is cut to the size of the rest
-# Adam's noise piles up in K, and drowns its soft modes. So longer fits and less crowded weights go slower.
-_RATE, _SHORT_FIT, _CROWDED = 0.035, 125, 0.15
+_ADMM_STEPS = 16  # annealing steps that are unrolled
+_LOSS_STEPS = 11  # the loss covers this many of the last steps
+_HINGE_SHARPNESS = 12  # the β of the softplus that smooths the hinge
+_MARGIN = 0.15  # the ξᵢhᵢ / gᵢ that each unit of a stored pattern should reach
+_CLIPPED_FRACTION = 0.15  # this share of the probes, those with the largest gradients, have them clipped
+
+# The noise of Adam's steps accumulates in K, and swamps its small eigenvalues. So the learning rate is
+# reduced for fits of more than _FULL_RATE_STEPS, and where K's soft eigenvalue is below _FULL_RATE_EIGENVALUE.
+_LEARNING_RATE = 0.035
+_FULL_RATE_STEPS = 125
+_FULL_RATE_EIGENVALUE = 0.15
 
 
-class Unrolled:
-    """K = diag(g) − W and a bias, for ``optimizer`` to train in so many ``steps``.
+class UnrolledTrainer:
+    """Trains K = diag(g) − W and the bias, from the given initial values, over a fit of ``steps`` steps.
 
-    K is held as F Fᵀ, so it stays convex. F changes along the patterns' principal axes, and more slowly along
-    the strong ones, so that one rate suits them all.
+    K = F Fᵀ, with F = ``initial_factor + preconditioner @ factor_delta``. The preconditioner holds the
+    patterns' principal axes, scaled down where the variance is high, so that one learning rate suits every
+    direction. The trained tensors are ``factor_delta`` and ``bias_delta``, which both start at zero.
     """
 
     def __init__(
         self, patterns: Tensor, weight: Tensor, bias: Tensor, curvature: Tensor, *, steps: int
     ) -> None:
-        self.patterns, self.mean, self.scale = patterns, patterns.mean(0), curvature
+        self.patterns = patterns
+        self.mean = patterns.mean(0)
+        self.initial_curvature = curvature
         matrix, root = curvature.diag() - weight, curvature.sqrt()[:, None]
-        values, vectors = _eigh(unit_scaled(matrix, curvature))
-        self.factor = root * vectors * values.clamp(min=0).sqrt()
-        self.drive = bias - _product(self.mean[None], matrix)[0]
+        values, vectors = _eigh(normalize(matrix, curvature))
+        self.initial_factor = root * vectors * values.clamp(min=0).sqrt()
+        # The bias is held relative to the mean pattern m, as b − K m, so that it follows changes in K.
+        self.centered_bias = bias - matmul(self.mean[None], matrix, torch.float32)[0]
+
         centered = (patterns - self.mean) * root.T
-        variances, axes = _eigh(_product(centered.T, centered))
-        pace = (variances.clamp(min=0) + variances.mean() / 5 + 1e-12).rsqrt()
-        self.axes = root * axes * (pace / pace.square().mean().sqrt())
-        self.change = torch.zeros_like(weight, requires_grad=True)
-        self.shift = torch.zeros_like(bias, requires_grad=True)
-        crowding = Modes(curvature, values, vectors).crowding
-        rate = _RATE * min(1, _SHORT_FIT / steps) ** 0.75 * min(1, max(crowding / _CROWDED, 0.3)) ** 2
+        variances, axes = _eigh(matmul(centered.T, centered, torch.float32))
+        axis_scales = (variances.clamp(min=0) + variances.mean() / 5 + 1e-12).rsqrt()
+        self.preconditioner = root * axes * (axis_scales / axis_scales.square().mean().sqrt())
+
+        self.factor_delta = torch.zeros_like(weight, requires_grad=True)
+        self.bias_delta = torch.zeros_like(bias, requires_grad=True)
+        soft_eigenvalue = Modes(curvature, values, vectors).soft_eigenvalue
+        length_scale = min(1, _FULL_RATE_STEPS / steps) ** 0.75
+        load_scale = min(1, max(soft_eigenvalue / _FULL_RATE_EIGENVALUE, 0.3)) ** 2
+        lr = _LEARNING_RATE * length_scale * load_scale
         groups = [
-            {"params": [self.change], "lr": rate / len(bias) ** 0.5},
-            {"params": [self.shift], "lr": rate / 2},
+            {"params": [self.factor_delta], "lr": lr / len(bias) ** 0.5},
+            {"params": [self.bias_delta], "lr": lr / 2},
         ]
         self.optimizer = torch.optim.Adam(groups, betas=(0.9, 0.98), eps=1e-12)
 
     @torch.no_grad()
     def weights(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The weight, the bias and the curvature."""
-        matrix, bias = self._energy()
+        """The current weight, bias and curvature."""
+        matrix, bias = self._matrix_and_bias()
         return (-matrix).fill_diagonal_(0), bias, matrix.diagonal().clone()
 
-    def learn(self, probes: Tensor, targets: Tensor) -> None:
-        """One step, so that ``probes`` anneal to their ``targets`` and the stored patterns are stable."""
-        matrix, bias = self._energy()
-        steps = anneal(_Differentiable(matrix), bias, probes, None, _STEPS)
-        aims = torch.stack([aim for _, aim in steps][-_JUDGED:])
-        astray = _hinge(targets * aims).log1p().mean()  # the logarithm gives up on the hopeless
-        margins = 1 + self.patterns * (bias - _product(self.patterns, matrix)) / matrix.diagonal()
+    def step(self, probes: Tensor, targets: Tensor) -> None:
+        """Take one Adam step towards annealing ``probes`` to ``targets``, and keeping the patterns stable."""
+        matrix, bias = self._matrix_and_bias()
+        iterates = admm_steps(_DifferentiableModes(matrix), bias, probes, None, _ADMM_STEPS)
+        outputs = torch.stack([unclipped for _, unclipped in iterates][-_LOSS_STEPS:])
+        # The logarithm limits the influence of probes that are too far off to be recalled.
+        recall_loss = _hinge(targets * outputs).log1p().mean()
+        # These are ξᵢhᵢ / gᵢ, since the field is h = b − K ξ + g ξ.
+        margins = (
+            1 + self.patterns * (bias - matmul(self.patterns, matrix, torch.float32)) / matrix.diagonal()
+        )
+        stability_loss = _hinge(margins - _MARGIN).mean()
         self.optimizer.zero_grad()
-        (astray + _hinge(margins - _MARGIN).mean()).backward()
+        (recall_loss + stability_loss).backward()
         self.optimizer.step()
 
-    def _energy(self) -> tuple[Tensor, Tensor]:
-        """K and the bias."""
-        factor = self.factor + _product(self.axes, self.change)
-        matrix = _product(factor, factor.T)
+    def _matrix_and_bias(self) -> tuple[Tensor, Tensor]:
+        """K and b, as differentiable functions of the trained tensors."""
+        factor = self.initial_factor + matmul(self.preconditioner, self.factor_delta, torch.float32)
+        matrix = matmul(factor, factor.T, torch.float32)
         matrix = (matrix + matrix.T) / 2
-        return matrix, self.drive + self.shift * self.scale + _product(self.mean[None], matrix)[0]
+        centered_bias = self.centered_bias + self.bias_delta * self.initial_curvature
+        return matrix, centered_bias + matmul(self.mean[None], matrix, torch.float32)[0]
 
 
-class _Differentiable(Modes):
-    """Modes whose solutions have a gradient in K, though none passes through the eigenvectors."""
+class _DifferentiableModes(Modes):
+    """``Modes`` whose ``solve`` is differentiable in K. No gradient passes through the eigenvectors."""
 
     def __init__(self, matrix: Tensor) -> None:
         curvature = matrix.detach().diagonal()
-        values, vectors = _eigh(unit_scaled(matrix.detach(), curvature))
+        values, vectors = _eigh(normalize(matrix.detach(), curvature))
         super().__init__(curvature, values.clamp(min=0), vectors)
         self.matrix, self.curvature = matrix, matrix.diagonal()
 
-    def solve(self, right: Tensor, damping: float) -> Tensor:
-        return _Solve.apply(right, self.matrix, self, damping)
+    def solve(self, rhs: Tensor, rho: float) -> Tensor:
+        return _LinearSolve.apply(rhs, self.matrix, self, rho)
 
 
-class _Solve(torch.autograd.Function):
+class _LinearSolve(torch.autograd.Function):
+    """x = A⁻¹ y, with A = K + ρ diag(K). The backward pass clips the gradient of each probe.
+
+    A is symmetric, so ∂L/∂y = A⁻¹ ∂L/∂x, and ∂L/∂A = −(∂L/∂y) xᵀ.
+    """
+
     @staticmethod
-    def forward(ctx: Any, right: Tensor, matrix: Tensor, modes: Modes, damping: float) -> Tensor:
-        solution = Modes.solve(modes, right, damping)
-        ctx.modes, ctx.damping = modes, damping
+    def forward(ctx: Any, rhs: Tensor, matrix: Tensor, modes: Modes, rho: float) -> Tensor:
+        solution = Modes.solve(modes, rhs, rho)
+        ctx.modes, ctx.rho = modes, rho
         ctx.save_for_backward(solution)
         return solution
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        sizes = torch.linalg.vector_norm(gradient, dim=1, keepdim=True)
-        clipped = gradient * (sizes.quantile(1 - _CLIPPED) / (sizes + 1e-20)).clamp(max=1)
-        of_right = Modes.solve(ctx.modes, clipped, ctx.damping)
-        of_matrix = _product(-of_right.T, *ctx.saved_tensors)
-        of_matrix.diagonal().mul_(1 + ctx.damping)
-        return of_right, of_matrix, None, None
+        (solution,) = ctx.saved_tensors
+        norms = torch.linalg.vector_norm(gradient, dim=1, keepdim=True)
+        max_norm = norms.quantile(1 - _CLIPPED_FRACTION)
+        clipped = gradient * (max_norm / (norms + 1e-20)).clamp(max=1)
+        grad_rhs = Modes.solve(ctx.modes, clipped, ctx.rho)
+        grad_matrix = matmul(-grad_rhs.T, solution, torch.float32)
+        grad_matrix.diagonal().mul_(1 + ctx.rho)  # K's diagonal appears in A with this factor
+        return grad_rhs, grad_matrix, None, None
 
 
 def _hinge(margins: Tensor) -> Tensor:
-    """How far the ``margins`` of each row fall below zero, smoothly. The cap keeps denormal numbers out."""
-    return softplus(-margins.clamp(-3, 2), _SHARPNESS).sum(-1)
+    """A smooth hinge loss, summed over the last axis. The clamp avoids denormal numbers, which are slow."""
+    return softplus(-margins.clamp(-3, 2), _HINGE_SHARPNESS).sum(-1)
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """By way of float64. In float32, the zero rows of units that never change make MKL raise or give NaN."""
+    """``torch.linalg.eigh``, computed in float64 and returned in float32.
+
+    A unit that is the same in every pattern gives a zero row, on which float32 MKL raises or returns NaN.
+    """
     values, vectors = torch.linalg.eigh(matrix.double())
     return values.float(), vectors.float()
-
-
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    return matmul(a, b, torch.float32)

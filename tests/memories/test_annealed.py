@@ -6,7 +6,7 @@ import torch
 
 import hoptorch as ht
 from helpers import outcomes, seed, share_exact
-from hoptorch.dynamics.pairwise.annealed import Modes, anneal
+from hoptorch.dynamics.pairwise.annealed import Modes, admm_steps
 from hoptorch.io.header import opened, read_header
 from hoptorch.rules import _unrolled
 
@@ -27,16 +27,16 @@ def plain_annealing(matrix, bias, probe, known, steps):
     """The steps of docs/maths.md for one probe, each by a linear solve."""
     g = np.diag(matrix)
     values = np.linalg.eigvalsh(matrix / np.sqrt(np.outer(g, g)))
-    crowding = np.average(values, weights=np.maximum(1 - values, 0) ** 2)
-    trust = np.sqrt(np.minimum(np.sort(g)[len(g) // 10] / g, 1))
-    dampings = np.geomspace(0.001 + 10 * crowding**2, 0.03 + 50 * crowding**2, steps)
-    z, force = probe, 0
+    soft_eigenvalue = np.average(values, weights=np.maximum(1 - values, 0) ** 2)
+    probe_weight = np.sqrt(np.minimum(np.sort(g)[len(g) // 10] / g, 1))
+    rhos = np.geomspace(0.001 + 10 * soft_eigenvalue**2, 0.03 + 50 * soft_eigenvalue**2, steps)
+    z, dual = probe, 0
     settings = np.linspace((0.6, 0.08, 1.7), (0.12, 0.65, 0.6), steps)
-    for rho, (pull, push, stride) in zip(dampings, settings, strict=True):
-        x = np.linalg.solve(matrix + rho * np.diag(g), bias + rho * g * (z - force / rho))
-        v = stride * x + (1 - stride) * z + force / rho
-        z = np.clip((v + pull * trust * np.where(known, 3, 1) * probe) / (1 - push), -1, 1)
-        force = rho * (v - z)
+    for rho, (pull, push, relaxation) in zip(rhos, settings, strict=True):
+        x = np.linalg.solve(matrix + rho * np.diag(g), bias + rho * g * (z - dual / rho))
+        v = relaxation * x + (1 - relaxation) * z + dual / rho
+        z = np.clip((v + pull * probe_weight * np.where(known, 3, 1) * probe) / (1 - push), -1, 1)
+        dual = rho * (v - z)
     return z
 
 
@@ -48,7 +48,7 @@ def test_the_steps_are_those_of_the_formulas():
     least = np.linalg.eigvals(weight / g).real.max()
     probes, known = np.where(np.arange(40) % 7 == 0, 0, np.roll(patterns, 1, 1))[:4], np.arange(40) % 7 == 1
     modes = Modes.of(torch.tensor(weight), torch.tensor(5 * g))
-    *_, (states, _) = anneal(
+    *_, (states, _) = admm_steps(
         modes, torch.tensor(bias).float(), torch.tensor(probes).float(), torch.tensor(~known), 6
     )
     expected = [plain_annealing(np.diag(least * g) - weight, bias, probe, known, 6) for probe in probes]
@@ -219,7 +219,7 @@ def test_training_starts_from_ridge_though_most_units_never_change(digits, draw)
     start = [
         part.float().to(digits.device) for part in ht.rules.Ridge()._for_annealing(patterns.cpu().double())
     ]
-    weights = _unrolled.Unrolled(patterns, *start, steps=1).weights()
+    weights = _unrolled.UnrolledTrainer(patterns, *start, steps=1).weights()
     torch.testing.assert_close(weights, start, rtol=1e-3, atol=1e-3 * float(start[2].max()))
 
 
@@ -228,10 +228,10 @@ def test_denoising_keeps_ridge_weights_that_are_good_enough(digits):
 
 
 def test_the_gradient_of_a_solve_is_autograd_s(monkeypatch):
-    monkeypatch.setattr(_unrolled, "_CLIPPED", 0)
-    root, right, slope = torch.randn(6, 9), torch.randn(3, 6, requires_grad=True), torch.randn(3, 6)
+    monkeypatch.setattr(_unrolled, "_CLIPPED_FRACTION", 0)
+    root, rhs, upstream = torch.randn(6, 9), torch.randn(3, 6, requires_grad=True), torch.randn(3, 6)
     matrix = (root @ root.T).requires_grad_()
-    modes = _unrolled._Differentiable(matrix)
-    plain = torch.linalg.solve(matrix + 0.3 * matrix.diagonal().diag(), right.T).T
-    ours, theirs = (torch.autograd.grad(x, (right, matrix), slope) for x in (modes.solve(right, 0.3), plain))
+    modes = _unrolled._DifferentiableModes(matrix)
+    plain = torch.linalg.solve(matrix + 0.3 * matrix.diagonal().diag(), rhs.T).T
+    ours, theirs = (torch.autograd.grad(x, (rhs, matrix), upstream) for x in (modes.solve(rhs, 0.3), plain))
     torch.testing.assert_close(ours, theirs, atol=1e-5, rtol=1e-4)
