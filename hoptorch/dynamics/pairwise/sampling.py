@@ -1,7 +1,7 @@
 """Gibbs sampling, for networks and Boltzmann machines alike.
 
-A unit is +1 with chance σ(2h/T). That is the sign of h plus logistic noise of scale T/2, so a Gibbs sweep
-is an asynchronous sweep with noisy fields, and needs no dynamics of its own.
+A unit with field h becomes +1 with probability σ(2h/T). That is the same as adding logistic noise of scale
+T/2 to h and taking the sign. So a Gibbs sweep is an ordinary asynchronous sweep with noisy fields.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from .reference import Pairwise
 def noise(
     shape: Sequence[int], device: torch.device, temperature: float, generator: torch.Generator | None
 ) -> Tensor:
-    """float32 noise to add to fields."""
+    """Draw the float32 logistic noise that is added to the fields at this ``temperature``."""
     if torch.jit.is_tracing():
         raise RuntimeError("torch.jit.trace would keep one sample for good; sample outside the traced model")
     if device.type == "cpu":
@@ -28,7 +28,7 @@ def noise(
 
 
 def draw_uniform(seed: int, out: np.ndarray) -> np.ndarray:
-    """Fill a float32 array. NumPy's stream is several times as fast as torch's."""
+    """Fill ``out`` with float32 uniform draws. NumPy's generator is several times as fast as torch's."""
     return np.random.Generator(np.random.SFC64(seed)).random(dtype=np.float32, out=out)
 
 
@@ -38,11 +38,12 @@ def logistic(draws: Tensor) -> Tensor:
 
 
 def noise_scale(temperature: float) -> float:
+    """The scale T/2 of the logistic noise, capped so that the noise stays finite in float32."""
     return min(temperature / 2, 1e30)
 
 
 def draw_signs(fields: Tensor, temperature: float, generator: torch.Generator | None) -> Tensor:
-    """±1 floats for units that are not coupled to each other. At temperature 0, a tie gives +1."""
+    """Sample independent units from their ``fields``, as ±1 floats. At temperature 0, a tie gives +1."""
     noisy = fields + noise(fields.shape, fields.device, temperature, generator) if temperature else fields
     return (noisy >= 0).to(fields.dtype).mul_(2).sub_(1)
 
@@ -54,16 +55,18 @@ def gibbs(
     temperatures: Sequence[float],
     generator: torch.Generator | None,
 ) -> Tensor:
-    """int8 ``states`` after one asynchronous sweep at each of the ``temperatures``."""
+    """Run one Gibbs sweep at each of the ``temperatures``, and return the final int8 states."""
     if free is not None:
         states = dynamics.fill(states, free)
     if not any(temperatures):
         return dynamics.run(states, free, len(temperatures)).state
-    in_counts = [temperature / dynamics.couplings.scale for temperature in temperatures]
-    chained = dynamics.run_chains(states, free, in_counts, generator)
-    if chained is not None:
-        return chained
-    for step, temperature in enumerate(in_counts):
-        heat = noise((len(states), dynamics.orders.length), states.device, temperature, generator)
-        states = dynamics.sweep(states, free, dynamics.orders[step], heat)
+    # The dynamics compute fields divided by the couplings' scale, so the temperatures are divided too.
+    scaled_temperatures = [temperature / dynamics.couplings.scale for temperature in temperatures]
+    # A back end may have a kernel that runs whole chains. It returns None if it has none for these weights.
+    sampled = dynamics.run_chains(states, free, scaled_temperatures, generator)
+    if sampled is not None:
+        return sampled
+    for step, temperature in enumerate(scaled_temperatures):
+        field_noise = noise((len(states), dynamics.orders.length), states.device, temperature, generator)
+        states = dynamics.sweep(states, free, dynamics.orders[step], field_noise)
     return states
