@@ -10,7 +10,10 @@ from .reporting import ConvergenceWarning, progress_bar, warn
 
 
 class _Converged(Exception):
-    """Ends L-BFGS at the point just evaluated. Its own test is on the largest entry, not on the norm."""
+    """Raised to stop L-BFGS at the point that it has just evaluated.
+
+    torch's own stopping test looks at the gradient's largest entry, and we want to test its norm.
+    """
 
 
 def minimize(
@@ -22,7 +25,7 @@ def minimize(
     tolerance: float,
     progress: bool,
 ) -> None:
-    """Run L-BFGS until the gradient's norm is ``tolerance`` times its first.
+    """Run L-BFGS until the gradient's norm has fallen to ``tolerance`` times its initial value.
 
     ``objective`` returns the loss and sets each parameter's ``grad``. A step is one call of it.
     """
@@ -30,7 +33,8 @@ def minimize(
 
     def closure() -> Tensor:
         loss = objective()
-        norms.append(float(torch.nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])))
+        gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
+        norms.append(float(torch.nn.utils.get_total_norm(gradients)))
         bar.update()
         if norms[-1] <= max(tolerance * norms[0], 1e-10):
             raise _Converged
@@ -47,7 +51,8 @@ def minimize(
     )
     with progress_bar(label, max_steps, progress, delay=2) as bar, contextlib.suppress(_Converged):
         optimizer.step(closure)
-        if len(norms) >= max_steps:  # if it ends sooner, no step can lower the loss at this precision
+        # If L-BFGS returns early, no step can lower the loss at this precision, which needs no warning.
+        if len(norms) >= max_steps:
             warn(
                 f"{label} stopped after {len(norms)} steps with the gradient at {min(norms) / norms[0]:.1e} "
                 f"of its first size, above the tolerance of {tolerance:g}; allow more steps",

@@ -1,4 +1,18 @@
-"""A rule that is trained on recall itself, and so the only one that runs the dynamics."""
+"""The ``Denoising`` rule, which trains the weights on the recall of noisy probes.
+
+It is the only rule that runs the network's dynamics. It starts from the weights of ``Ridge``, makes probes by
+flipping units of the stored patterns, and trains with Adam until nearly all of them are recalled exactly.
+Probes that land nearer to another pattern than to their own do not count as failures. There are two methods.
+
+For greedy updates, which always flip the unit that lowers the energy most, training alternates two phases:
+
+1. Recall a batch of probes with the current weights. Keep some intermediate states, and the final states that
+   are wrong (the spurious states). An *example* is such a state together with the pattern that it came from.
+2. Take a few Adam steps on a mix of those examples and the stored patterns. The loss asks that, in each
+   state, the best move that corrects a unit lowers the energy more than any other move does.
+
+For annealed updates, the gradient is backpropagated through the annealing itself; see ``_unrolled.py``.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -20,14 +34,20 @@ from ._iterative import symmetric_product
 from ._linear import Ridge
 from ._unrolled import UnrolledTrainer
 
-_PROBES = 640  # recalled in each round
-_STOPS = 4  # states kept from the course of each recall
-_ROUND = 8  # steps of training on one round's states
-_MIX = (26, 51, 179)  # stored patterns, false ends and states on the way, in one batch
-_MARGIN = 20  # the median ξᵢhᵢ at the start, which sets how sharp the softmaxes of the loss are
-_ENOUGH = 0.995
-_UNROLLED_PROBES, _UNROLLED_COST = 256, 16  # of a step through annealed recall; the cost is in other steps
-_UNROLLED_CHECKS = 25  # such steps between two looks at whether to stop
+_PROBES = 640  # probes recalled to collect examples, or to measure the failure rate
+_TARGET_ACCURACY = 0.995  # training stops once this share of the probes is recalled exactly
+
+# Training for greedy updates.
+_SNAPSHOTS = 4  # intermediate states kept from each recall
+_STEPS_PER_ROUND = 8  # Adam steps before new examples are collected
+_BATCH_MIX = (26, 51, 179)  # stored patterns, spurious states and intermediate states in one batch
+_MAX_SPURIOUS = 1024  # only the most recent spurious states are kept
+_INITIAL_MARGIN = 20  # the median |hᵢ| at the start, which sets how sharp the softmaxes in the loss are
+
+# Training for annealed updates.
+_UNROLLED_BATCH = 256  # probes in one step
+_UNROLLED_COST = 16  # one step counts as this many of `max_steps`
+_VALIDATE_EVERY = 25  # steps between two measurements of the failure rate
 
 
 @dataclass(frozen=True)
@@ -35,15 +55,15 @@ class Denoising:
     """Starts from ``Ridge``, then trains the weights so that recall of noisy probes goes right.
 
     In a network with ``update="annealed"``, where it holds the most, it backpropagates through the annealing.
-    In any other, it trains for ``update="greedy"``: in each state on the way, and in the false ones at the
-    end, the flip that lowers the energy most should be one that mends a unit. Either takes about a minute
-    where ``Ridge`` falls short.
+    In any other, it trains for ``update="greedy"``: in each intermediate state, and in each spurious final
+    state, the flip that lowers the energy most should be one that corrects a unit. Either takes about a
+    minute where ``Ridge`` falls short.
 
     Args:
         flip_prob: the noise to train on. A little more than you expect works best.
-        max_steps: of Adam. It stops once 99.5% of the probes come back exact, and warns if they never do.
-            A step through the annealing counts as 16.
-        seed: of the training noise, so that the same patterns always give the same weights.
+        max_steps: the most steps of Adam. It stops once 99.5% of the probes come back exact, and warns if
+            they never do. A step through the annealing counts as 16.
+        seed: seeds the training noise, so that the same patterns always give the same weights.
         progress: show a bar once a fit has taken two seconds.
     """
 
@@ -51,7 +71,7 @@ class Denoising:
     max_steps: int = 2000
     seed: int = 0
     progress: bool = True
-    _matrices: ClassVar[int] = 8
+    _peak_matrices: ClassVar[int] = 8  # N × N arrays held at once
 
     def __post_init__(self) -> None:
         number("flip_prob", self.flip_prob, 0, 0.5)
@@ -62,150 +82,181 @@ class Denoising:
         flag("progress", self.progress)
 
     def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
-        return self._train(patterns, "auto")
+        return self._fit_for_greedy(patterns, "auto")
 
-    def _train(self, patterns: Tensor, backend: str) -> tuple[Tensor, Tensor]:
-        weight, bias = (part.float() for part in Ridge()(patterns.detach().double()))
-        patterns = patterns.detach().float()
+    def _fit_for_greedy(self, patterns: Tensor, backend: str) -> tuple[Tensor, Tensor]:
+        """Return the weight and the bias, trained on greedy recalls that run on ``backend``."""
+        weight, bias = Ridge()(patterns.detach().double())
+        weight, bias, patterns = weight.float(), bias.float(), patterns.detach().float()
         mean = patterns.mean(0)
-        scale = _MARGIN / (patterns @ weight + bias).abs().median().clamp(min=1e-6)
-        weight, drive = scale * weight, scale * (bias + weight @ mean)  # h = W (s − m) + drive
-        optimizer = torch.optim.Adam([weight, drive], 0.2 / len(mean) ** 0.5, betas=(0.9, 0.99), fused=True)
-        rate = _schedule(optimizer, self.max_steps)
+        scale = _INITIAL_MARGIN / (patterns @ weight + bias).abs().median().clamp(min=1e-6)
+        # As in the other iterative rules, the field is h = W (s − mean) + centered_bias.
+        centered_bias = scale * (bias + weight @ mean)
+        weight = scale * weight
+        lr = 0.2 / len(mean) ** 0.5
+        optimizer = torch.optim.Adam([weight, centered_bias], lr, betas=(0.9, 0.99), fused=True)
+        scheduler = _warmup_then_decay(optimizer, self.max_steps)
         generator = torch.Generator().manual_seed(self.seed)
+
+        # A set of examples is (count, 2, N): each holds a state, and the pattern that it should reach.
         signs = patterns.to(torch.int8)
-        clean = torch.stack([signs, signs], 1)  # each example is a state and the pattern behind it
-        false = clean[:0]
+        stored = torch.stack([signs, signs], 1)
+        spurious = stored[:0]
         with progress_bar("Denoising", self.max_steps, self.progress, delay=2) as bar:
             for step in range(self.max_steps):
-                if step % _ROUND == 0:
-                    bias = drive - weight @ mean
-                    probes, *on_the_way, ends = self._recall(signs, weight, bias, generator, backend)
-                    failed = (ends[:, 0] != ends[:, 1]).any(1)
-                    missed = float((failed & _recoverable(probes[:, 0], probes[:, 1], signs)).float().mean())
-                    if missed <= 1 - _ENOUGH:
+                if step % _STEPS_PER_ROUND == 0:
+                    bias = centered_bias - weight @ mean
+                    initial, *intermediate, final = self._collect_examples(
+                        signs, weight, bias, generator, backend
+                    )
+                    failed = (final[:, 0] != final[:, 1]).any(1)
+                    recoverable = _recoverable(initial[:, 0], initial[:, 1], signs)
+                    failure_rate = float((failed & recoverable).float().mean())
+                    if failure_rate <= 1 - _TARGET_ACCURACY:
                         break
-                    false = torch.cat([ends[failed], false])[:1024]
-                    pools = (clean, false, torch.cat(on_the_way))
-                batch = torch.cat([_draw(pool, n, generator) for pool, n in zip(pools, _MIX, strict=True)])
-                states, targets = batch.float().unbind(1)
+                    spurious = torch.cat([final[failed], spurious])[:_MAX_SPURIOUS]
+                    pools = (stored, spurious, torch.cat(intermediate))
+                samples = [
+                    _sample_rows(pool, count, generator)
+                    for pool, count in zip(pools, _BATCH_MIX, strict=True)
+                ]
+                states, targets = torch.cat(samples).float().unbind(1)
                 centered = states - mean
-                errors = _slopes(torch.addmm(drive, centered, weight), states, targets)
-                weight.grad, drive.grad = symmetric_product(centered, errors), errors.sum(0)
+                field_gradient = _loss_gradient(torch.addmm(centered_bias, centered, weight), states, targets)
+                weight.grad = symmetric_product(centered, field_gradient)
+                centered_bias.grad = field_gradient.sum(0)
                 optimizer.step()
-                rate.step()
+                scheduler.step()
                 bar.update()
             else:
-                self._warn(missed)
-        return weight.detach(), drive - weight @ mean
+                self._warn_not_converged(failure_rate)
+        return weight.detach(), centered_bias - weight @ mean
 
-    def _for_annealing(self, patterns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The weights, from the start or on the way, that miss the fewest of some probes held aside."""
-        signs, generator = patterns.to(torch.int8), torch.Generator().manual_seed(self.seed)
-        misses = functools.partial(_annealing_misses, *self._noisy(signs, _PROBES, generator), signs)
-        best = Ridge()._for_annealing(patterns)
-        if (least := misses(*best)) <= 1 - _ENOUGH:
+    def _fit_for_annealing(self, patterns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the weight, bias and curvature that did best on a fixed set of validation probes.
+
+        The candidates are Ridge's solution, and checkpoints of the training that starts from it.
+        """
+        signs = patterns.to(torch.int8)
+        generator = torch.Generator().manual_seed(self.seed)
+        validation_probes, validation_targets = self._noisy_probes(signs, _PROBES, generator)
+        validate = functools.partial(_annealing_misses, validation_probes, validation_targets, signs)
+        best = Ridge()._fit_for_annealing(patterns)
+        best_failure_rate = validate(*best)
+        if best_failure_rate <= 1 - _TARGET_ACCURACY:
             return best
-        steps = -(-self.max_steps // _UNROLLED_COST)
-        model = UnrolledTrainer(patterns.float(), *(part.float() for part in best), steps=steps)
-        rate = _schedule(model.optimizer, steps)
+
+        steps = (self.max_steps + _UNROLLED_COST - 1) // _UNROLLED_COST
+        weight, bias, curvature = (part.float() for part in best)
+        trainer = UnrolledTrainer(patterns.float(), weight, bias, curvature, steps=steps)
+        scheduler = _warmup_then_decay(trainer.optimizer, steps)
         with progress_bar("Denoising", steps, self.progress, delay=2) as bar:
             for step in range(1, steps + 1):
-                model.step(*(part.float() for part in self._noisy(signs, _UNROLLED_PROBES, generator)))
-                rate.step()
+                probes, targets = self._noisy_probes(signs, _UNROLLED_BATCH, generator)
+                trainer.step(probes.float(), targets.float())
+                scheduler.step()
                 bar.update()
-                if step % _UNROLLED_CHECKS == 0 or step == steps:
-                    weights = model.weights()
-                    if (missed := misses(*weights)) <= least:
-                        best, least = weights, missed
-                    if least <= 1 - _ENOUGH:
+                if step % _VALIDATE_EVERY == 0 or step == steps:
+                    checkpoint = trainer.weights()
+                    failure_rate = validate(*checkpoint)
+                    if failure_rate <= best_failure_rate:
+                        best, best_failure_rate = checkpoint, failure_rate
+                    if best_failure_rate <= 1 - _TARGET_ACCURACY:
                         return best
-        self._warn(least)
+        self._warn_not_converged(best_failure_rate)
         return best
 
-    def _noisy(self, signs: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Probes, and the patterns behind them."""
-        targets = _draw(signs, count, generator)
+    def _noisy_probes(self, signs: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Draw ``count`` patterns and flip some of their units. Return the probes and those patterns."""
+        targets = _sample_rows(signs, count, generator)
         draws = uniform(targets.shape, generator, signs.device)
         return torch.where(draws < self.flip_prob, -targets, targets), targets
 
-    def _warn(self, missed: float) -> None:
+    def _warn_not_converged(self, failure_rate: float) -> None:
         warn(
-            f"Denoising stopped after {self.max_steps} steps with {missed:.0%} of its "
+            f"Denoising stopped after {self.max_steps} steps with {failure_rate:.0%} of its "
             f"probes ({self.flip_prob:.0%} flipped) not exact; raise max_steps, or store fewer",
             ConvergenceWarning,
         )
 
-    def _recall(
+    def _collect_examples(
         self, signs: Tensor, weight: Tensor, bias: Tensor, generator: torch.Generator, backend: str
     ) -> list[Tensor]:
-        """Examples from noisy probes, from a few stops in their greedy recall, and from its end."""
+        """Recall noisy probes greedily. Return the examples at the start, at each snapshot and at the end."""
         size, couplings = signs.shape[1], Couplings.from_weight(weight)
-        states, targets = self._noisy(signs, _PROBES, generator)
-        # More stops come late, when the few units that are still wrong are the hard ones.
-        shares = 1 - uniform((_STOPS,), generator, generator.device) ** 1.5
-        stops = [0, *(shares.sort().values * self.flip_prob * size).tolist()]
+        states, targets = self._noisy_probes(signs, _PROBES, generator)
+        # A recall takes about flip_prob · size flips. The snapshots fall at random fractions of that, and
+        # more often late, when the few units that are still wrong are the hard ones.
+        fractions = 1 - uniform((_SNAPSHOTS,), generator, generator.device) ** 1.5
+        snapshot_times = (fractions.sort().values * self.flip_prob * size).tolist()
+        flips_between = [max(1, round(end - start)) for start, end in pairwise([0, *snapshot_times])]
         examples = [torch.stack([states, targets], 1)]
-        for flips in [*(max(1, round(b - a)) for a, b in pairwise(stops)), size]:
-            length = Orders(torch.arange(flips, device="cpu"), size)  # a greedy sweep is as long as its order
-            greedy = backends.plain_pairwise(backend, couplings, bias, "greedy", length, _PROBES)
+        for flips in [*flips_between, size]:
+            # A greedy sweep ignores the units in its order, and makes at most as many flips as there are.
+            orders = Orders(torch.arange(flips, device="cpu"), size)
+            greedy = backends.plain_pairwise(backend, couplings, bias, "greedy", orders, _PROBES)
             states = greedy.run(states, None, 1).state
             examples.append(torch.stack([states, targets], 1))
         return examples
 
 
-def _schedule(optimizer: torch.optim.Optimizer, steps: int) -> torch.optim.lr_scheduler.LRScheduler:
-    """A rate that rises quickly, and then falls to nothing."""
+def _warmup_then_decay(optimizer: torch.optim.Optimizer, steps: int) -> torch.optim.lr_scheduler.LRScheduler:
+    """A learning rate that rises over the first 5% or so of the ``steps``, then falls linearly to zero."""
 
-    def rate(step: int) -> float:
-        done = (step + 1) / (steps + 1)
-        return min(20 * done, 1 - done)
+    def multiplier(step: int) -> float:
+        progress = (step + 1) / (steps + 1)
+        return min(20 * progress, 1 - progress)
 
-    return torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
+    return torch.optim.lr_scheduler.LambdaLR(optimizer, multiplier)
 
 
 def _annealing_misses(
     probes: Tensor, targets: Tensor, patterns: Tensor, weight: Tensor, bias: Tensor, curvature: Tensor
 ) -> float:
-    """The share of the ``probes`` that could come back exact, and do not."""
+    """The share of the ``probes`` that are recoverable, but that annealed recall gets wrong."""
     greedy = backends.plain_pairwise("torch", Couplings.from_weight(weight), bias, "greedy")
-    ends = Annealed(greedy, Modes.of(weight, curvature), bias).run(probes, None, STEPS + 1).state
-    return float(((ends != targets).any(1) & _recoverable(probes, targets, patterns)).float().mean())
+    annealed = Annealed(greedy, Modes.of(weight, curvature), bias)
+    failed = (annealed.run(probes, None, STEPS + 1).state != targets).any(1)
+    return float((failed & _recoverable(probes, targets, patterns)).float().mean())
 
 
 def _recoverable(states: Tensor, targets: Tensor, patterns: Tensor) -> Tensor:
-    """Whether each state is nearer to its own pattern than to any other, without which no rule can help."""
-    rivals = project(states, patterns, torch.float32)
-    rivals.masked_fill_(project(targets, patterns, torch.float32) == patterns.shape[1], -torch.inf)
-    return (states * targets).sum(1) > rivals.amax(1)
+    """Whether each state is nearer to its target than to any other pattern. If not, no rule can recall it."""
+    overlaps = project(states, patterns, torch.float32)
+    is_target = project(targets, patterns, torch.float32) == patterns.shape[1]  # also true for its duplicates
+    best_other = overlaps.masked_fill_(is_target, -torch.inf).amax(1)
+    return (states * targets).sum(1) > best_other
 
 
-def _draw(pool: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    return pool[torch.randint(len(pool), (count,), generator=generator, device="cpu").to(pool.device)]
+def _sample_rows(pool: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Draw ``count`` rows with replacement. The indices come from the CPU, so every device draws the same."""
+    indices = torch.randint(len(pool), (count,), generator=generator, device="cpu")
+    return pool[indices.to(pool.device)]
 
 
-def _slopes(fields: Tensor, states: Tensor, targets: Tensor) -> Tensor:
-    """The gradient in the fields of the mean of softplus(best bad move − best good move).
+def _loss_gradient(fields: Tensor, states: Tensor, targets: Tensor) -> Tensor:
+    """The gradient, with respect to ``fields``, of the mean of softplus(best bad score − best good score).
 
-    A move's worth is the energy that it frees, −sᵢhᵢ, and "best" is a log-sum-exp. Good moves mend a unit.
-    Stopping is worth 0: it is the one good move from a stored pattern, and a bad move from anywhere else.
+    From any state there are N + 1 moves: flip one unit, or stop. A flip scores −sᵢhᵢ, which is proportional
+    to the fall in energy, and is good if it corrects the unit. Stopping scores 0, and is good only if the
+    state is the target. The "best" score is a smooth maximum, the log-sum-exp.
     """
-    agree = states * targets
-    stop = -agree.amin(1, keepdim=True)  # +1 where stopping is bad, as `agree` is +1 where flipping is
-    worth, bad = torch.cat([-states * fields, torch.zeros_like(stop)], 1), torch.cat([agree, stop], 1)
-    of_bad, of_good = worth + (bad - 1) * 1e4, worth - (bad + 1) * 1e4
-    (bad_top, bad_shares), (good_top, good_shares) = _soft_maximum(of_bad), _soft_maximum(of_good)
-    return (
-        (bad_top - good_top).clamp(min=-20).sigmoid()
-        * (bad_shares - good_shares)[:, :-1]
-        * states
-        / -len(states)
-    )
+    # These are +1 for a bad move and −1 for a good one. The last column is the move "stop".
+    flip_is_bad = states * targets
+    stop_is_bad = -flip_is_bad.amin(1, keepdim=True)
+    is_bad = torch.cat([flip_is_bad, stop_is_bad], 1)
+    scores = torch.cat([-states * fields, torch.zeros_like(stop_is_bad)], 1)
+    # A large negative offset masks out the moves of the other kind.
+    best_bad, bad_softmax = _logsumexp_and_softmax(scores + (is_bad - 1) * 1e4)
+    best_good, good_softmax = _logsumexp_and_softmax(scores - (is_bad + 1) * 1e4)
+    softplus_gradient = (best_bad - best_good).clamp(min=-20).sigmoid()
+    score_gradient = softplus_gradient * (bad_softmax - good_softmax)[:, :-1]
+    return score_gradient * states / -len(states)
 
 
-def _soft_maximum(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Log-sum-exp and softmax, with a floor that keeps denormal numbers, which are slow, out of training."""
-    top = values.amax(1, keepdim=True)
-    shares = (values - top).clamp_(min=-20).exp_()
-    total = shares.sum(1, keepdim=True)
-    return top + total.log(), shares.div_(total)
+def _logsumexp_and_softmax(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Compute both for each row. The exponents are clamped to avoid denormal numbers, which are slow."""
+    largest = values.amax(1, keepdim=True)
+    exponentials = (values - largest).clamp_(min=-20).exp_()
+    total = exponentials.sum(1, keepdim=True)
+    return largest + total.log(), exponentials.div_(total)

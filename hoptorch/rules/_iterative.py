@@ -1,7 +1,8 @@
 """Rules that adjust the weights until each stored unit agrees with its field.
 
-They fit h = W (s − m) + c, with m the mean pattern, which is far better conditioned on images than
-W s + b. Gradients are written out, so no rule needs autograd to be on.
+They write the field as h = W (s − m) + c, where m is the mean pattern and c is the centred bias. On images
+this is far better conditioned than W s + b. The gradients are computed by hand, so the rules work with
+autograd turned off.
 """
 
 from dataclasses import dataclass
@@ -16,7 +17,10 @@ from .._utils.validation import flag, integer, number
 
 
 def symmetric_product(inputs: Tensor, errors: Tensor) -> Tensor:
-    """A Hebbian step from ``inputs`` to ``errors``, kept symmetric and with a zero diagonal."""
+    """The symmetric part of ``inputs.T @ errors``, with a zero diagonal.
+
+    If ``errors`` is a loss's gradient in the fields, this is its gradient in the symmetric weights.
+    """
     product = inputs.T @ errors
     return (product + product.T).fill_diagonal_(0).mul_(0.5)
 
@@ -29,7 +33,7 @@ class _SmoothRule:
     max_steps: int = 1000
     tolerance: float = 1e-5
     progress: bool = True
-    _matrices: ClassVar[int] = 24  # N × N arrays held at once, most of them in L-BFGS's history
+    _peak_matrices: ClassVar[int] = 24  # N × N arrays held at once, most of them in L-BFGS's history
 
     def __post_init__(self) -> None:
         number("penalty", self.penalty, closed=True)
@@ -37,8 +41,8 @@ class _SmoothRule:
         number("tolerance", self.tolerance)
         flag("progress", self.progress)
 
-    def _loss(self, margins: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss at each margin, and its slope."""
+    def _loss_and_derivative(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss at each margin ξᵢhᵢ, and its derivative with respect to the margin."""
         raise NotImplementedError
 
     def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,18 +50,25 @@ class _SmoothRule:
         count, size = patterns.shape
         mean = patterns.mean(0)
         centered = patterns - mean
-        weight, drive = patterns.new_zeros(size, size), patterns.new_zeros(size)
+        weight, centered_bias = patterns.new_zeros(size, size), patterns.new_zeros(size)
 
         def objective() -> Tensor:
-            losses, slopes = self._loss(patterns * torch.addmm(drive, centered, weight))
-            errors = slopes * patterns / count
+            margins = patterns * torch.addmm(centered_bias, centered, weight)
+            losses, derivatives = self._loss_and_derivative(margins)
+            errors = derivatives * patterns / count
             weight.grad = symmetric_product(centered, errors).add_(weight, alpha=self.penalty)
-            drive.grad = errors.sum(0)
+            centered_bias.grad = errors.sum(0)
             return losses.sum() / count + self.penalty / 2 * weight.flatten().dot(weight.flatten())
 
-        options = {"max_steps": self.max_steps, "tolerance": self.tolerance, "progress": self.progress}
-        minimize([weight, drive], objective, label=type(self).__name__, **options)  # type: ignore[arg-type]
-        return weight.detach(), drive - weight @ mean
+        minimize(
+            [weight, centered_bias],
+            objective,
+            label=type(self).__name__,
+            max_steps=self.max_steps,
+            tolerance=self.tolerance,
+            progress=self.progress,
+        )
+        return weight.detach(), centered_bias - weight @ mean
 
 
 @dataclass(frozen=True)
@@ -65,14 +76,14 @@ class PseudoLikelihood(_SmoothRule):
     """Approximate maximum likelihood: maximise Σ log σ(2ξᵢhᵢ) over symmetric weights and a bias.
 
     Args:
-        penalty: on the squared weights. Without it they grow for ever once every pattern is stable.
-        max_steps: of L-BFGS; a ``ConvergenceWarning`` tells if they did not suffice.
+        penalty: the L2 penalty on the weights. Without it they grow for ever once every pattern is stable.
+        max_steps: the most steps of L-BFGS; a ``ConvergenceWarning`` tells if they did not suffice.
         tolerance: stop when the gradient has shrunk by this factor. Patterns are stable long before, but
             their basins are still narrow.
         progress: show a bar once a fit has taken two seconds.
     """
 
-    def _loss(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+    def _loss_and_derivative(self, margins: Tensor) -> tuple[Tensor, Tensor]:
         return torch.nn.functional.softplus(-2 * margins), -2 * torch.sigmoid(-2 * margins)
 
 
@@ -80,8 +91,9 @@ class PseudoLikelihood(_SmoothRule):
 class ProbabilityFlow(_SmoothRule):
     """Minimum probability flow: minimise Σ exp(−ξᵢhᵢ). It takes the options of ``PseudoLikelihood``."""
 
-    def _loss(self, margins: Tensor) -> tuple[Tensor, Tensor]:
-        # Straight beyond −20, where no minimum lies, so that a bold line search cannot overflow.
+    def _loss_and_derivative(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+        # Below a margin of −20 the loss continues as a straight line, so that a long step of the line search
+        # cannot overflow. No minimum lies there, so the solution is unchanged.
         bounded = margins.clamp(min=-20)
         flow = (-bounded).exp()
         return flow * (1 + bounded - margins), -flow
@@ -92,7 +104,8 @@ class Perceptron:
     """Symmetric Hebbian steps on the units whose ξᵢhᵢ is under a margin, until none is.
 
     Args:
-        margin: in units of the most that one step can change the fields. More widens the basins, slowly.
+        margin: the ξᵢhᵢ to reach, in units of the most that one step can change the fields. A larger margin
+            gives wider basins, but takes longer.
         max_steps: passes over the patterns; a ``ConvergenceWarning`` tells if they did not suffice.
         progress: show a bar once a fit has taken two seconds.
     """
@@ -110,21 +123,22 @@ class Perceptron:
         count, size = patterns.shape
         mean = patterns.mean(0)
         centered = patterns - mean
-        rate = 1 / max(float(torch.linalg.matrix_norm(centered, 2)) ** 2, 1)
-        weight, drive = patterns.new_zeros(size, size), patterns.new_zeros(size)
+        spectral_norm = float(torch.linalg.matrix_norm(centered, 2))
+        lr = 1 / max(spectral_norm**2, 1)
+        weight, centered_bias = patterns.new_zeros(size, size), patterns.new_zeros(size)
         with progress_bar("Perceptron", self.max_steps, self.progress, delay=2) as bar:
             for step in range(self.max_steps + 1):
-                weak = patterns * torch.addmm(drive, centered, weight) < self.margin
-                if step == self.max_steps or not weak.any():
+                below_margin = patterns * torch.addmm(centered_bias, centered, weight) < self.margin
+                if step == self.max_steps or not below_margin.any():
                     break
-                errors = patterns * weak
-                weight.add_(symmetric_product(centered, errors), alpha=rate)
-                drive.add_(errors.sum(0), alpha=1 / count)
+                errors = patterns * below_margin
+                weight.add_(symmetric_product(centered, errors), alpha=lr)
+                centered_bias.add_(errors.sum(0), alpha=1 / count)
                 bar.update()
-        if weak.any():
+        if below_margin.any():
             warn(
-                f"Perceptron stopped after {self.max_steps} steps with {int(weak.any(1).sum())} of {count} "
+                f"Perceptron stopped after {self.max_steps} steps with {int(below_margin.any(1).sum())} of {count} "
                 "patterns under the margin; raise max_steps, lower the margin, or store fewer",
                 ConvergenceWarning,
             )
-        return weight, drive - weight @ mean
+        return weight, centered_bias - weight @ mean

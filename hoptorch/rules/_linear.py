@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .._utils.validation import number
 
+_PENALTY_SCALE = 1.4  # Ridge's default penalty is this times the units' mean variance, over √N
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -14,7 +16,8 @@ class Projection:
 
     def __call__(self, patterns: Tensor) -> Tensor:
         weight = torch.linalg.pinv(patterns) @ patterns
-        # Where the span holds a whole axis, the exact row is zero; rounding noise must not move that unit.
+        # If a unit's own axis lies in the span of the patterns, its diagonal entry is 1 and its other weights
+        # are exactly zero. Remove their rounding errors, which would otherwise decide that unit's sign.
         spanned = weight.diagonal() > 1 - 1e-9
         return weight.masked_fill_(spanned | spanned[:, None], 0).fill_diagonal_(0)
 
@@ -37,27 +40,33 @@ class Ridge:
             number("penalty", self.penalty)
 
     def __call__(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
-        return self._fit(patterns, 1.4)[:2]
+        weight, bias, _ = self._fit(patterns, _PENALTY_SCALE)
+        return weight, bias
 
-    def _for_annealing(self, patterns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self._fit(patterns, 1.4 / 50)
+    def _fit_for_annealing(self, patterns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the weight, the bias and the curvature, with the smaller default penalty."""
+        return self._fit(patterns, _PENALTY_SCALE / 50)
 
-    def _fit(self, patterns: Tensor, strength: float) -> tuple[Tensor, Tensor, Tensor]:
-        """W, b and the diagonal of G. ``strength`` sets the default penalty."""
+    def _fit(self, patterns: Tensor, penalty_scale: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Return W, b and the diagonal of G. ``penalty_scale`` is used only if no ``penalty`` was given."""
         mean = patterns.mean(0)
         centered = patterns - mean
         count, size = centered.shape
-        penalty = self.penalty or strength * float(centered.square().mean()) / size**0.5 or 1.0
-        if count < size:  # by Woodbury's identity, through the smaller Gram matrix
-            dual = centered.T @ _inverse(centered @ centered.T, count * penalty) @ centered
-            precision = dual.div_(-penalty)
+        penalty = self.penalty
+        if penalty is None:
+            mean_variance = float(centered.square().mean())
+            penalty = penalty_scale * mean_variance / size**0.5 or 1.0  # identical patterns have no variance
+        if count < size:  # Woodbury's identity lets us invert a P × P matrix in place of an N × N one
+            correction = centered.T @ _regularized_inverse(centered @ centered.T, count * penalty) @ centered
+            precision = correction.div_(-penalty)
             precision.diagonal().add_(1 / penalty)
         else:
-            precision = _inverse(centered.T @ centered / count, penalty)
+            precision = _regularized_inverse(centered.T @ centered / count, penalty)
         return (-precision).fill_diagonal_(0), precision @ mean, precision.diagonal()
 
 
-def _inverse(gram: Tensor, ridge: float) -> Tensor:
+def _regularized_inverse(gram: Tensor, ridge: float) -> Tensor:
+    """Invert ``gram + ridge · I``. This modifies ``gram``."""
     gram.diagonal().add_(ridge)
     factor, failed = torch.linalg.cholesky_ex(gram)
     if failed:

@@ -26,19 +26,24 @@ class Hebbian:
         else:
             object.__setattr__(self, "scale", number("scale", self.scale))
 
-    def _factor(self, count: int, size: int) -> float:
-        """What multiplies the sum, for ``count`` patterns of ``size`` units."""
+    def _scale_factor(self, count: int, size: int) -> float:
+        """The number that multiplies XᵀX, for ``count`` patterns of ``size`` units."""
         if self.scale == "mean":
-            return 1 / (count + (count == 0))  # not `max`, since in a graph the count is a tensor
-        return {"sum": 1.0, "neurons": 1 / size}[self.scale] if isinstance(self.scale, str) else self.scale
+            # This is 1 / max(count, 1), written without a branch because in a traced graph count is a tensor.
+            return 1 / (count + (count == 0))
+        if isinstance(self.scale, str):
+            return 1 / size if self.scale == "neurons" else 1.0
+        return self.scale
 
     def __call__(self, patterns: Tensor) -> Tensor:
-        return hebbian(patterns * 1.0) * self._factor(*patterns.shape)
+        return hebbian(patterns * 1.0) * self._scale_factor(*patterns.shape)
 
-    def _extend(self, weight: Tensor, patterns: Tensor, held: int) -> Tensor:
-        """The weights for ``patterns``, of which ``weight`` holds the first ``held``."""
-        new, factor = patterns[held:].double(), self._factor(*patterns.shape)
-        return weight * (factor / self._factor(held, len(weight))) + hebbian(new) * factor
+    def _extend(self, weight: Tensor, patterns: Tensor, num_learnt: int) -> Tensor:
+        """Add ``patterns[num_learnt:]`` to ``weight``, which was learnt from the patterns before them."""
+        new_patterns = patterns[num_learnt:].double()
+        factor = self._scale_factor(*patterns.shape)
+        old_factor = self._scale_factor(num_learnt, len(weight))
+        return weight * (factor / old_factor) + hebbian(new_patterns) * factor
 
 
 @dataclass(frozen=True)
@@ -76,16 +81,20 @@ class Storkey:
         size = patterns.shape[1]
         return self._extend(patterns.new_zeros(size, size), patterns, 0)
 
-    def _extend(self, weight: Tensor, patterns: Tensor, held: int) -> Tensor:
-        """The weights for ``patterns``, of which ``weight`` holds the first ``held``."""
+    def _extend(self, weight: Tensor, patterns: Tensor, num_learnt: int) -> Tensor:
+        """Add ``patterns[num_learnt:]`` to ``weight``, which was learnt from the patterns before them."""
         size = len(weight)
-        weight, growth = weight.clone(), 1 if self.palimpsest else 1 + 2 / size
-        for place in range(held, len(patterns)):
-            pattern = patterns[place].to(weight.dtype)
+        weight = weight.clone()
+        growth = 1 if self.palimpsest else 1 + 2 / size  # the term 2W / N
+        for index in range(num_learnt, len(patterns)):
+            pattern = patterns[index].to(weight.dtype)
             field = (weight * pattern).sum(1)
             would_weaken = (field * pattern).mean() > 0.5
-            if would_weaken and ((patterns[:place] * patterns[place]).sum(1).abs() == size).any():
-                continue
+            if would_weaken:
+                overlaps = (patterns[:index] * patterns[index]).sum(1)
+                if (overlaps.abs() == size).any():  # it repeats an earlier pattern, or is the inverse of one
+                    continue
+            # half + halfᵀ = (ξξᵀ − ξhᵀ − hξᵀ) / N
             half = torch.outer(pattern, (pattern / 2 - field) / size)
             weight.mul_(growth).add_(half + half.T).fill_diagonal_(0)
         return weight

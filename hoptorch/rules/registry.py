@@ -1,4 +1,4 @@
-"""Rules by name, and running one."""
+"""Looking up a learning rule by name, describing it for a saved file, and running it for a network."""
 
 import dataclasses
 import inspect
@@ -31,7 +31,7 @@ RULES: dict[str, Callable[..., Rule]] = {
 
 
 class Learnt(NamedTuple):
-    """What a rule gives. Only weights that are learnt for annealing have a ``curvature``."""
+    """The result of a rule. ``curvature`` is set only if the weights were learnt for annealed recall."""
 
     weight: Tensor
     bias: Tensor | None = None
@@ -40,7 +40,7 @@ class Learnt(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class AbsentRule:
-    """Stands for a user's own rule, which a file cannot hold."""
+    """A placeholder for a user's own rule in a loaded memory, since a file cannot store a function."""
 
     label: str
 
@@ -51,20 +51,21 @@ class AbsentRule:
 
 
 def describe_rule(rule: Any) -> dict[str, Any]:
-    """``rule`` as plain data."""
-    for name, kind in RULES.items():
-        if type(rule) is kind:
+    """Describe ``rule`` for a saved file: its name and options, or only a label if it is a user's own."""
+    for name, rule_class in RULES.items():
+        if type(rule) is rule_class:
             return {"name": name, **dataclasses.asdict(rule)}
     label = rule.label if isinstance(rule, AbsentRule) else getattr(rule, "__name__", type(rule).__name__)
     return {"name": "custom", "label": label}
 
 
 def can_extend(rule: Rule) -> bool:
-    """Whether ``rule`` adds patterns to the weights as they are, with no refit."""
+    """Whether ``rule`` can add patterns to existing weights, without refitting all the patterns."""
     return hasattr(rule, "_extend")
 
 
 def require_annealing(rule: Rule) -> None:
+    """Raise unless ``rule`` can supply the curvature that annealed recall needs."""
     if type(rule) not in (Ridge, Denoising):
         name = getattr(rule, "__name__", type(rule).__name__)
         raise ValueError(
@@ -74,18 +75,18 @@ def require_annealing(rule: Rule) -> None:
 
 
 def hebbian_scale(rule: Rule, count: Any, size: int) -> Any:
-    """What multiplies Hebb's sum over ``count`` patterns, which may be a tensor."""
-    return rule._factor(count, size) if isinstance(rule, Hebbian) else 1.0
+    """The number that multiplies XᵀX under Hebb's rule, and 1 for other rules. ``count`` may be a tensor."""
+    return rule._scale_factor(count, size) if isinstance(rule, Hebbian) else 1.0
 
 
 def as_rule(rule: str | Rule | Mapping[str, Any]) -> Rule:
-    """The rule that ``rule=`` stands for. Files give a rule with options as ``{"name": ..., **options}``."""
+    """Turn a ``rule=`` argument into a rule. Files give one with options as ``{"name": ..., **options}``."""
     if isinstance(rule, Mapping):
         options = dict(rule)
-        kind = RULES[choice("rule name", options.pop("name", None), RULES)]
+        rule_class = RULES[choice("rule name", options.pop("name", None), RULES)]
         for name in options:
-            choice(f"{rule['name']} option", name, inspect.signature(kind).parameters)
-        return kind(**options)
+            choice(f"{rule['name']} option", name, inspect.signature(rule_class).parameters)
+        return rule_class(**options)
     if isinstance(rule, str):
         return RULES[choice("rule", rule, RULES)]()
     if isinstance(rule, type):
@@ -96,31 +97,35 @@ def as_rule(rule: str | Rule | Mapping[str, Any]) -> Rule:
 
 
 def learn(
-    rule: Rule, patterns: Tensor, weight: Tensor | None, held: int, update: str, backend: str
+    rule: Rule, patterns: Tensor, weight: Tensor | None, num_learnt: int, update: str, backend: str
 ) -> Learnt:
-    """The weights and bias for int8 ``patterns``, of which ``weight``, if given, holds the first ``held``.
+    """Run ``rule`` on all the int8 ``patterns`` of a network with this ``update`` and ``backend``.
 
-    Rules work in float64, out of reach of autocast and TF32, and so on the CPU for Apple's GPUs. ``update``
-    and ``backend`` are the network's.
+    If ``weight`` is given, it was learnt from the first ``num_learnt`` patterns, and a rule that can extend
+    it adds only the rest. Rules get float64 patterns, so that autocast and TF32 cannot affect them. Apple's
+    GPUs have no float64, so there the rule runs on the CPU.
     """
     device = float64_device(patterns.device)
     count, size = patterns.shape
+    peak_matrices = getattr(rule, "_peak_matrices", 6)  # N × N arrays that the rule holds at once
     require_memory(
-        8 * size * (getattr(rule, "_matrices", 6) * size + 4 * count),
+        8 * size * (peak_matrices * size + 4 * count),
         device,
         f"the rule {rule!r} on {count:,} patterns of {size:,} units",
         "use smaller patterns, or rule='hebbian', which needs no N × N matrix",
     )
     with torch.autocast(device.type, enabled=False), torch.enable_grad():
         if weight is not None and hasattr(rule, "_extend"):
-            # In the precision that the weights are kept in, so that two calls give what one gives.
+            # Work in the precision in which the weights are stored, so that storing in two calls rounds
+            # exactly as storing in one does.
             weight = weight.to(device, torch.promote_types(weight.dtype, torch.float32))
-            learnt = rule._extend(weight, patterns.to(device), held)
+            learnt = rule._extend(weight, patterns.to(device), num_learnt)
         elif update == "annealed" and isinstance(rule, Ridge | Denoising):
-            # Copies would count as likelihood, and draw in the probes of the other patterns.
-            return Learnt(*rule._for_annealing(patterns.cpu().unique(dim=0).to(device).double()))
+            # Drop duplicates. A repeated pattern would count as more likely, and attract others' probes.
+            distinct = patterns.cpu().unique(dim=0)
+            return Learnt(*rule._fit_for_annealing(distinct.to(device).double()))
         elif type(rule) is Denoising:
-            learnt = rule._train(patterns.to(device).double(), backend)
+            learnt = rule._fit_for_greedy(patterns.to(device).double(), backend)
         else:
             learnt = rule(patterns.to(device).double())
     weight, bias = learnt if isinstance(learnt, tuple) else (learnt, None)

@@ -217,7 +217,8 @@ def test_denoising_trains_through_the_annealing(digits):
 def test_training_starts_from_ridge_though_most_units_never_change(digits, draw):
     patterns = digits[20 * draw : 20 * draw + 20].flatten(1).float()
     start = [
-        part.float().to(digits.device) for part in ht.rules.Ridge()._for_annealing(patterns.cpu().double())
+        part.float().to(digits.device)
+        for part in ht.rules.Ridge()._fit_for_annealing(patterns.cpu().double())
     ]
     weights = _unrolled.UnrolledTrainer(patterns, *start, steps=1).weights()
     torch.testing.assert_close(weights, start, rtol=1e-3, atol=1e-3 * float(start[2].max()))

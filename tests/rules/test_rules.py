@@ -199,7 +199,7 @@ def test_training_on_noise_beats_ridge_and_stops_when_it_has_nothing_to_mend(lea
 
 
 def test_the_denoising_gradient_is_that_of_its_loss():
-    from hoptorch.rules._denoising import _slopes
+    from hoptorch.rules._denoising import _loss_gradient
 
     fields, targets = torch.randn(3, 7).requires_grad_(), ht.random_patterns(3, 7)
     states = targets * torch.tensor([[1] * 7, [-1, *[1] * 6], [-1, -1, -1, 1, 1, 1, 1]])
@@ -208,7 +208,7 @@ def test_the_denoising_gradient_is_that_of_its_loss():
         good, bad = list((-state * field)[state != target]), list((-state * field)[state == target])
         (bad if good else good).append(torch.tensor(0.0))
         loss += (1 + sum(map(torch.exp, bad)) / sum(map(torch.exp, good))).log() / 3
-    close(_slopes(fields.detach(), states, targets), torch.autograd.grad(loss, fields)[0])
+    close(_loss_gradient(fields.detach(), states, targets), torch.autograd.grad(loss, fields)[0])
 
 
 def test_the_ridge_penalty_follows_the_data_and_both_solutions_agree(learnt):
