@@ -1,4 +1,4 @@
-"""What the two Boltzmann machines share."""
+"""The base class of the two Boltzmann machines: their public methods, and the hooks that each implements."""
 
 import math
 from collections.abc import Iterable
@@ -24,20 +24,29 @@ from .._utils.validation import (
 from ..dynamics.pairwise.sampling import draw_signs
 from ..memories.config import settings_of
 from . import training
-from .partition import Estimate, Path, anneal, enumerable, log_sum
+from .partition import (
+    AnnealingPath,
+    Estimate,
+    annealed_importance_sampling,
+    can_enumerate,
+    logsumexp_over_states,
+)
 
-_METHODS = ("auto", "exact", "ais")
-_SWEEPS = 100
+_PARTITION_METHODS = ("auto", "exact", "ais")
+_DEFAULT_SWEEPS = 100
 
 
 class Machine(nn.Module):
     """A distribution p(v) ∝ Σₕ exp(−E(v, h)) over two-level visible units, with hidden ones summed out.
 
-    Parameters and energies are in the terms of the ``encoding``. Inside, states are ±1 floats.
+    Parameters and energies refer to the units' *values*, which are 0/1 or ±1 according to the ``encoding``.
+    Private methods pass states as *signs*, which are ±1 floats in either encoding.
     """
 
     weight: nn.Parameter
-    trained: Tensor  # once above zero, `fit` goes on from the parameters. A float: bools cannot be averaged
+    # Once this flag is above zero, `fit` continues from the current parameters instead of initialising them.
+    # It is a float because weight averaging cannot handle a bool buffer.
+    trained: Tensor
 
     def __init__(
         self, num_visible: int, num_hidden: int, encoding: str, device: Device, dtype: torch.dtype | None
@@ -47,7 +56,7 @@ class Machine(nn.Module):
         self.num_hidden = integer("num_hidden", num_hidden, 0)
         self.encoding = choice("encoding", encoding, ENCODINGS)
         self.register_buffer("trained", torch.zeros((), device=device, dtype=dtype))
-        self._chains: Tensor | None = None
+        self._chains: Tensor | None = None  # the persistent chains of PCD: visible signs, then hidden
 
     def reset_parameters(self) -> None:
         """Forget all training, and start as the constructor does."""
@@ -55,7 +64,7 @@ class Machine(nn.Module):
         with torch.no_grad():
             for tensor in (self.trained, *self.parameters()):
                 tensor.zero_()
-            self._draw_weight()
+            self._init_weight()
 
     @property
     def device(self) -> torch.device:
@@ -69,15 +78,20 @@ class Machine(nn.Module):
         """E(v, h) for ``(..., num_visible)`` and ``(..., num_hidden)`` states."""
         if hidden is None and self.num_hidden:
             raise ValueError("energy needs the hidden states too; free_energy(visible) sums them out")
-        v, leading = self._relaxed("visible", visible, self.num_visible)
-        h, also = (v[:, :0], leading) if hidden is None else self._relaxed("hidden", hidden, self.num_hidden)
-        if also != leading:
-            raise ValueError(f"visible and hidden states have different batch axes: {leading} and {also}")
+        v, leading = self._as_relaxed_signs("visible", visible, self.num_visible)
+        if hidden is None:
+            h, hidden_leading = v[:, :0], leading
+        else:
+            h, hidden_leading = self._as_relaxed_signs("hidden", hidden, self.num_hidden)
+        if hidden_leading != leading:
+            raise ValueError(
+                f"visible and hidden states have different batch axes: {leading} and {hidden_leading}"
+            )
         return self._energy(v, h).view(leading)
 
     def free_energy(self, visible: Data) -> Tensor:
         """F(v) = −log Σₕ exp(−E(v, h))."""
-        v, leading = self._relaxed("visible", visible, self.num_visible)
+        v, leading = self._as_relaxed_signs("visible", visible, self.num_visible)
         return self._free_energy(v).view(leading)
 
     def log_partition(
@@ -95,20 +109,22 @@ class Machine(nn.Module):
                 whose error shows only the spread of its ``chains``: if they all miss a mode, the value is
                 too low by more. ``"auto"`` enumerates when that takes no more than seconds.
         """
-        bits, width = self._enumeration()
-        if choice("method", method, _METHODS) == "exact" or (method == "auto" and enumerable(bits, width)):
-            self._require_enumerable("the exact partition function", "use method='ais'", effort=16)
-            value = log_sum(self._log_marginal, bits, width, self._like)
+        num_units, cost_per_state = self._enumeration_size()
+        choice("method", method, _PARTITION_METHODS)
+        if method == "exact" or (method == "auto" and can_enumerate(num_units, cost_per_state)):
+            self._require_enumerable("the exact partition function", "use method='ais'", budget_factor=16)
+            value = logsumexp_over_states(self._log_marginal, num_units, cost_per_state, self._float_template)
             return Estimate(value, torch.zeros_like(value))
         with torch.no_grad():
-            return anneal(self._path(integer("chains", chains, 2), generator), integer("steps", steps))
+            path = self._annealing_path(integer("chains", chains, 2), generator)
+            return annealed_importance_sampling(path, integer("steps", steps))
 
     def log_prob(self, data: Data, log_partition: Estimate | Tensor | float | None = None) -> Tensor:
         """log p(v) of each item. To know its error, or to save time, pass in ``log_partition()``."""
-        v, leading = self._signs("data", data)
-        free = self._free_energy(v).view(leading)
+        v, leading = self._as_signs("data", data)
+        free_energy = self._free_energy(v).view(leading)
         log_z = self.log_partition() if log_partition is None else log_partition
-        return -free - (log_z.value if isinstance(log_z, Estimate) else log_z)
+        return -free_energy - (log_z.value if isinstance(log_z, Estimate) else log_z)
 
     @torch.no_grad()
     def sample(
@@ -128,15 +144,19 @@ class Machine(nn.Module):
             temperature: one value, or one for each sweep.
             known: a bool mask of units to clamp. The others may be blank, as in a memory's ``recall``.
         """
-        if torch.jit.is_tracing():  # even with no noise, the sweeps branch on values
+        if torch.jit.is_tracing():  # even at temperature 0, the sweeps' control flow depends on the states
             raise RuntimeError("torch.jit.trace would keep one sample for good; sample outside the trace")
-        temperatures = as_temperatures(temperature, sweeps, default=_SWEEPS)
+        temperatures = as_temperatures(temperature, sweeps, default=_DEFAULT_SWEEPS)
         if isinstance(start, int):
-            fair = self._like.new_zeros(integer("the number of chains", start, 0), self.num_visible)
-            start = from_signs(draw_signs(fair, 1, generator), self.encoding, self.dtype)
+            zero_fields = self._float_template.new_zeros(
+                integer("the number of chains", start, 0), self.num_visible
+            )
+            start = from_signs(draw_signs(zero_fields, 1, generator), self.encoding, self.dtype)
         start = to_supported_dtype(as_tensor("start", start), self.device)
-        free = None if known is None else ~as_mask(known, start).reshape(-1, start.shape[-1]).to(self.device)
-        v, _ = self._signs("probes", start, free)
+        free = None
+        if known is not None:
+            free = ~as_mask(known, start).reshape(-1, start.shape[-1]).to(self.device)
+        v, _ = self._as_signs("probes", start, free)
         finite("the parameters", nn.utils.parameters_to_vector(self.parameters()))
         v, _ = self._gibbs(v, None, free, temperatures, generator)
         return from_signs(v, self.encoding, start.dtype).reshape(start.shape)
@@ -147,14 +167,15 @@ class Machine(nn.Module):
         known: Data,
         *,
         method: str = "gibbs",
-        sweeps: int = _SWEEPS,
+        sweeps: int = _DEFAULT_SWEEPS,
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """Fill in the units that are not ``known``: by ``"gibbs"`` sampling, or by ``"icm"``.
 
         Iterated conditional modes give each unit in turn its likelier value, and involve no chance.
         """
-        temperature = float(choice("method", method, ("gibbs", "icm")) == "gibbs")
+        choice("method", method, ("gibbs", "icm"))
+        temperature = 1.0 if method == "gibbs" else 0.0
         probes = as_tensor("probes", probes)
         return self.sample(probes, sweeps=sweeps, temperature=temperature, known=known, generator=generator)
 
@@ -168,7 +189,7 @@ class Machine(nn.Module):
                 for a machine with nothing hidden. For ``"pcd"`` only the gradient has a meaning: it
                 estimates that of ``"exact"`` from persistent chains, which each call moves by ``sweeps``.
         """
-        v, _ = self._signs("data", data)
+        v, _ = self._as_signs("data", data)
         if not len(v):
             raise ValueError("data are empty; give at least one item")
         self._check_method(method)
@@ -200,20 +221,26 @@ class Machine(nn.Module):
         """
         self._check_method(method)
         loss = partial(self._loss, method=method, sweeps=sweeps, generator=generator)
-        with training.all_or_nothing(self), torch.inference_mode(False), torch.enable_grad():
-            signs = training.gather(data, self.num_visible, lambda batch: self._signs("data", batch)[0])
-            means = signs.sum(0).to(self._like) / (len(signs) + 2)  # as if both values had been seen
+        with training.rollback_on_error(self), torch.inference_mode(False), torch.enable_grad():
+            signs = training.collect_signs(
+                data, self.num_visible, lambda batch: self._as_signs("data", batch)[0]
+            )
+            # Laplace smoothing: count one more +1 and one more −1 for each unit, so that no mean is ±1.
+            means = signs.sum(0).to(self._float_template) / (len(signs) + 2)
             if not self.trained:
                 with torch.no_grad():
-                    self._start(means, generator)
+                    self._init_from_means(means, generator)
                     self.trained.fill_(1)
             if method == "pcd":
                 integer("sweeps", sweeps)
-                centre = self._values(torch.cat([means, means.new_zeros(self.num_hidden)]))
-                step, reach = partial(self._centred_step, centre), (2 * self._stretch) ** 2
-                training.descend(self, loss, signs, step, reach, epochs, batch_size, lr, progress, generator)
+                centers = self._to_values(torch.cat([means, means.new_zeros(self.num_hidden)]))
+                step = partial(self._centered_step, centers)
+                weight_effect = (2 * self._value_scale) ** 2  # 1 for 0/1 units, and 4 for ±1 units
+                training.fit_adam(
+                    self, loss, signs, step, weight_effect, epochs, batch_size, lr, progress, generator
+                )
             else:
-                training.converge(self, loss, signs.to(means), epochs, progress)
+                training.fit_lbfgs(self, loss, signs.to(means), epochs, progress)
             finite("the fitted parameters", nn.utils.parameters_to_vector(self.parameters()))
         return self
 
@@ -222,14 +249,14 @@ class Machine(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.trained = self.trained.to(self.dtype)  # a bool in 0.1.0
+        self.trained = self.trained.to(self.dtype)  # version 0.1.0 stored a bool
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
-        self.trained = self.trained.to(self.dtype)  # assign=True may have brought that bool
-        self._chains = None  # they sampled the parameters that are gone
+        self.trained = self.trained.to(self.dtype)  # with assign=True, a state from 0.1.0 leaves a bool here
+        self._chains = None  # the chains were samples under the old parameters
 
-    # What a kind of machine supplies. States are flat ±1 floats, in which 0 is a blank.
+    # Each kind of machine implements the methods below. States are (batch, units) signs, with 0 for a blank.
 
     def _energy(self, v: Tensor, h: Tensor) -> Tensor:
         raise NotImplementedError
@@ -237,83 +264,94 @@ class Machine(nn.Module):
     def _free_energy(self, v: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _enumeration(self) -> tuple[int, int]:
-        """How many units the exact partition function runs over, and the cost of one of their states."""
+    def _enumeration_size(self) -> tuple[int, int]:
+        """How many units the exact partition function enumerates, and the cost of one of their states."""
         raise NotImplementedError
 
     def _log_marginal(self, states: Tensor) -> Tensor:
-        """log Σ exp(−E) over the units that are not among those."""
+        """For ``states`` of the enumerated units, log Σ exp(−E) over all the other units."""
         raise NotImplementedError
 
     def _gibbs(
         self, v: Tensor, h: Tensor | None, free: Tensor | None, temperatures: list[float], generator: Any
     ) -> tuple[Tensor, Tensor]:
+        """Run one sweep at each temperature, and return v and h. Only ``free`` visible units may change."""
         raise NotImplementedError
 
-    def _path(self, chains: int, generator: torch.Generator | None) -> Path:
+    def _annealing_path(self, chains: int, generator: torch.Generator | None) -> AnnealingPath:
+        """The distributions that annealed importance sampling follows, with this many ``chains``."""
         raise NotImplementedError
 
-    def _contrast(self, data: Tensor, v: Tensor, h: Tensor, sweeps: int, generator: Any) -> Tensor:
-        """The mean energy with the data clamped, less that of the chains."""
+    def _contrastive_loss(self, data: Tensor, v: Tensor, h: Tensor, sweeps: int, generator: Any) -> Tensor:
+        """The PCD loss: the mean energy with ``data`` clamped, minus that of the chains ``v`` and ``h``."""
         raise NotImplementedError
 
     def _pseudolikelihood(self, v: Tensor) -> Tensor:
+        """The mean over the batch of −Σᵢ log p(vᵢ | all the other units)."""
         raise NotImplementedError
 
-    def _draw_weight(self) -> None:
+    def _init_weight(self) -> None:
+        """Set the weights to their random initial values."""
         raise NotImplementedError
 
-    def _start(self, means: Tensor, generator: torch.Generator | None) -> None:
-        """Begin from independent units with these ±1 ``means``, and small weights."""
+    def _init_from_means(self, means: Tensor, generator: torch.Generator | None) -> None:
+        """Initialise for a first fit: small weights, and biases that give the signs these ``means``."""
         raise NotImplementedError
 
     def _shift_biases(self, means: Tensor, sign: int) -> None:
         """Add ``sign`` times the weighted ``means`` of the other units to each bias."""
         raise NotImplementedError
 
-    def _centre_gradients(self, means: Tensor) -> None:
-        """Turn the gradients into those of the parameters with shifted biases."""
+    def _center_gradients(self, means: Tensor) -> None:
+        """Convert the gradients, in place, to those of the model whose units are centred on ``means``."""
         raise NotImplementedError
 
-    # The machinery.
+    # The methods below are shared by both kinds of machine.
 
     @property
-    def _like(self) -> Tensor:
-        """An empty tensor on the device and in the type that the work is done in."""
+    def _float_template(self) -> Tensor:
+        """An empty tensor with the device and the dtype (at least float32) that computations use."""
         return torch.empty(0, device=self.device, dtype=torch.promote_types(self.dtype, torch.float32))
 
     @property
-    def _stretch(self) -> float:
-        """How far a unit's value moves for each step of its sign."""
+    def _value_scale(self) -> float:
+        """The derivative of a unit's value with respect to its sign: ½ for 0/1 units, and 1 for ±1."""
         return 0.5 if self.encoding == "binary" else 1.0
 
-    def _values(self, signs: Tensor) -> Tensor:
+    def _to_values(self, signs: Tensor) -> Tensor:
         return (signs + 1) / 2 if self.encoding == "binary" else signs
 
-    def _softplus(self, inputs: Tensor) -> Tensor:
-        """log Σ exp(input · value) over the two values of each unit, summed over the last axis."""
+    def _log_normalizer(self, inputs: Tensor) -> Tensor:
+        """log Z of independent units with these ``inputs``, which lie along the last axis.
+
+        Each unit contributes log Σ exp(input · value), summed over its two values.
+        """
         if self.encoding == "binary":
             return nn.functional.softplus(inputs, threshold=40).sum(-1)
         return torch.logaddexp(inputs, -inputs).sum(-1)
 
-    def _signs(self, name: str, data: Data, free: Tensor | None = None) -> tuple[Tensor, tuple[int, ...]]:
+    def _as_signs(self, name: str, data: Data, free: Tensor | None = None) -> tuple[Tensor, tuple[int, ...]]:
+        """Check two-level visible ``data``, and return it as rows of signs, with its batch shape."""
         values = as_tensor(name, data)
         leading = leading_axes(name, values, (self.num_visible,))
         signs = to_signs(
             name, to_device(values.reshape(-1, self.num_visible), self.device), self.encoding, free
         )
-        return signs.to(self._like), leading
+        return signs.to(self._float_template), leading
 
-    def _relaxed(self, name: str, data: Data, size: int) -> tuple[Tensor, tuple[int, ...]]:
+    def _as_relaxed_signs(self, name: str, data: Data, size: int) -> tuple[Tensor, tuple[int, ...]]:
+        """Like ``_as_signs``, but allow values between the two levels, and keep their gradient."""
         values = as_tensor(name, data)
         leading = leading_axes(name, values, (size,))
         flat = to_device(values.reshape(math.prod(leading), size), self.device)
-        return relax(name, flat, self.encoding, self._like.dtype), leading
+        return relax(name, flat, self.encoding, self._float_template.dtype), leading
 
-    def _require_enumerable(self, what: str, alternative: str, effort: int = 1) -> None:
-        bits, width = self._enumeration()
-        if not enumerable(bits, width, effort):
-            raise ValueError(f"{what} would sum over 2^{bits} states, which is out of reach; {alternative}")
+    def _require_enumerable(self, what: str, alternative: str, budget_factor: int = 1) -> None:
+        num_units, cost_per_state = self._enumeration_size()
+        if not can_enumerate(num_units, cost_per_state, budget_factor):
+            raise ValueError(
+                f"{what} would sum over 2^{num_units} states, which is out of reach; {alternative}"
+            )
 
     def _check_method(self, method: str) -> None:
         if choice("method", method, ("pcd", "exact", "pseudolikelihood")) == "exact":
@@ -322,31 +360,37 @@ class Machine(nn.Module):
             raise ValueError("pseudo-likelihood needs a machine with no hidden units; use 'pcd' or 'exact'")
 
     def _loss(self, v: Tensor, method: str, sweeps: int, generator: torch.Generator | None) -> Tensor:
-        v = v.to(self._like)
+        v = v.to(self._float_template)
         if method == "exact":
             return self._free_energy(v).mean() + self.log_partition("exact").value
         if method == "pseudolikelihood":
             return self._pseudolikelihood(v)
         with torch.no_grad():
             if self._chains is None:
-                chains, hidden = v[torch.arange(max(len(v), 100), device=v.device) % len(v)], None
+                # Start the chains at the batch, repeated if necessary to make at least 100 of them.
+                rows = torch.arange(max(len(v), 100), device=v.device) % len(v)
+                chains, hidden = v[rows], None
             else:
                 chains, hidden = self._chains.to(v).split([self.num_visible, self.num_hidden], 1)
             chains, hidden = self._gibbs(chains, hidden, None, [1.0] * sweeps, generator)
             self._chains = torch.cat([chains, hidden], 1)
-        return self._contrast(v, chains, hidden, sweeps, generator)
+        return self._contrastive_loss(v, chains, hidden, sweeps, generator)
 
     @torch.no_grad()
-    def _centred_step(self, means: Tensor, optimizer: torch.optim.Optimizer) -> None:
-        """Step as if each unit were centred on its running mean, so that no weight has to act as a bias."""
+    def _centered_step(self, means: Tensor, optimizer: torch.optim.Optimizer) -> None:
+        """Take an optimiser step as if each unit were centred on its mean (the centring trick).
+
+        Then no weight has to act as a bias. The hidden units' part of ``means`` is a running mean over the
+        chains, and is updated in place.
+        """
         assert self._chains is not None
         hidden = slice(self.num_visible, None)
-        means[hidden].lerp_(self._values(self._chains[:, hidden].mean(0)), 0.01)
-        self._centre_gradients(means)
+        means[hidden].lerp_(self._to_values(self._chains[:, hidden].mean(0)), 0.01)
+        self._center_gradients(means)
         self._shift_biases(means, 1)
         optimizer.step()
         self._shift_biases(means, -1)
 
 
-def parameter(*shape: int, device: Device, dtype: torch.dtype | None) -> nn.Parameter:
+def zero_parameter(*shape: int, device: Device, dtype: torch.dtype | None) -> nn.Parameter:
     return nn.Parameter(torch.zeros(shape, device=device, dtype=dtype))

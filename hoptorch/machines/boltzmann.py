@@ -15,12 +15,16 @@ from ..dynamics.pairwise.fields import symmetric_part
 from ..dynamics.pairwise.reference import Pairwise
 from ..dynamics.pairwise.sampling import draw_signs, gibbs
 from ..memories.hopfield import HopfieldNetwork
-from .base import Machine, parameter
-from .partition import Path, enumerable, log_sum
-from .training import gradient
+from .base import Machine, zero_parameter
+from .partition import AnnealingPath, can_enumerate, logsumexp_over_states
+from .training import grad_or_zeros
 
-_CLAMPED_SWEEPS = 5  # for the hidden units to forget their start, when they are too many to sum out
-_GRAPH_BATCH = 100  # the batch that a graph's blocks of hidden states are sized for, as it serves any batch
+# With more hidden units than this, PCD samples them instead of summing them out. It then gives them some extra
+# sweeps with the data clamped, to forget their initial state.
+_MAX_SUMMED_HIDDEN = 8
+_BURN_IN_SWEEPS = 5
+# A captured graph serves every batch size, so its blocks of hidden states are sized for this nominal one.
+_GRAPH_BATCH = 100
 
 
 class BoltzmannMachine(Machine):
@@ -49,8 +53,8 @@ class BoltzmannMachine(Machine):
     ) -> None:
         super().__init__(num_visible, num_hidden, encoding, device, dtype)
         self._size = size = num_visible + num_hidden
-        self.weight = parameter(size, size, device=device, dtype=dtype)
-        self.bias = parameter(size, device=device, dtype=dtype)
+        self.weight = zero_parameter(size, size, device=device, dtype=dtype)
+        self.bias = zero_parameter(size, device=device, dtype=dtype)
         self.reset_parameters()
 
     def forward(self, visible: Data) -> Tensor:
@@ -61,110 +65,124 @@ class BoltzmannMachine(Machine):
         """The network whose ``sample`` at temperature 1 has this distribution. ``options`` go to it."""
         if self.num_hidden:
             raise ValueError(f"a network has no hidden units, and this machine has {self.num_hidden}")
-        return HopfieldNetwork.from_weights(*self._in_signs(), **{"encoding": self.encoding, **options})
+        weight, bias = self._bipolar_parameters()
+        options.setdefault("encoding", self.encoding)
+        return HopfieldNetwork.from_weights(weight, bias, **options)
 
     @classmethod
     def from_hopfield(cls, network: HopfieldNetwork, *, encoding: str | None = None) -> Self:
         """The machine with ``network``'s distribution at temperature 1, by default in its encoding."""
-        options = {"encoding": encoding or network.encoding, "device": network.device, "dtype": network.dtype}
         weight, bias = network.weight, network.bias
-        machine = cls(network.num_units, **options)  # type: ignore[arg-type]
+        encoding = encoding or network.encoding
+        machine = cls(network.num_units, encoding=encoding, device=network.device, dtype=network.dtype)
         if machine.encoding == "binary":
+            # Substitute s = 2x − 1 into the network's energy.
             weight, bias = 4 * weight, 2 * (bias - weight.sum(1))
         machine.load_state_dict({"weight": weight, "bias": bias, "trained": torch.tensor(True)})
         return machine
 
-    def _symmetric(self) -> Tensor:
-        return symmetric_part(self.weight.to(self._like))
+    def _symmetric_weight(self) -> Tensor:
+        return symmetric_part(self.weight.to(self._float_template))
 
-    def _in_signs(self) -> tuple[Tensor, Tensor]:
+    def _bipolar_parameters(self) -> tuple[Tensor, Tensor]:
         """The weights and bias that give ±1 units the same distribution."""
-        weight, bias = self._symmetric().detach(), self.bias.detach().to(self._like)
-        return (weight / 4, bias / 2 + weight.sum(1) / 4) if self.encoding == "binary" else (weight, bias)
+        weight, bias = self._symmetric_weight().detach(), self.bias.detach().to(self._float_template)
+        if self.encoding == "binary":
+            return weight / 4, bias / 2 + weight.sum(1) / 4
+        return weight, bias
 
     def _sampler(self, sweeps: int) -> Pairwise:
-        """The dynamics for this many ``sweeps``, over all the chains."""
-        weight, bias = self._in_signs()
+        """The dynamics for Gibbs sampling. ``sweeps``, the total over all chains, helps choose a back end."""
+        weight, bias = self._bipolar_parameters()
         return backends.plain_pairwise("auto", Couplings.from_weight(weight), bias, "async", probes=sweeps)
 
     def _energy(self, v: Tensor, h: Tensor) -> Tensor:
         return -self._log_marginal(torch.cat([v, h], 1))
 
     def _log_marginal(self, states: Tensor) -> Tensor:
-        x = self._values(states)
-        return (x * (x @ self._symmetric() / 2 + self.bias)).sum(1)
+        x = self._to_values(states)
+        return (x * (x @ self._symmetric_weight() / 2 + self.bias)).sum(1)
 
     def _free_energy(self, v: Tensor) -> Tensor:
         count = _GRAPH_BATCH if is_capturing_graph() else len(v)
-        if not enumerable(self.num_hidden, max(count, self.num_hidden), effort=16):
+        if not can_enumerate(self.num_hidden, max(count, self.num_hidden), budget_factor=16):
             raise ValueError(
                 f"the free energy would sum over 2^{self.num_hidden} hidden states for each of {count:,} "
                 "items, which is out of reach; use fewer hidden units, or a RestrictedBoltzmannMachine"
             )
-        x, weight, split = self._values(v), self._symmetric(), self.num_visible
+        # Only the terms of the energy that involve hidden units need to be summed over the hidden states.
+        x, weight, split = self._to_values(v), self._symmetric_weight(), self.num_visible
         inputs = x @ weight[:split]
         to_hidden = inputs[:, split:] + self.bias[split:]
 
         def log_weight(h: Tensor) -> Tensor:
-            y = self._values(h)
+            y = self._to_values(h)
             return to_hidden @ y.T + (y * (y @ weight[split:, split:])).sum(1) / 2
 
-        hidden = log_sum(log_weight, self.num_hidden, count + self.num_hidden, v)
-        return -(x * (inputs[:, :split] / 2 + self.bias[:split])).sum(1) - hidden
+        hidden_term = logsumexp_over_states(log_weight, self.num_hidden, count + self.num_hidden, v)
+        visible_term = (x * (inputs[:, :split] / 2 + self.bias[:split])).sum(1)
+        return -visible_term - hidden_term
 
-    def _enumeration(self) -> tuple[int, int]:
+    def _enumeration_size(self) -> tuple[int, int]:
         return self._size, self._size
 
     def _gibbs(
         self, v: Tensor, h: Tensor | None, free: Tensor | None, temperatures: list[float], generator: Any
     ) -> tuple[Tensor, Tensor]:
-        states = torch.cat([v, v.new_zeros(len(v), self.num_hidden) if h is None else h], 1).to(torch.int8)
-        movable = torch.ones_like(states, dtype=torch.bool)
+        if h is None:
+            h = v.new_zeros(len(v), self.num_hidden)
+        states = torch.cat([v, h], 1).to(torch.int8)
+        free_units = torch.ones_like(states, dtype=torch.bool)
         if free is not None:
-            movable[:, : self.num_visible] = free
-        states = gibbs(
-            self._sampler(len(states) * len(temperatures)), states, movable, temperatures, generator
-        ).to(v)
+            free_units[:, : self.num_visible] = free
+        sampler = self._sampler(len(states) * len(temperatures))
+        states = gibbs(sampler, states, free_units, temperatures, generator).to(v)
         return states[:, : self.num_visible], states[:, self.num_visible :]
 
-    def _path(self, chains: int, generator: torch.Generator | None) -> Path:
+    def _annealing_path(self, chains: int, generator: torch.Generator | None) -> AnnealingPath:
+        """The path p(x) ∝ exp(−βE(x)), which starts from the uniform distribution, whose Z is 2^units."""
         sampler = self._sampler(backends.MANY)  # annealing takes thousands of moves
 
-        def move(states: Tensor, beta: float) -> Tensor:
+        def log_weight(states: Tensor, betas: Tensor) -> Tensor:
+            return betas * self._log_marginal(states)
+
+        def transition(states: Tensor, beta: float) -> Tensor:
             return gibbs(sampler, states.to(torch.int8), None, [1 / beta], generator).to(states)
 
-        start = draw_signs(self._like.new_zeros(chains, self._size), 1, generator)
-        return Path(
-            start, self._size * math.log(2), lambda states, betas: betas * self._log_marginal(states), move
-        )
+        start = draw_signs(self._float_template.new_zeros(chains, self._size), 1, generator)
+        return AnnealingPath(start, self._size * math.log(2), log_weight, transition)
 
-    def _contrast(self, data: Tensor, v: Tensor, h: Tensor, sweeps: int, generator: Any) -> Tensor:
-        if self.num_hidden <= 8:
+    def _contrastive_loss(self, data: Tensor, v: Tensor, h: Tensor, sweeps: int, generator: Any) -> Tensor:
+        if self.num_hidden <= _MAX_SUMMED_HIDDEN:
             return self._free_energy(data).mean() - self._free_energy(v).mean()
         with torch.no_grad():
-            clamped = torch.zeros_like(data, dtype=torch.bool)
-            _, inferred = self._gibbs(data, None, clamped, [1.0] * (_CLAMPED_SWEEPS + sweeps), generator)
+            none_free = torch.zeros_like(data, dtype=torch.bool)
+            _, inferred = self._gibbs(data, None, none_free, [1.0] * (_BURN_IN_SWEEPS + sweeps), generator)
         return self._energy(data, inferred).mean() - self._energy(v, h).mean()
 
     def _pseudolikelihood(self, v: Tensor) -> Tensor:
-        fields = self._stretch * (self._values(v) @ self._symmetric() + self.bias)
+        fields = self._value_scale * (self._to_values(v) @ self._symmetric_weight() + self.bias)
         return torch.nn.functional.softplus(-2 * v * fields).sum(1).mean()
 
-    def _draw_weight(self, generator: torch.Generator | None = None) -> None:
-        """Hidden units with no weights would all learn the same, which for parity is nothing."""
-        draws = (uniform((self._size, self.num_hidden), generator, self.device) - 0.5) / self._stretch**2
-        self.weight.zero_()[:, self.num_visible :] = draws / self._size**0.5
+    def _init_weight(self, generator: torch.Generator | None = None) -> None:
+        """Give random weights to the hidden units, and none between visible units.
+
+        Hidden units that all started at zero would all learn the same thing, and could not learn parity.
+        """
+        draws = (uniform((self._size, self.num_hidden), generator, self.device) - 0.5) / self._value_scale**2
+        self.weight.zero_()
+        self.weight[:, self.num_visible :] = draws / self._size**0.5
         self.weight.copy_((self.weight + self.weight.T).fill_diagonal_(0))
 
-    def _start(self, means: Tensor, generator: torch.Generator | None) -> None:
+    def _init_from_means(self, means: Tensor, generator: torch.Generator | None) -> None:
         means = torch.cat([means, means.new_zeros(self.num_hidden)])
-        self._draw_weight(generator)
-        self.bias.copy_(means.atanh() / self._stretch)
-        self._shift_biases(self._values(means), -1)
+        self._init_weight(generator)
+        self.bias.copy_(means.atanh() / self._value_scale)
+        self._shift_biases(self._to_values(means), -1)
 
     def _shift_biases(self, means: Tensor, sign: int) -> None:
-        self.bias.add_(self._symmetric() @ means, alpha=sign)
+        self.bias.add_(self._symmetric_weight() @ means, alpha=sign)
 
-    def _centre_gradients(self, means: Tensor) -> None:
-        through_bias = torch.outer(gradient(self.bias), means)
-        gradient(self.weight).sub_((through_bias + through_bias.T) / 2).fill_diagonal_(0)
+    def _center_gradients(self, means: Tensor) -> None:
+        bias_term = torch.outer(grad_or_zeros(self.bias), means)
+        grad_or_zeros(self.weight).sub_((bias_term + bias_term.T) / 2).fill_diagonal_(0)

@@ -1,4 +1,15 @@
-"""Sums over all states: by enumeration, or estimated by annealed importance sampling."""
+"""The partition function Z = Σ exp(−E), summed over all the states of a Boltzmann machine.
+
+For a small machine, ``logsumexp_over_states`` gives log Z exactly. It enumerates the states in blocks, so
+that memory stays small.
+
+For a large one, ``annealed_importance_sampling`` (AIS) estimates it. AIS follows a path of distributions from
+one that is easy to sample and normalise, at β = 0, to the machine's own, at β = 1. Many chains start from
+exact samples at β = 0. At each small increase of β, a chain multiplies its importance weight by the ratio of
+its state's new and old unnormalised probabilities, and then makes one Gibbs move. The mean of the final
+weights is an unbiased estimate of the ratio of the two normalising constants, and their spread gives the
+standard error. Each kind of machine supplies its own ``AnnealingPath``.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,7 +22,9 @@ from torch.utils.checkpoint import checkpoint
 from .._utils.devices import chunks, widest_float
 from .._utils.tracing import is_tracing
 
-_AFFORDABLE = 2**27  # states times units: a few seconds on a CPU
+_ENUMERATION_BUDGET = 2**27  # states times the cost of each; this much takes a few seconds on a CPU
+_BLOCK_SIZE = 1 << 21  # values computed for one block of states
+_CHECKPOINT_ABOVE = 1 << 23  # the most values in all that are kept for the backward pass
 
 
 @dataclass(frozen=True)
@@ -25,28 +38,37 @@ class Estimate:
         return float(self.value.detach())
 
 
-def enumerable(bits: int, width: int, effort: int = 1) -> bool:
-    """Whether all states of ``bits`` units can be visited, if each costs ``width``."""
-    return 2**bits * width <= effort * _AFFORDABLE
+def can_enumerate(num_units: int, cost_per_state: int, budget_factor: int = 1) -> bool:
+    """Whether visiting every state of ``num_units`` units fits in ``budget_factor`` times the budget."""
+    return 2**num_units * cost_per_state <= budget_factor * _ENUMERATION_BUDGET
 
 
-def all_signs(bits: int, width: int, like: Tensor) -> Iterator[Tensor]:
-    """Every ±1 state of ``bits`` units, in blocks that stay small at ``width`` numbers for each state."""
-    places = torch.arange(bits, device=like.device)
-    for part in chunks(2**bits, width, 1 << 21):
+def _state_blocks(num_units: int, cost_per_state: int, like: Tensor) -> Iterator[Tensor]:
+    """Yield every ±1 state of ``num_units`` units, in blocks, with the dtype and device of ``like``."""
+    bit_positions = torch.arange(num_units, device=like.device)
+    for part in chunks(2**num_units, cost_per_state, _BLOCK_SIZE):
         codes = torch.arange(part.start, part.stop, device=like.device)
-        yield ((codes[:, None] >> places & 1) * 2 - 1).to(like.dtype)
+        bits = (codes[:, None] >> bit_positions) & 1
+        yield (bits * 2 - 1).to(like.dtype)
 
 
-def log_sum(log_weight: Callable[[Tensor], Tensor], bits: int, width: int, like: Tensor) -> Tensor:
-    """log Σ exp(``log_weight``) over all states, which lie along its last axis. Differentiable."""
+def logsumexp_over_states(
+    log_weight: Callable[[Tensor], Tensor], num_units: int, cost_per_state: int, like: Tensor
+) -> Tensor:
+    """log Σ exp(``log_weight``) over all ±1 states of ``num_units`` units. It is differentiable.
+
+    ``log_weight`` takes a ``(count, num_units)`` block of states, and returns ``(..., count)``.
+    ``cost_per_state`` is about how many values it computes for each state.
+    """
 
     def block(states: Tensor) -> Tensor:
         return log_weight(states).logsumexp(-1)
 
-    # Many blocks are recomputed rather than kept, except in graphs and torch.func, which bar checkpoints.
-    recompute = torch.is_grad_enabled() and 2**bits * width > 1 << 23 and not is_tracing()
-    blocks = all_signs(bits, width, like)
+    # To save memory, a large sum recomputes each block in the backward pass. Traced graphs and torch.func do
+    # not allow such checkpoints.
+    is_large = 2**num_units * cost_per_state > _CHECKPOINT_ABOVE
+    recompute = torch.is_grad_enabled() and is_large and not is_tracing()
+    blocks = _state_blocks(num_units, cost_per_state, like)
     parts = [
         checkpoint(block, states, use_reentrant=False) if recompute else block(states) for states in blocks
     ]
@@ -54,31 +76,35 @@ def log_sum(log_weight: Callable[[Tensor], Tensor], bits: int, width: int, like:
 
 
 @dataclass(frozen=True)
-class Path:
-    """Distributions from an easy one at β = 0 to the machine's at β = 1.
+class AnnealingPath:
+    """A sequence of distributions for AIS, from an easy one at β = 0 to the machine's at β = 1.
 
     Attributes:
-        start: exact samples at β = 0.
-        offset: log Z of the machine, less the log of the ratio of the total weights at 1 and at 0.
-        log_weight: unnormalised, of (states, a column of β), with a row for each β.
-        move: of (states, β); it leaves that distribution unchanged.
+        start: exact samples at β = 0, one for each chain.
+        offset: what to add to log(Z₁ / Z₀), the log ratio of the path's normalising constants at β = 1 and
+            β = 0, to get the machine's log Z.
+        log_weight: takes states and a column of β values, and returns the unnormalised log probabilities,
+            with a row for each β.
+        transition: takes states and one β, and makes a Markov move that leaves that distribution unchanged.
     """
 
     start: Tensor
     offset: float
     log_weight: Callable[[Tensor, Tensor], Tensor]
-    move: Callable[[Tensor, float], Tensor]
+    transition: Callable[[Tensor, float], Tensor]
 
 
-def anneal(path: Path, steps: int) -> Estimate:
-    """log Z by annealed importance sampling."""
+def annealed_importance_sampling(path: AnnealingPath, steps: int) -> Estimate:
+    """Estimate log Z by following ``path`` in ``steps`` equal increments of β."""
     states, device = path.start, path.start.device
-    total = torch.zeros(len(states), dtype=widest_float(device), device=device)
+    log_importance = torch.zeros(len(states), dtype=widest_float(device), device=device)
     betas = states.new_tensor([[step / steps] for step in range(steps + 1)])
     for step in range(steps):
         before, after = path.log_weight(states, betas[step : step + 2])
-        total += after - before
-        states = path.move(states, (step + 1) / steps)
-    value = total.logsumexp(0) - math.log(len(total))
-    error = (total - value).exp().std() / math.sqrt(len(total))
-    return Estimate((value + path.offset).to(states), error.to(states))
+        log_importance += after - before
+        states = path.transition(states, (step + 1) / steps)
+    chains = len(log_importance)
+    log_ratio = log_importance.logsumexp(0) - math.log(chains)
+    # The standard error of the log of a mean is about the relative standard error of that mean.
+    error = (log_importance - log_ratio).exp().std() / math.sqrt(chains)
+    return Estimate((log_ratio + path.offset).to(states), error.to(states))

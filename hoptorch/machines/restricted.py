@@ -9,12 +9,12 @@ from torch import Tensor
 from .._utils.devices import uniform
 from .._utils.validation import Data, Device, integer
 from ..dynamics.pairwise.sampling import draw_signs
-from .base import Machine, parameter
-from .partition import Path
-from .training import gradient
+from .base import Machine, zero_parameter
+from .partition import AnnealingPath
+from .training import grad_or_zeros
 
-_MODES = 64
-_ROUNDS = 12
+_MAX_MODES = 64  # the most components in the mixture that annealed importance sampling starts from
+_ROUNDS = 12  # rounds of the search for those modes
 
 
 class RestrictedBoltzmannMachine(Machine):
@@ -41,133 +41,158 @@ class RestrictedBoltzmannMachine(Machine):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(num_visible, integer("num_hidden", num_hidden), encoding, device, dtype)
-        self.weight = parameter(num_visible, num_hidden, device=device, dtype=dtype)
-        self.visible_bias = parameter(num_visible, device=device, dtype=dtype)
-        self.hidden_bias = parameter(num_hidden, device=device, dtype=dtype)
+        self.weight = zero_parameter(num_visible, num_hidden, device=device, dtype=dtype)
+        self.visible_bias = zero_parameter(num_visible, device=device, dtype=dtype)
+        self.hidden_bias = zero_parameter(num_hidden, device=device, dtype=dtype)
         self.reset_parameters()
 
     def forward(self, visible: Data) -> Tensor:
         """The chance that each hidden unit is on, as features. Values between the two levels are allowed."""
-        v, leading = self._relaxed("visible", visible, self.num_visible)
-        return torch.sigmoid(2 * self._stretch * self._up(v)).to(self.dtype).view(*leading, self.num_hidden)
+        v, leading = self._as_relaxed_signs("visible", visible, self.num_visible)
+        probabilities = torch.sigmoid(2 * self._value_scale * self._hidden_input(v))
+        return probabilities.to(self.dtype).view(*leading, self.num_hidden)
 
-    def _up(self, v: Tensor) -> Tensor:
-        return self._values(v) @ self.weight.to(v) + self.hidden_bias
+    def _hidden_input(self, v: Tensor) -> Tensor:
+        return self._to_values(v) @ self.weight.to(v) + self.hidden_bias
 
-    def _down(self, h: Tensor) -> Tensor:
-        return self._values(h) @ self.weight.to(h).T + self.visible_bias
+    def _visible_input(self, h: Tensor) -> Tensor:
+        return self._to_values(h) @ self.weight.to(h).T + self.visible_bias
 
     def _energy(self, v: Tensor, h: Tensor) -> Tensor:
-        return -(self._up(v) * self._values(h)).sum(1) - self._values(v) @ self.visible_bias.to(v)
+        return -(self._hidden_input(v) * self._to_values(h)).sum(1) - self._to_values(
+            v
+        ) @ self.visible_bias.to(v)
 
     def _free_energy(self, v: Tensor) -> Tensor:
-        return -self._softplus(self._up(v)) - self._values(v) @ self.visible_bias.to(v)
+        return -self._log_normalizer(self._hidden_input(v)) - self._to_values(v) @ self.visible_bias.to(v)
 
-    def _enumeration(self) -> tuple[int, int]:
+    def _enumeration_size(self) -> tuple[int, int]:
         return min(self.num_visible, self.num_hidden), max(self.num_visible, self.num_hidden)
 
     def _log_marginal(self, states: Tensor) -> Tensor:
         if self.num_visible <= self.num_hidden:
             return -self._free_energy(states)
-        return self._softplus(self._down(states)) + self._values(states) @ self.hidden_bias.to(states)
+        return self._log_normalizer(self._visible_input(states)) + self._to_values(
+            states
+        ) @ self.hidden_bias.to(states)
 
     def _gibbs(
         self, v: Tensor, h: Tensor | None, free: Tensor | None, temperatures: list[float], generator: Any
     ) -> tuple[Tensor, Tensor]:
         if free is not None:
-            v = self._fill(v)
+            v = self._fill_blanks(v)
         h = v.new_zeros(len(v), self.num_hidden) if h is None else h
         for temperature in temperatures:
-            h = draw_signs(self._stretch * self._up(v), temperature, generator)
-            new = draw_signs(self._stretch * self._down(h), temperature, generator)
+            h = draw_signs(self._value_scale * self._hidden_input(v), temperature, generator)
+            new = draw_signs(self._value_scale * self._visible_input(h), temperature, generator)
             new = new if free is None else torch.where(free, new, v)
             if not any(temperatures) and torch.equal(new, v):
-                break
+                break  # without noise, a fixed point stays fixed
             v = new
         return v, h
 
-    def _fill(self, v: Tensor) -> Tensor:
-        """Give blanks their likelier value, after mean-field steps that begin from what the biases expect."""
+    def _fill_blanks(self, v: Tensor) -> Tensor:
+        """Set each blank unit to its likelier sign, after ten mean-field steps that start from h = 0."""
         blank, h = v == 0, v.new_zeros(len(v), self.num_hidden)
         for _ in range(10 if blank.any() else 0):
-            v = torch.where(blank, torch.tanh(self._stretch * self._down(h)), v)
-            h = torch.tanh(self._stretch * self._up(v))
+            v = torch.where(blank, torch.tanh(self._value_scale * self._visible_input(h)), v)
+            h = torch.tanh(self._value_scale * self._hidden_input(v))
         return draw_signs(v, 0, None)
 
-    def _path(self, chains: int, generator: torch.Generator | None) -> Path:
-        """From a mixture of independent models, one for each mode found. Chains rarely cross between modes.
+    def _annealing_path(self, chains: int, generator: torch.Generator | None) -> AnnealingPath:
+        """A path that starts from a mixture of factorised distributions qₖ, one for each mode that is found.
 
-        With the component k as one more variable, the weight at β is (πₖ qₖ(v, h))^(1−β) exp(−βE(v, h)).
+        Gibbs chains rarely cross between the modes of a trained RBM, so they have to start in all of them.
+        The component k, with prior πₖ, is treated as one more variable. The unnormalised probability at β is
+        then (πₖ qₖ(v, h))^(1−β) exp(−βE(v, h)).
         """
-        inputs, masses = self._modes(generator)
-        shares = ((masses.softmax(0) + 1 / len(masses)) / 2).log()  # half as mean field says, half evenly
-        offsets, sizes = shares - self._softplus(inputs), [self.num_visible, self.num_hidden]
+        inputs, log_masses = self._find_modes(generator)
+        # Half of the prior follows the mean-field masses, and half is uniform in case those are wrong.
+        log_priors = ((log_masses.softmax(0) + 1 / len(log_masses)) / 2).log()
+        offsets = log_priors - self._log_normalizer(inputs)
+        sizes = [self.num_visible, self.num_hidden]
 
-        def components(states: Tensor) -> Tensor:
-            return torch.addmm(offsets, self._values(states), inputs.T)
+        def component_log_weights(states: Tensor) -> Tensor:
+            """log πₖ qₖ(v, h), with a column for each component."""
+            return torch.addmm(offsets, self._to_values(states), inputs.T)
 
-        def pick(log_weights: Tensor) -> Tensor:
+        def sample_component(log_weights: Tensor) -> Tensor:
+            """Draw a component for each row by the Gumbel-max trick, and return its inputs to the units."""
             gumbel = -(-uniform(log_weights.shape, generator, self.device).log()).log()
             return inputs[(log_weights + gumbel).argmax(1)]
 
         def log_weight(states: Tensor, betas: Tensor) -> Tensor:
-            mixture = ((1 - betas[..., None]) * components(states)).logsumexp(-1)
+            mixture = ((1 - betas[..., None]) * component_log_weights(states)).logsumexp(-1)
             return mixture - betas * self._energy(*states.split(sizes, 1))
 
-        def move(states: Tensor, beta: float) -> Tensor:
-            down, up = pick((1 - beta) * components(states)).split(sizes, 1)
-            h = draw_signs(self._stretch * up.lerp(self._up(states[:, : sizes[0]]), beta), 1, generator)
-            v = draw_signs(self._stretch * down.lerp(self._down(h), beta), 1, generator)
+        def transition(states: Tensor, beta: float) -> Tensor:
+            # Sample k, then h, then v. A unit's input is interpolated between component k's and the RBM's.
+            component = sample_component((1 - beta) * component_log_weights(states))
+            base_visible, base_hidden = component.split(sizes, 1)
+            hidden_input = base_hidden.lerp(self._hidden_input(states[:, : self.num_visible]), beta)
+            h = draw_signs(self._value_scale * hidden_input, 1, generator)
+            visible_input = base_visible.lerp(self._visible_input(h), beta)
+            v = draw_signs(self._value_scale * visible_input, 1, generator)
             return torch.cat([v, h], 1)
 
-        start = draw_signs(self._stretch * pick(shares.expand(chains, -1)), 1, generator)
-        return Path(start, -math.log(len(inputs)), log_weight, move)  # at β = 1, each k counts Z once
+        start = draw_signs(self._value_scale * sample_component(log_priors.expand(chains, -1)), 1, generator)
+        # At β = 0 the total weight is 1. At β = 1 it is Z for each component, so divide by their number.
+        return AnnealingPath(start, -math.log(len(inputs)), log_weight, transition)
 
-    def _modes(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        """The heaviest mean-field solutions: each one's inputs to all the units, and its log mass.
+    def _find_modes(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """Search for the mean-field solutions that hold the most probability.
 
-        The search begins at random hidden states, then keeps the best and tries changes to them.
+        Returns each solution's inputs to all the units, visible and then hidden, and the mean-field estimate
+        of its log mass. The search starts from random hidden states. Each round keeps the best solutions so
+        far, and mutates them to make the next round's candidates.
         """
-        best = self._like.new_zeros(0, self.num_hidden)
-        h = draw_signs(best.new_zeros(8 * _MODES, self.num_hidden), 1, generator)
+        best = self._float_template.new_zeros(0, self.num_hidden)
+        h = draw_signs(best.new_zeros(8 * _MAX_MODES, self.num_hidden), 1, generator)
         for _ in range(_ROUNDS):
-            _, h = self._gibbs(
-                draw_signs(self._stretch * self._down(h), 1, generator), None, None, [1.0] * 5, generator
-            )
+            # Let the candidates settle, by a few Gibbs sweeps and then a few mean-field steps.
+            v = draw_signs(self._value_scale * self._visible_input(h), 1, generator)
+            _, h = self._gibbs(v, None, None, [1.0] * 5, generator)
             h = torch.cat([best, h])
             for _ in range(5):
-                v = torch.tanh(self._stretch * self._down(h))
-                h = torch.tanh(self._stretch * self._up(v))
-            inputs = torch.cat([self._down(h), self._up(v)], 1)
-            masses = self._softplus(inputs) - (self._values(v) @ self.weight.to(v) * self._values(h)).sum(1)
-            order = masses.argsort(descending=True)
-            repeated = (torch.cdist(h[order], h[order]) < 1).tril(-1).any(1)
-            kept = order[~repeated][:_MODES]
-            best = h[kept]
-            parents = best[torch.arange(4 * _MODES) % len(best)]
-            chances = uniform((len(parents), 1), generator, self.device) / 2
-            h = torch.where(uniform(parents.shape, generator, self.device) < chances, -parents, parents)
-        return inputs[kept], masses[kept]
+                v = torch.tanh(self._value_scale * self._visible_input(h))
+                h = torch.tanh(self._value_scale * self._hidden_input(v))
+            inputs = torch.cat([self._visible_input(h), self._hidden_input(v)], 1)
+            interaction = (self._to_values(v) @ self.weight.to(v) * self._to_values(h)).sum(1)
+            log_masses = self._log_normalizer(inputs) - interaction
 
-    def _contrast(self, data: Tensor, v: Tensor, h: Tensor, sweeps: int, generator: Any) -> Tensor:
+            # Keep the solutions of highest mass, without near duplicates.
+            order = log_masses.argsort(descending=True)
+            repeated = (torch.cdist(h[order], h[order]) < 1).tril(-1).any(1)
+            kept = order[~repeated][:_MAX_MODES]
+            best = h[kept]
+
+            # Flip a random share, up to a half, of the hidden units in copies of those solutions.
+            parents = best[torch.arange(4 * _MAX_MODES) % len(best)]
+            flip_probs = uniform((len(parents), 1), generator, self.device) / 2
+            h = torch.where(uniform(parents.shape, generator, self.device) < flip_probs, -parents, parents)
+        return inputs[kept], log_masses[kept]
+
+    def _contrastive_loss(self, data: Tensor, v: Tensor, h: Tensor, sweeps: int, generator: Any) -> Tensor:
         return self._free_energy(data).mean() - self._free_energy(v).mean()
 
-    def _draw_weight(self) -> None:
+    def _init_weight(self) -> None:
         torch.nn.init.normal_(self.weight, std=0.1 / self.num_visible**0.5)
 
-    def _start(self, means: Tensor, generator: torch.Generator | None) -> None:
-        reach = 1 / (self._stretch**2 * self.num_visible**0.5)  # much less, and a fit can stall on a saddle
-        self.weight.copy_((uniform(self.weight.shape, generator, self.device) - 0.5) * reach)
-        self.visible_bias.copy_(means.atanh() / self._stretch)
+    def _init_from_means(self, means: Tensor, generator: torch.Generator | None) -> None:
+        # With much smaller weights, a fit can stall at a saddle point.
+        spread = 1 / (self._value_scale**2 * self.num_visible**0.5)
+        self.weight.copy_((uniform(self.weight.shape, generator, self.device) - 0.5) * spread)
+        self.visible_bias.copy_(means.atanh() / self._value_scale)
         self.hidden_bias.zero_()
-        self._shift_biases(self._values(torch.cat([means, means.new_zeros(self.num_hidden)])), -1)
+        self._shift_biases(self._to_values(torch.cat([means, means.new_zeros(self.num_hidden)])), -1)
 
     def _shift_biases(self, means: Tensor, sign: int) -> None:
         visible, hidden = means.to(self.dtype).split([self.num_visible, self.num_hidden])
         self.visible_bias.addmv_(self.weight, hidden, alpha=sign)
         self.hidden_bias.addmv_(self.weight.T, visible, alpha=sign)
 
-    def _centre_gradients(self, means: Tensor) -> None:
+    def _center_gradients(self, means: Tensor) -> None:
         visible, hidden = means.to(self.dtype).split([self.num_visible, self.num_hidden])
-        weight, a, b = (gradient(p) for p in (self.weight, self.visible_bias, self.hidden_bias))
-        weight.addr_(visible, b, alpha=-1).addr_(a, hidden, alpha=-1)
+        weight_grad = grad_or_zeros(self.weight)
+        weight_grad.addr_(visible, grad_or_zeros(self.hidden_bias), alpha=-1)
+        weight_grad.addr_(grad_or_zeros(self.visible_bias), hidden, alpha=-1)

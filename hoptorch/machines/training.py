@@ -1,4 +1,4 @@
-"""The loops that fit a Boltzmann machine. They know nothing of its energy."""
+"""The training loops of the Boltzmann machines. They take the loss as a function, and so serve both kinds."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -13,19 +13,21 @@ from .._utils.minimize import minimize
 from .._utils.reporting import progress_bar
 from .._utils.validation import as_tensor, integer, number
 
-_UPDATES = 6000
-_PASSES = 1000
-# Adam's usual ε lets the weights of seldom active units drift at full speed, into modes that no chain visits.
-# This one is for each visible unit: a small gradient then gets a plain step, at a rate that suits the size.
-_EPSILON = 1 / 8000
+_DEFAULT_ADAM_UPDATES = 6000
+_DEFAULT_LBFGS_STEPS = 1000
+# With Adam's usual tiny ε, the weights of rarely active units drift at full speed, and create modes that no
+# chain visits. A larger ε makes the step proportional to the gradient when that is small, as in plain SGD.
+# It is multiplied by the number of visible units, so that the size of that step suits the machine.
+_ADAM_EPS_PER_UNIT = 1 / 8000
 
 
-def gather(data: Any, size: int, to_signs: Callable[[Tensor], Tensor]) -> Tensor:
-    """All the data, checked, as rows of ``size`` int8 signs."""
-    loader = isinstance(data, Iterable) and not isinstance(data, Tensor | np.ndarray | list | tuple | str)
+def collect_signs(data: Any, size: int, to_signs: Callable[[Tensor], Tensor]) -> Tensor:
+    """Read and check all of ``data``, an array or a loader of batches, into ``(count, size)`` int8 signs."""
+    is_loader = isinstance(data, Iterable) and not isinstance(data, Tensor | np.ndarray | list | tuple | str)
     parts = []
-    for batch in data if loader else [data]:
-        values = as_tensor("data", batch[0] if loader and isinstance(batch, list | tuple) else batch)
+    for batch in data if is_loader else [data]:
+        has_labels = is_loader and isinstance(batch, list | tuple)
+        values = as_tensor("data", batch[0] if has_labels else batch)
         if values.ndim > 2 and values.shape[1:].numel() == size:
             values = values.flatten(1)
         parts.append(to_signs(values).to(torch.int8))
@@ -34,37 +36,44 @@ def gather(data: Any, size: int, to_signs: Callable[[Tensor], Tensor]) -> Tensor
     return torch.cat(parts)
 
 
-def descend(
+def fit_adam(
     model: nn.Module,
     loss: Callable[[Tensor], Tensor],
     signs: Tensor,
     step: Callable[[torch.optim.Optimizer], None],
-    reach: float,
+    weight_effect: float,
     epochs: int | None,
     batch_size: int,
     lr: float,
     progress: bool,
     generator: torch.Generator | None,
 ) -> None:
-    """Adam on shuffled batches. ``reach`` is a weight's effect, relative to one between 0/1 units."""
-    batches = -(-len(signs) // integer("batch_size", batch_size))
-    epochs = -(-_UPDATES // batches) if epochs is None else integer("epochs", epochs)
-    epsilon = _EPSILON * signs.shape[1] * reach
-    optimizer = torch.optim.Adam(model.parameters(), number("lr", lr) / reach, eps=epsilon, fused=True)
-    rate = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, epochs * batches)
+    """Minimise ``loss`` with Adam on shuffled batches, at a learning rate that falls linearly to zero.
+
+    ``step`` is called in place of ``optimizer.step()``. ``weight_effect`` is how much a weight matters,
+    relative to a weight between 0/1 units. The learning rate and ε are scaled by it, so that both encodings
+    train alike.
+    """
+    batches = _ceil_div(len(signs), integer("batch_size", batch_size))
+    epochs = _ceil_div(_DEFAULT_ADAM_UPDATES, batches) if epochs is None else integer("epochs", epochs)
+    epsilon = _ADAM_EPS_PER_UNIT * signs.shape[1] * weight_effect
+    optimizer = torch.optim.Adam(
+        model.parameters(), number("lr", lr) / weight_effect, eps=epsilon, fused=True
+    )
+    scheduler = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, epochs * batches)
     with progress_bar("fit", epochs * batches, progress) as bar:
-        for batch in _batches(signs, int(batch_size), epochs, generator):
+        for batch in _shuffled_batches(signs, int(batch_size), epochs, generator):
             optimizer.zero_grad()
             loss(batch).backward()
             step(optimizer)
-            rate.step()
+            scheduler.step()
             bar.update()
 
 
-def converge(
+def fit_lbfgs(
     model: nn.Module, loss: Callable[[Tensor], Tensor], signs: Tensor, epochs: int | None, progress: bool
 ) -> None:
-    """L-BFGS on all the data."""
+    """Minimise ``loss`` on all the data with L-BFGS, for at most ``epochs`` evaluations."""
 
     def objective() -> Tensor:
         model.zero_grad()
@@ -72,16 +81,17 @@ def converge(
         value.backward()
         return value.detach()
 
-    steps = _PASSES if epochs is None else integer("epochs", epochs)
+    steps = _DEFAULT_LBFGS_STEPS if epochs is None else integer("epochs", epochs)
     minimize(
         list(model.parameters()), objective, label="fit", max_steps=steps, tolerance=1e-3, progress=progress
     )
 
 
 @contextmanager
-def all_or_nothing(machine: Any) -> Iterator[None]:
-    """Put back the parameters and the chains if the block fails, and leave no gradients."""
-    before, chains = {name: tensor.clone() for name, tensor in machine.state_dict().items()}, machine._chains
+def rollback_on_error(machine: Any) -> Iterator[None]:
+    """Restore the parameters and the persistent chains if the block raises. Always clear the gradients."""
+    before = {name: tensor.clone() for name, tensor in machine.state_dict().items()}
+    chains = machine._chains
     try:
         yield
     except BaseException:
@@ -92,11 +102,17 @@ def all_or_nothing(machine: Any) -> Iterator[None]:
         machine.zero_grad()
 
 
-def gradient(parameter: Tensor) -> Tensor:
+def grad_or_zeros(parameter: Tensor) -> Tensor:
     return torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
 
 
-def _batches(signs: Tensor, size: int, epochs: int, generator: torch.Generator | None) -> Iterator[Tensor]:
+def _ceil_div(numerator: int, denominator: int) -> int:
+    return (numerator + denominator - 1) // denominator
+
+
+def _shuffled_batches(
+    signs: Tensor, size: int, epochs: int, generator: torch.Generator | None
+) -> Iterator[Tensor]:
     for _ in range(epochs):
         order = torch.randperm(len(signs), generator=generator, device=generator_device(generator))
         yield from (signs[part] for part in order.to(signs.device).split(size))

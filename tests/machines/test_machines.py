@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils.data import DataLoader, TensorDataset
 
 import hoptorch as ht
@@ -191,15 +192,14 @@ def test_a_machine_converts_to_a_network_and_back(encoding, device):
         torch.testing.assert_close(back.log_prob(states > 0), machine.log_prob(states))
 
 
-def test_a_fit_that_fails_changes_nothing(monkeypatch):
+def test_a_fit_that_fails_changes_nothing():
     machine = RBM(4, 2)
     before = copy.deepcopy(machine.state_dict())
 
     def interrupt(*args):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(machine, "_centre_gradients", interrupt)
-    with pytest.raises(KeyboardInterrupt):
+    with register_optimizer_step_post_hook(interrupt), pytest.raises(KeyboardInterrupt):
         machine.fit([[0, 1, 1, 0]], progress=False)
     torch.testing.assert_close(machine.state_dict(), before, atol=0, rtol=0)
 
