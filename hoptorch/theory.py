@@ -5,7 +5,8 @@ temperatures are for weights divided by N. With z standard normal and σ² = αq
 
     m = ⟨tanh((m + σz) / T)⟩        q = ⟨tanh²((m + σz) / T)⟩
 
-The noise σ fixes m and q, and so α. That turns the system into searches along one variable.
+Given the noise σ, the first equation determines m, the second q, and the definition of σ then gives α. So the
+code treats σ as the free variable, and needs only one-dimensional root finding and maximisation.
 """
 
 import functools
@@ -18,8 +19,9 @@ from ._utils.validation import integer, number
 
 __all__ = ["bit_error", "critical_load", "critical_temperature", "exact_capacity", "overlap"]
 
-_GRID, _SPACING = np.linspace(-18, 18, 361, retstep=True)  # the trapezoid rule converges exponentially here
-_TINY = 1e-9
+# The averages use the trapezoid rule, which converges exponentially for such smooth, fast-decaying integrands.
+_GRID, _SPACING = np.linspace(-18, 18, 361, retstep=True)
+_MIN_NOISE = 1e-9
 
 
 def overlap(load: float, temperature: float = 0.0) -> float:
@@ -30,12 +32,13 @@ def overlap(load: float, temperature: float = 0.0) -> float:
     """
     load = number("load", load, closed=True)
     temperature = number("temperature", temperature, closed=True)
-    noise, most = _edge(temperature)
-    if load > most or most == 0:
+    critical_noise, max_load = _critical_point(temperature)
+    if load > max_load or max_load == 0:
         return 0.0
-    if load <= _load(_TINY, temperature):
-        return _overlap(_TINY, temperature)
-    return _overlap(optimize.brentq(lambda s: _load(s, temperature) - load, _TINY, noise), temperature)
+    if load <= _load_at_noise(_MIN_NOISE, temperature):
+        return _overlap_at_noise(_MIN_NOISE, temperature)
+    noise = optimize.brentq(lambda s: _load_at_noise(s, temperature) - load, _MIN_NOISE, critical_noise)
+    return _overlap_at_noise(noise, temperature)
 
 
 def critical_load(temperature: float = 0.0) -> float:
@@ -44,7 +47,7 @@ def critical_load(temperature: float = 0.0) -> float:
     >>> round(critical_load(), 4)
     0.1379
     """
-    return _edge(number("temperature", temperature, closed=True))[1]
+    return _critical_point(number("temperature", temperature, closed=True))[1]
 
 
 def critical_temperature(load: float) -> float:
@@ -81,19 +84,24 @@ def exact_capacity(num_units: int, *, every: bool = False, confidence: float | N
     size = integer("num_units", num_units, 2)
     if confidence is None:
         return size / ((4 if every else 2) * math.log(size))
-    wanted = math.log(number("confidence", confidence, 0, 1))
+    log_confidence = math.log(number("confidence", confidence, 0, 1))
 
-    def surplus(count: float) -> float:
-        return size * (count if every else 1) * math.log1p(-bit_error(count / size)) - wanted
+    def log_chance_gap(count: float) -> float:
+        units_to_get_right = size * (count if every else 1)
+        return units_to_get_right * math.log1p(-bit_error(count / size)) - log_confidence
 
-    most = 1e6 * size
-    return float(optimize.brentq(surplus, 0, most)) if surplus(most) < 0 else math.inf
+    max_count = 1e6 * size
+    if log_chance_gap(max_count) < 0:
+        return float(optimize.brentq(log_chance_gap, 0, max_count))
+    return math.inf
 
 
-def _response(m: float, noise: float, temperature: float) -> tuple[float, float]:
-    """⟨tanh((m + σz)/T)⟩, and its slope in m, which is (1 − q)/T.
+def _mean_and_susceptibility(m: float, noise: float, temperature: float) -> tuple[float, float]:
+    """The mean ⟨tanh((m + σz)/T)⟩, and the susceptibility: its derivative in m, which equals (1 − q)/T.
 
-    tanh is a sign blurred by logistic noise, so there are two noises; the sum runs over the narrower.
+    tanh(x/T) is the mean of sign(x + logistic noise), so this averages a sign over two noises, one Gaussian
+    and one logistic. The wider one is averaged in closed form (giving tanh or erf), and the narrower one on
+    the grid, which keeps the integrand smooth.
     """
     if noise < temperature:
         weights = np.exp(-(_GRID**2) / 2) * _SPACING / math.sqrt(2 * math.pi)
@@ -101,31 +109,40 @@ def _response(m: float, noise: float, temperature: float) -> tuple[float, float]
         return float(weights @ values), float(weights @ (1 - values**2) / temperature)
     weights = _SPACING / 2 / np.cosh(_GRID) ** 2
     y = (m + temperature * _GRID) / (noise * math.sqrt(2))
-    return float(weights @ special.erf(y)), float(weights @ np.exp(-(y**2)) * math.sqrt(2 / math.pi) / noise)
+    mean = weights @ special.erf(y)
+    susceptibility = weights @ np.exp(-(y**2)) * math.sqrt(2 / math.pi) / noise
+    return float(mean), float(susceptibility)
 
 
-def _overlap(noise: float, temperature: float) -> float:
-    def excess(m: float) -> float:
-        return _response(m, noise, temperature)[0] / m - 1
+def _overlap_at_noise(noise: float, temperature: float) -> float:
+    """The positive solution of m = ⟨tanh((m + σz)/T)⟩, or 0 if there is none."""
 
-    if excess(1e-5) <= 0:
+    def residual(m: float) -> float:
+        return _mean_and_susceptibility(m, noise, temperature)[0] / m - 1
+
+    if residual(1e-5) <= 0:
         return 0.0
-    return 1.0 if excess(1) >= 0 else float(optimize.brentq(excess, 1e-5, 1))
+    return 1.0 if residual(1) >= 0 else float(optimize.brentq(residual, 1e-5, 1))
 
 
-def _load(noise: float, temperature: float) -> float:
-    m = _overlap(noise, temperature)
-    slope = _response(m, noise, temperature)[1]
-    return (noise * (1 - slope)) ** 2 / (1 - temperature * slope) if m else 0.0
+def _load_at_noise(noise: float, temperature: float) -> float:
+    """The load α at which a recalled state has this ``noise`` σ, or 0 if there is no such state."""
+    m = _overlap_at_noise(noise, temperature)
+    susceptibility = _mean_and_susceptibility(m, noise, temperature)[1]
+    return (noise * (1 - susceptibility)) ** 2 / (1 - temperature * susceptibility) if m else 0.0
 
 
 @functools.lru_cache(maxsize=256)
-def _edge(temperature: float) -> tuple[float, float]:
-    """The noise at which the load that a recalled state can bear is highest, and that load."""
-    if _overlap(_TINY, temperature) == 0:
+def _critical_point(temperature: float) -> tuple[float, float]:
+    """Maximise the load over the noise. Return the noise at the maximum, and that load, the critical one."""
+    if _overlap_at_noise(_MIN_NOISE, temperature) == 0:
         return 0.0, 0.0
-    loudest = optimize.brentq(lambda s: _response(0, s, temperature)[1] - 1, _TINY, 1)
+    # Above the noise at which the susceptibility at m = 0 falls to 1, the only solution is m = 0.
+    max_noise = optimize.brentq(lambda s: _mean_and_susceptibility(0, s, temperature)[1] - 1, _MIN_NOISE, 1)
     best = optimize.minimize_scalar(
-        lambda s: -_load(s, temperature), bounds=(_TINY, loudest), method="bounded", options={"xatol": 1e-10}
+        lambda s: -_load_at_noise(s, temperature),
+        bounds=(_MIN_NOISE, max_noise),
+        method="bounded",
+        options={"xatol": 1e-10},
     )
     return float(best.x), float(-best.fun)

@@ -19,9 +19,9 @@ from ..io.atomic import replacing
 __all__ = ["Digits", "fashion_mnist", "mnist", "sample_digits"]
 
 _FILES = [f"{part}-{kind}-ubyte" for part in ("train", "t10k") for kind in ("images-idx3", "labels-idx1")]
-_FAILURES = (
-    *(RuntimeError, OSError, ValueError, AssertionError, TypeError, KeyError),  # of torchvision's reader
-    *(EOFError, zlib.error, http.client.HTTPException),  # of a file or a download that is cut short
+_LOAD_ERRORS = (
+    *(RuntimeError, OSError, ValueError, AssertionError, TypeError, KeyError),  # from torchvision's reader
+    *(EOFError, zlib.error, http.client.HTTPException),  # from a truncated file or download
 )
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES)
 
@@ -72,13 +72,14 @@ def _load(name: str, root: str | os.PathLike | None, train: bool, download: bool
     raw = root / name / "raw"
     advice = f"Put these four files, gzipped or not, in {raw}: {', '.join(_FILES)}"
     try:
-        _prepare(raw, download)
+        _unpack_and_drop_truncated(raw, download)
         data = getattr(torchvision.datasets, name)(str(root), train=train, download=download)
-    except _FAILURES as error:
+    except _LOAD_ERRORS as error:
         reason = " ".join(str(error).split()) or type(error).__name__
         if isinstance(error, OSError) and error.errno in _DISK_ERRORS:
             raise OSError(error.errno, error.strerror, str(raw)) from error
-        if all(_is_whole(raw / file) for file in _FILES) or (not download and _all_present(raw)):
+        all_complete = all(_is_complete(raw / file) for file in _FILES)
+        if all_complete or (not download and _all_present(raw)):
             raise ValueError(f"the {name} files are damaged ({reason}). {advice}") from error
         problem = f"could not be downloaded ({reason})" if download else "was not found"
         raise FileNotFoundError(f"{name} {problem}. {advice}") from error
@@ -86,33 +87,36 @@ def _load(name: str, root: str | os.PathLike | None, train: bool, download: bool
     return Digits(data.data, data.targets.long(), f"{name}, {len(data.data):,} {part} images, from {root}")
 
 
-def _prepare(raw: Path, download: bool) -> None:
-    """Unpack what torchvision did not download itself, and make it fetch again what was cut short.
+def _unpack_and_drop_truncated(raw: Path, download: bool) -> None:
+    """Unpack any ``.gz`` files in ``raw``, and if ``download`` is allowed, delete truncated unpacked files.
 
-    It takes any unpacked file for whole, and replaces a ``.gz`` only once it has decided to download.
+    torchvision unpacks only what it has just downloaded, and assumes that any unpacked file is complete. It
+    replaces a bad ``.gz`` only if an unpacked file is missing, so deleting one makes it download again.
     """
     for path in (raw / file for file in _FILES):
         zipped = path.with_suffix(".gz")
-        if _is_whole(path):
+        if _is_complete(path):
             continue
         try:
             if zipped.exists():
                 with gzip.open(zipped) as source, replacing(path) as partial:
                     partial.write_bytes(source.read())
         except (EOFError, zlib.error, OSError) as error:
+            # A damaged archive can be downloaded again. An error with an errno comes from the file system.
             if not download or getattr(error, "errno", None):
                 raise
-        if download and path.exists() and not _is_whole(path):
+        if download and path.exists() and not _is_complete(path):
             path.unlink()
 
 
-def _is_whole(path: Path) -> bool:
-    """Whether an IDX file of bytes has all that its header promises."""
+def _is_complete(path: Path) -> bool:
+    """Whether ``path`` is an IDX file of bytes whose length matches the shape in its header."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        axes = file.read(4)[3:]
-        sizes = [int.from_bytes(file.read(4)) for _ in range(axes[0] if axes else 0)]
+        magic = file.read(4)  # its last byte is the number of axes, and a 4-byte size follows for each
+        ndim = magic[3] if len(magic) == 4 else 0
+        sizes = [int.from_bytes(file.read(4)) for _ in range(ndim)]
     return bool(sizes) and path.stat().st_size == 4 + 4 * len(sizes) + math.prod(sizes)
 
 
