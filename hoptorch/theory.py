@@ -19,7 +19,7 @@ from ._utils.validation import integer, number
 
 __all__ = ["bit_error", "critical_load", "critical_temperature", "exact_capacity", "overlap"]
 
-# The averages use the trapezoid rule, which converges exponentially for such smooth, fast-decaying integrands.
+# The averages use the trapezoid rule, which converges exponentially for smooth, fast-decaying integrands.
 _GRID, _SPACING = np.linspace(-18, 18, 361, retstep=True)
 _MIN_NOISE = 1e-9
 

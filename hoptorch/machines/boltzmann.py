@@ -19,8 +19,8 @@ from .base import Machine, zero_parameter
 from .partition import AnnealingPath, can_enumerate, logsumexp_over_states
 from .training import grad_or_zeros
 
-# With more hidden units than this, PCD samples them instead of summing them out. It then gives them some extra
-# sweeps with the data clamped, to forget their initial state.
+# With more hidden units than this, PCD samples them instead of summing them out. It then gives them some
+# extra sweeps with the data clamped, to forget their initial state.
 _MAX_SUMMED_HIDDEN = 8
 _BURN_IN_SWEEPS = 5
 # A captured graph serves every batch size, so its blocks of hidden states are sized for this nominal one.

@@ -136,8 +136,9 @@ class Perceptron:
                 centered_bias.add_(errors.sum(0), alpha=1 / count)
                 bar.update()
         if below_margin.any():
+            num_below = int(below_margin.any(1).sum())
             warn(
-                f"Perceptron stopped after {self.max_steps} steps with {int(below_margin.any(1).sum())} of {count} "
+                f"Perceptron stopped after {self.max_steps} steps with {num_below} of {count} "
                 "patterns under the margin; raise max_steps, lower the margin, or store fewer",
                 ConvergenceWarning,
             )

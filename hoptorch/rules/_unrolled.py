@@ -27,7 +27,8 @@ _MARGIN = 0.15  # the ξᵢhᵢ / gᵢ that each unit of a stored pattern should
 _CLIPPED_FRACTION = 0.15  # this share of the probes, those with the largest gradients, have them clipped
 
 # The noise of Adam's steps accumulates in K, and swamps its small eigenvalues. So the learning rate is
-# reduced for fits of more than _FULL_RATE_STEPS, and where K's soft eigenvalue is below _FULL_RATE_EIGENVALUE.
+# reduced for fits of more than _FULL_RATE_STEPS, and at low loads, where `Modes.soft_eigenvalue` is below
+# _FULL_RATE_EIGENVALUE.
 _LEARNING_RATE = 0.035
 _FULL_RATE_STEPS = 125
 _FULL_RATE_EIGENVALUE = 0.15
