@@ -33,7 +33,7 @@ def test_a_local_copy_opens(name, load, zipped, idx_folder, grey_digits):
     assert data.labels[:12].tolist() == [*range(10), 0, 1]
 
 
-def test_a_failed_download_says_what_to_put_where(tmp_path, monkeypatch):
+def test_a_failed_download_names_the_files_and_their_folder(tmp_path, monkeypatch):
     def offline(*args, **kwargs):
         raise urllib.error.URLError("no route")
 
@@ -45,7 +45,7 @@ def test_a_failed_download_says_what_to_put_where(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("length", [0, 10, 500])
-def test_a_truncated_file_is_called_damaged(length, idx_folder):
+def test_a_truncated_file_is_reported_as_damaged(length, idx_folder):
     root = idx_folder()
     file = root / "MNIST" / "raw" / "train-images-idx3-ubyte"
     file.write_bytes(file.read_bytes()[:length])
@@ -55,7 +55,7 @@ def test_a_truncated_file_is_called_damaged(length, idx_folder):
 
 @pytest.fixture
 def mirror(idx_folder, monkeypatch):
-    """MNIST's only mirror is a local server, which is "well", "cut" off halfway, or "forbidden"."""
+    """Serve MNIST from a local server only. Set its ``state`` to "ok", "truncated" or "forbidden"."""
     packed = {f"{f.name}.gz": gzip.compress(f.read_bytes()) for f in idx_folder().rglob("*ubyte")}
 
     class Handler(http.server.BaseHTTPRequestHandler):
@@ -66,7 +66,7 @@ def mirror(idx_folder, monkeypatch):
             self.send_response(200)
             self.send_header("Content-Length", len(data))
             self.end_headers()
-            self.wfile.write(data[: len(data) // 2] if server.state == "cut" else data)
+            self.wfile.write(data[: len(data) // 2] if server.state == "truncated" else data)
 
         def log_message(self, *args):
             pass
@@ -85,20 +85,20 @@ def mirror(idx_folder, monkeypatch):
 def test_an_interrupted_download_is_fetched_again_and_a_refusal_keeps_its_cause(
     mirror, tmp_path, grey_digits
 ):
-    mirror.state = "cut"
+    mirror.state = "truncated"
     with pytest.raises(FileNotFoundError, match="could not be downloaded"):
         ht.datasets.mnist(tmp_path)
     assert [file.suffix for file in (tmp_path / "MNIST" / "raw").iterdir()] == [".gz"]
     mirror.state = "forbidden"
     with pytest.raises(FileNotFoundError, match="could not be downloaded.*HTTP Error 403"):
         ht.datasets.mnist(tmp_path)
-    mirror.state = "well"
+    mirror.state = "ok"
     assert torch.equal(ht.datasets.mnist(tmp_path).images, grey_digits[:60])
 
 
 @pytest.mark.parametrize("zipped", [True, False])
-def test_a_file_cut_short_while_it_was_unpacked_is_mended(zipped, mirror, tmp_path, grey_digits):
-    mirror.state = "well"
+def test_a_truncated_unpacked_file_is_restored(zipped, mirror, tmp_path, grey_digits):
+    mirror.state = "ok"
     ht.datasets.mnist(tmp_path)
     file = tmp_path / "MNIST" / "raw" / "train-images-idx3-ubyte"
     file.write_bytes(file.read_bytes()[:500])

@@ -16,7 +16,7 @@ def test_published_values_at_zero_temperature():
     assert theory.bit_error(0.138) == pytest.approx(0.0036, abs=5e-5)
 
 
-def test_the_boundary_in_temperature():
+def test_critical_temperature_is_where_recall_ends():
     found = [theory.critical_temperature(load) for load in (0, 0.01, 0.05, 0.1, 0.2)]
     assert found == pytest.approx([1, 0.80, 0.54, 0.32, 0], abs=0.005)
     assert theory.overlap(0.05, 0.53) > 0.7
@@ -24,7 +24,7 @@ def test_the_boundary_in_temperature():
 
 
 @pytest.mark.parametrize(("load", "temperature"), [(0, 0.8), (0.01, 0.7), (0.05, 0.4), (0.1, 0.15)])
-def test_overlap_is_where_plain_iteration_settles(load, temperature):
+def test_overlap_matches_fixed_point_iteration(load, temperature):
     z = np.linspace(-8, 8, 4001)
     weights = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
     m = q = 1.0
@@ -46,7 +46,7 @@ def test_errors_and_exact_capacity_match_a_real_network():
     assert theory.exact_capacity(1000, every=True, confidence=0.5) < count
 
 
-def test_bad_arguments():
+def test_bad_arguments_raise():
     with pytest.raises(ValueError, match="load"):
         theory.overlap(-0.1)
     with pytest.raises(ValueError, match="confidence"):

@@ -12,12 +12,12 @@ import hoptorch as ht
 import reference
 from helpers import assert_drawn_from, seed
 
-FULL, RBM = ht.BoltzmannMachine, ht.RestrictedBoltzmannMachine
-SIZES = {"visible": (FULL, 5, 0), "hidden": (FULL, 4, 3), "rbm": (RBM, 5, 3), "wide rbm": (RBM, 3, 5)}
+BM, RBM = ht.BoltzmannMachine, ht.RestrictedBoltzmannMachine
+SIZES = {"visible": (BM, 5, 0), "hidden": (BM, 4, 3), "rbm": (RBM, 5, 3), "wide rbm": (RBM, 3, 5)}
 LEVELS = {"binary": (0, 1), "bipolar": (-1, 1)}
 
 
-def randomised(kind, visible, hidden, encoding="binary", device=None, spread=1.0):
+def random_machine(kind, visible, hidden, encoding="binary", device=None, spread=1.0):
     machine = kind(visible, hidden, encoding=encoding, dtype=torch.float64)
     for parameter in machine.parameters():
         torch.nn.init.normal_(parameter, std=spread * (1 if encoding == "binary" else 0.5))
@@ -27,11 +27,11 @@ def randomised(kind, visible, hidden, encoding="binary", device=None, spread=1.0
 
 @pytest.fixture(params=[(size, encoding) for size in SIZES for encoding in LEVELS], ids=" ".join)
 def machine(request, device):
-    return randomised(*SIZES[request.param[0]], request.param[1], device)
+    return random_machine(*SIZES[request.param[0]], request.param[1], device)
 
 
 def energy(machine, v, h):
-    if isinstance(machine, FULL):
+    if isinstance(machine, BM):
         return reference.energy(
             machine.weight.detach().clone().fill_diagonal_(0).tolist(), machine.bias.tolist(), v + h
         )
@@ -40,7 +40,7 @@ def energy(machine, v, h):
     return -pairs - sum(b * x for b, x in zip(biases, v + h, strict=True))
 
 
-def enumerate_(machine, temperature=1):
+def boltzmann_weights(machine, temperature=1):
     """The visible states, and the Boltzmann weight of each, summed over the hidden states."""
     states, hidden = (
         reference.all_states(n, LEVELS[machine.encoding]) for n in (machine.num_visible, machine.num_hidden)
@@ -49,13 +49,13 @@ def enumerate_(machine, temperature=1):
     return torch.tensor(states), torch.tensor(weights, dtype=torch.float64)
 
 
-def data_like(machine, count):
-    states, weights = enumerate_(machine)
+def sample_exactly(machine, count):
+    states, weights = boltzmann_weights(machine)
     return states[torch.multinomial(weights, count, replacement=True)]
 
 
 def test_exact_quantities_match_enumeration(machine):
-    states, weights = enumerate_(machine)
+    states, weights = boltzmann_weights(machine)
     h = [1] * machine.num_hidden
     assert machine.energy(states[5], h).item() == pytest.approx(energy(machine, states[5].tolist(), h))
     torch.testing.assert_close(machine.free_energy(states).cpu(), -weights.log())
@@ -71,12 +71,12 @@ def test_exact_quantities_match_enumeration(machine):
 @pytest.mark.parametrize("temperature", [1, 2])
 def test_samples_follow_the_distribution(machine, temperature):
     assert_drawn_from(
-        machine.sample(10_000, sweeps=40, temperature=temperature), *enumerate_(machine, temperature)
+        machine.sample(10_000, sweeps=40, temperature=temperature), *boltzmann_weights(machine, temperature)
     )
 
 
 def test_completions_follow_the_conditional_distribution(machine):
-    states, weights = enumerate_(machine)
+    states, weights = boltzmann_weights(machine)
     known = torch.arange(machine.num_visible) == 1
     probes = torch.ones(10_000, machine.num_visible).masked_fill(~known, torch.nan)
     chosen = states[:, 1] == 1
@@ -86,7 +86,7 @@ def test_completions_follow_the_conditional_distribution(machine):
 def test_conditional_modes_keep_what_is_known_and_restore_the_rest(device):
     pattern = torch.tensor([1.0, 0, 1, 1, 0, 0, 1, 0], device=device)
     data = ht.flip(torch.stack([pattern, 1 - pattern]).repeat(200, 1), 0.05)
-    for machine in (FULL(8), FULL(8, 2), RBM(8, 2)):
+    for machine in (BM(8), BM(8, 2), RBM(8, 2)):
         machine.to(device).fit(data, epochs=60, progress=False)
         both = torch.stack([pattern, 1 - pattern])
         assert torch.equal(machine.complete(*ht.occlude(both, "right"), method="icm"), both)
@@ -98,7 +98,7 @@ def test_importance_sampling_matches_the_exact_answer(machine):
     assert abs(float(estimate) - exact) < 4 * estimate.error
 
 
-def test_importance_sampling_finds_a_heavy_mode_that_chains_seldom_reach(device):
+def test_importance_sampling_finds_a_dominant_mode_that_chains_seldom_reach(device):
     machine = RBM(120, 12, encoding="bipolar", device=device).requires_grad_(False)
     machine.weight.copy_(ht.random_patterns(120, 12) * 0.8)
     machine.hidden_bias.normal_()
@@ -107,21 +107,17 @@ def test_importance_sampling_finds_a_heavy_mode_that_chains_seldom_reach(device)
 
 
 def test_the_loss_of_persistent_chains_has_the_exact_gradient(machine):
-    data = data_like(randomised(RBM, machine.num_visible, 2, machine.encoding), 20_000)
+    data = sample_exactly(random_machine(RBM, machine.num_visible, 2, machine.encoding), 20_000)
     exact = machine.loss(data, method="exact")
     assert exact.item() == pytest.approx(-machine.log_prob(data).mean().item())
-    for a, b in zip(
-        *(
-            torch.autograd.grad(loss, list(machine.parameters()))
-            for loss in (exact, machine.loss(data, sweeps=30))
-        ),
-        strict=True,
-    ):
-        torch.testing.assert_close(a, b, atol=0.03, rtol=0)
+    parameters = list(machine.parameters())
+    sampled = machine.loss(data, sweeps=30)
+    exact_gradients, sampled_gradients = (torch.autograd.grad(loss, parameters) for loss in (exact, sampled))
+    torch.testing.assert_close(exact_gradients, sampled_gradients, atol=0.03, rtol=0)
 
 
 def test_many_hidden_units_are_sampled_and_give_the_same_gradient(device):
-    machine = randomised(FULL, 3, 9, device=device, spread=0.5)
+    machine = random_machine(BM, 3, 9, device=device, spread=0.5)
     data = torch.tensor([[1, 0, 1], [1, 1, 0]]).repeat(10_000, 1)
     exact, sampled = (
         torch.autograd.grad(machine.loss(data, method=m, sweeps=20), machine.weight)[0]
@@ -135,10 +131,10 @@ def test_many_hidden_units_are_sampled_and_give_the_same_gradient(device):
 @pytest.mark.parametrize("encoding", LEVELS)
 @pytest.mark.parametrize("method", ["exact", "pseudolikelihood", "pcd"])
 def test_the_couplings_of_a_known_model_are_recovered(method, encoding, device):
-    truth = randomised(FULL, 4, 0, encoding)
+    truth = random_machine(BM, 4, 0, encoding)
     options = {"epochs": 5, "batch_size": 1000} if method == "pcd" else {}
-    fitted = FULL(4, encoding=encoding, device=device).fit(
-        data_like(truth, 100_000), method=method, progress=False, **options
+    fitted = BM(4, encoding=encoding, device=device).fit(
+        sample_exactly(truth, 100_000), method=method, progress=False, **options
     )
     expected = ((truth.weight + truth.weight.T) / 2).fill_diagonal_(0)
     assert expected.abs().max() > 0.4
@@ -147,7 +143,7 @@ def test_the_couplings_of_a_known_model_are_recovered(method, encoding, device):
 
 
 @pytest.mark.parametrize(
-    ("kind", "hidden", "method"), [(FULL, 0, "exact"), (FULL, 4, "exact"), (RBM, 6, "exact"), (RBM, 6, "pcd")]
+    ("kind", "hidden", "method"), [(BM, 0, "exact"), (BM, 4, "exact"), (RBM, 6, "exact"), (RBM, 6, "pcd")]
 )
 def test_parity_needs_hidden_units(kind, hidden, method, device):
     even = [[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]]
@@ -173,8 +169,8 @@ def test_an_rbm_learns_digits_from_a_data_loader(digits, capsys):
 
 
 @pytest.mark.parametrize("encoding", LEVELS)
-def test_an_rbms_features_are_the_chances_of_its_hidden_units(encoding, device):
-    machine, v = randomised(RBM, 4, 2, encoding, device), [1, LEVELS[encoding][0], 1, 1]
+def test_rbm_forward_gives_the_hidden_probabilities(encoding, device):
+    machine, v = random_machine(RBM, 4, 2, encoding, device), [1, LEVELS[encoding][0], 1, 1]
     weights = {tuple(h): math.exp(-energy(machine, v, h)) for h in reference.all_states(2, LEVELS[encoding])}
     expected = [sum(w for h, w in weights.items() if h[j] == 1) / sum(weights.values()) for j in range(2)]
     for model in (machine, copy.deepcopy(machine), pickle.loads(pickle.dumps(machine))):
@@ -183,12 +179,12 @@ def test_an_rbms_features_are_the_chances_of_its_hidden_units(encoding, device):
 
 @pytest.mark.parametrize("encoding", LEVELS)
 def test_a_machine_converts_to_a_network_and_back(encoding, device):
-    machine = randomised(FULL, 5, 0, encoding, device)
-    states, weights = enumerate_(machine)
+    machine = random_machine(BM, 5, 0, encoding, device)
+    states, weights = boltzmann_weights(machine)
     network = machine.to_hopfield()
     torch.testing.assert_close((-network.energy(states)).softmax(0).cpu(), weights / weights.sum())
     for other in LEVELS:
-        back = FULL.from_hopfield(network, encoding=other)
+        back = BM.from_hopfield(network, encoding=other)
         torch.testing.assert_close(back.log_prob(states > 0), machine.log_prob(states))
 
 
@@ -209,24 +205,24 @@ def test_a_fit_that_fails_changes_nothing():
     [
         (lambda: RBM(100, 100).log_partition("exact"), r"2\^100 states.*'ais'"),
         (lambda: RBM(100, 100).fit(torch.ones(1, 100), method="exact"), "out of reach.*'pcd'"),
-        (lambda: FULL(4, 60).log_prob([1, 0, 1, 0]), r"2\^60 hidden states"),
-        (lambda: FULL(2, 1).fit([[1, 0]], method="pseudolikelihood"), "no hidden units"),
-        (lambda: FULL(2, 1).to_hopfield(), "has 1"),
-        (lambda: FULL(2, 1).energy([1, 0]), "free_energy"),
-        (lambda: FULL(2).fit([[1, -1]]), "encoding='bipolar'"),
-        (lambda: FULL(2).fit([[0.3, 1]]), "binarize"),
-        (lambda: FULL(2).fit(torch.ones(0, 2)), "empty"),
-        (lambda: FULL(2).fit([[1, 0, 1]]), "shape"),
-        (lambda: FULL(2).complete([1, 0], [True, False], method="map"), "'gibbs', 'icm'"),
+        (lambda: BM(4, 60).log_prob([1, 0, 1, 0]), r"2\^60 hidden states"),
+        (lambda: BM(2, 1).fit([[1, 0]], method="pseudolikelihood"), "no hidden units"),
+        (lambda: BM(2, 1).to_hopfield(), "has 1"),
+        (lambda: BM(2, 1).energy([1, 0]), "free_energy"),
+        (lambda: BM(2).fit([[1, -1]]), "encoding='bipolar'"),
+        (lambda: BM(2).fit([[0.3, 1]]), "binarize"),
+        (lambda: BM(2).fit(torch.ones(0, 2)), "empty"),
+        (lambda: BM(2).fit([[1, 0, 1]]), "shape"),
+        (lambda: BM(2).complete([1, 0], [True, False], method="map"), "'gibbs', 'icm'"),
     ],
 )
-def test_what_cannot_be_done_is_refused_with_the_reason(call, message):
+def test_invalid_or_intractable_requests_raise_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
 
 
-@pytest.mark.parametrize("kind", [FULL, RBM])
-def test_what_follows_a_load_depends_only_on_what_was_loaded(kind, device):
+@pytest.mark.parametrize("kind", [BM, RBM])
+def test_load_state_dict_resets_the_persistent_chains(kind, device):
     data = torch.rand(30, 4) < 0.3
     used, source = (kind(4, 2, device=device).fit(data, epochs=2, progress=False) for _ in range(2))
     fresh = kind(4, 2, device=device)
@@ -236,7 +232,7 @@ def test_what_follows_a_load_depends_only_on_what_was_loaded(kind, device):
     assert torch.equal(used.weight, fresh.weight)
 
 
-@pytest.mark.parametrize("kind", [FULL, RBM])
+@pytest.mark.parametrize("kind", [BM, RBM])
 def test_a_machine_stored_with_a_bool_flag_can_be_averaged(kind):
     stored = Path(__file__).parents[1] / "io/release-0.1.0" / kind.__name__
     assigned = torch.nn.Sequential(kind(5, 2, device="meta"))
@@ -250,14 +246,14 @@ def test_a_machine_stored_with_a_bool_flag_can_be_averaged(kind):
 
 
 def test_func_grad_works_where_hidden_states_are_summed_in_blocks(device):
-    machine, v = randomised(FULL, 3, 14, device=device), torch.rand(512, 3, device=device).requires_grad_()
-    slopes = torch.func.grad(lambda v: machine(v).sum())(v)
-    torch.testing.assert_close(slopes, torch.autograd.grad(machine(v).sum(), v)[0])
+    machine, v = random_machine(BM, 3, 14, device=device), torch.rand(512, 3, device=device).requires_grad_()
+    gradient = torch.func.grad(lambda v: machine(v).sum())(v)
+    torch.testing.assert_close(gradient, torch.autograd.grad(machine(v).sum(), v)[0])
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace.*deprecated")
 @pytest.mark.parametrize("method", ["gibbs", "icm"])
-@pytest.mark.parametrize("kind", [FULL, RBM])
+@pytest.mark.parametrize("kind", [BM, RBM])
 def test_sampling_refuses_to_be_traced(kind, method):
     machine = kind(4, 2).requires_grad_(False)
     with pytest.raises(RuntimeError, match="jit.trace"):

@@ -3,11 +3,11 @@ import copy
 import numpy as np
 import pytest
 import torch
+from safetensors import safe_open
 
 import hoptorch as ht
 from helpers import outcomes, seed, share_exact
 from hoptorch.dynamics.pairwise.annealed import Modes, admm_steps
-from hoptorch.io.header import opened, read_header
 from hoptorch.rules import _unrolled
 
 
@@ -17,13 +17,13 @@ def network(patterns, update="annealed", rule="ridge", **options):
 
 
 @pytest.fixture
-def crowded(device):
+def high_load(device):
     """More patterns than greedy updates can recall, and their probes."""
     patterns = ht.random_patterns(200, 300, device=device)
     return patterns, ht.flip(patterns, 0.12)
 
 
-def plain_annealing(matrix, bias, probe, known, steps):
+def reference_annealing(matrix, bias, probe, known, steps):
     """The steps of docs/maths.md for one probe, each by a linear solve."""
     g = np.diag(matrix)
     values = np.linalg.eigvalsh(matrix / np.sqrt(np.outer(g, g)))
@@ -40,7 +40,8 @@ def plain_annealing(matrix, bias, probe, known, steps):
     return z
 
 
-def test_the_steps_are_those_of_the_formulas():
+def test_admm_steps_match_the_documented_formulas():
+    # Recall shows only signs, so the real-valued iterates have to be checked on the private function.
     patterns = np.sign(np.random.default_rng(0).random((30, 40)) - np.linspace(0.1, 0.9, 40))
     precision = np.linalg.inv(np.cov(patterns.T, bias=True) + 0.01 * np.eye(40))
     g, bias = np.diag(precision).copy(), precision @ patterns.mean(0)
@@ -51,7 +52,7 @@ def test_the_steps_are_those_of_the_formulas():
     *_, (states, _) = admm_steps(
         modes, torch.tensor(bias).float(), torch.tensor(probes).float(), torch.tensor(~known), 6
     )
-    expected = [plain_annealing(np.diag(least * g) - weight, bias, probe, known, 6) for probe in probes]
+    expected = [reference_annealing(np.diag(least * g) - weight, bias, probe, known, 6) for probe in probes]
     assert (np.abs(expected) < 0.9).any()
     np.testing.assert_allclose(states, expected, atol=2e-3)
 
@@ -64,7 +65,7 @@ def test_ridge_holds_600_digits(digits):
 
 
 @pytest.mark.parametrize(("count", "noise"), [(20, 0.3), (100, 0.3), (200, 0.2), (300, 0.3), (400, 0.2)])
-def test_it_is_no_worse_than_greedy_in_heavy_noise(digits, count, noise):
+def test_annealing_is_no_worse_than_greedy_in_heavy_noise(digits, count, noise):
     patterns = digits[:count]
     probes = ht.flip(patterns, noise)
     annealed, greedy = (share_exact(network(patterns, u)(probes), patterns) for u in ("annealed", "greedy"))
@@ -74,7 +75,7 @@ def test_it_is_no_worse_than_greedy_in_heavy_noise(digits, count, noise):
 @pytest.mark.parametrize(
     ("count", "size", "on"), [(1, 30, 0.5), (2, 30, 0.5), (200, 300, 0.5), (150, 300, 0.15)]
 )
-def test_it_suits_random_and_sparse_patterns(device, count, size, on):
+def test_annealing_recalls_random_and_sparse_patterns(device, count, size, on):
     patterns = (torch.rand(count, size) < on).to(device)
     assert share_exact(network(patterns)(ht.flip(patterns, 0.1)), patterns) >= 0.98
 
@@ -88,7 +89,7 @@ def test_a_unit_that_no_weight_decides_follows_the_probe(device, max_steps):
     assert torch.equal(network(patterns, max_steps=max_steps)(probes), patterns)
 
 
-def test_copies_of_a_pattern_count_once(device):
+def test_duplicate_patterns_count_once(device):
     patterns = ht.random_patterns(6, 24, device=device)
     assert torch.equal(
         network(torch.cat([patterns, patterns[:1].repeat(10, 1)])).weight, network(patterns).weight
@@ -101,16 +102,16 @@ def test_a_few_patterns_survive_bfloat16(device):
         assert torch.equal(network(patterns, dtype=torch.bfloat16)(ht.flip(targets, 0.1)), targets)
 
 
-def test_an_infinite_bias_decides_its_unit_and_gives_fixed_points(crowded):
-    patterns, probes = crowded
+def test_an_infinite_bias_decides_its_unit_and_gives_fixed_points(high_load):
+    patterns, probes = high_load
     net = network(patterns)
     net.bias[0] = torch.inf
     result = net.recall(probes)
     assert (result.state[:, 0] == 1).all() and (result.state.abs() == 1).all() and result.converged.all()
 
 
-def test_a_bias_under_its_flat_name_loads_beside_the_curvature(crowded):
-    patterns, probes = crowded
+def test_loading_a_state_dict_with_a_bias_key_keeps_the_curvature(high_load):
+    patterns, probes = high_load
     net = network(patterns)
     state, before = net.state_dict(), net(probes)
     state["bias"] = state["bias"].clone()
@@ -118,13 +119,13 @@ def test_a_bias_under_its_flat_name_loads_beside_the_curvature(crowded):
     assert torch.equal(net(probes), before)
 
 
-def test_an_overflow_is_named():
+def test_float16_overflow_raises_a_clear_error():
     net = network(torch.arange(784) // 5 != torch.tensor([[-1], [0], [1]])).half()
     with pytest.raises(ValueError, match="overflow torch.float16"):
         net(torch.ones(784))
 
 
-def test_it_completes_half_of_400_digits_and_keeps_what_is_known(digits):
+def test_annealing_completes_half_of_400_digits_and_keeps_known_units(digits):
     patterns = digits[:400]
     probes, known = ht.occlude(patterns, "bottom")
     net = network(patterns)
@@ -141,8 +142,8 @@ def test_a_few_wrong_known_units_do_not_drag_the_rest_away(digits):
     assert share_exact(network(patterns)(probes, known), torch.where(known, probes, patterns)) > 0.9
 
 
-def test_probes_that_come_back_do_so_in_any_batch_and_on_any_back_end(crowded, backends):
-    patterns, probes = crowded
+def test_recall_succeeds_in_any_batch_and_on_any_back_end(high_load, backends):
+    patterns, probes = high_load
     for backend in backends:
         net = network(patterns, backend=backend)
         assert share_exact(net(probes.repeat(20, 1)), patterns.repeat(20, 1)) > 0.95
@@ -150,8 +151,8 @@ def test_probes_that_come_back_do_so_in_any_batch_and_on_any_back_end(crowded, b
 
 
 @pytest.mark.parametrize("max_steps", [0, 1, 2, 7, 100, 10**12])
-def test_the_outcome_and_the_trace_are_true(crowded, max_steps):
-    patterns, probes = crowded
+def test_converged_steps_and_trace_agree_with_the_states(high_load, max_steps):
+    patterns, probes = high_load
     net, probes = network(patterns), torch.cat([patterns[:1], probes, ht.flip(patterns, 0.5)])
     result = net.recall(probes, max_steps=max_steps, trace=True)
     fields = result.state.double() @ net.weight.double() + net.bias
@@ -163,32 +164,37 @@ def test_the_outcome_and_the_trace_are_true(crowded, max_steps):
     assert outcomes(result) == outcomes(net.recall(probes, max_steps=max_steps))
 
 
-def test_recall_follows_the_weights_and_never_reads_the_patterns(crowded):
-    patterns, probes = crowded
+def test_recall_follows_the_weights_and_never_reads_the_patterns(high_load):
+    patterns, probes = high_load
     net, other = network(patterns), network(-patterns.flip(1))
     assert share_exact(network(patterns, "greedy")(probes), patterns) < 0.8
     assert share_exact(other(probes), patterns) == 0
-    for name in ("weight", "bias", "curvature"):
-        getattr(other.synapses, name).data.copy_(getattr(net.synapses, name))
+    # Copy everything but the patterns. A state_dict shares its memory with the module.
+    source = net.state_dict()
+    for key, tensor in other.state_dict().items():
+        if key.endswith(("weight", "bias", "curvature")):
+            tensor.data.copy_(source[key])
+    assert torch.equal(other.patterns, -patterns.flip(1))
     assert share_exact(other(probes), patterns) > 0.95
     other.weight, other.bias = net.weight / 1024, net.bias / 1024  # the same energy, in other units
     assert torch.equal(other(probes), net(probes))
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
-def test_it_survives_other_dtypes_and_a_file(crowded, dtype, tmp_path):
-    patterns, probes = crowded
+def test_annealing_works_in_other_dtypes_and_after_save_and_load(high_load, dtype, tmp_path):
+    patterns, probes = high_load
     net = network(patterns).to(dtype)
     ht.save(net, tmp_path / "net.safetensors")
-    with opened(tmp_path / "net.safetensors", "pt") as file:
-        assert file.metadata()["version"] == "2" and read_header(file).shapes["curvature"] == (300,)
+    with safe_open(tmp_path / "net.safetensors", "pt") as file:
+        assert file.metadata()["version"] == "2"
+        assert file.get_slice("curvature").get_shape() == [300]
     greedy = network(patterns, "greedy").to(dtype)
     assert share_exact(net(probes), patterns) > max(share_exact(greedy(probes), patterns), 0.8)
     assert torch.equal(ht.load(tmp_path / "net.safetensors", net.device)(probes), net(probes))
 
 
-def test_what_cannot_anneal_is_refused_with_the_cure(crowded):
-    patterns, probes = crowded
+def test_weights_that_cannot_anneal_raise_an_error_with_advice(high_load):
+    patterns, probes = high_load
     for rule in ("hebbian", "projection", lambda patterns: patterns.T @ patterns):
         with pytest.raises(ValueError, match="rule does not give; use rule='ridge' or rule='denoising'"):
             network(patterns, rule=rule)
@@ -228,7 +234,7 @@ def test_denoising_keeps_ridge_weights_that_are_good_enough(digits):
     assert torch.equal(network(digits[:50], rule="denoising").weight, network(digits[:50]).weight)
 
 
-def test_the_gradient_of_a_solve_is_autograd_s(monkeypatch):
+def test_the_linear_solve_gradient_matches_autograd(monkeypatch):
     monkeypatch.setattr(_unrolled, "_CLIPPED_FRACTION", 0)
     root, rhs, upstream = torch.randn(6, 9), torch.randn(3, 6, requires_grad=True), torch.randn(3, 6)
     matrix = (root @ root.T).requires_grad_()

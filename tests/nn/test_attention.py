@@ -11,7 +11,7 @@ SEPARATIONS = ["softmax", "sparsemax", "entmax15", "max"]
 close = torch.testing.assert_close
 
 
-def pair(device, **options):
+def matching_layers(device, **options):
     theirs = nn.MultiheadAttention(12, 3, device=device, dtype=torch.float64, **options)
     for parameter in theirs.parameters():
         nn.init.normal_(parameter, std=0.4)
@@ -25,10 +25,10 @@ def pair(device, **options):
 @pytest.mark.parametrize("options", [{}, {"bias": False}, {"kdim": 5, "vdim": 7}], ids=str)
 @pytest.mark.parametrize("batch_first", [True, False])
 def test_one_softmax_step_is_multihead_attention(options, batch_first, device):
-    ours, theirs = pair(device, batch_first=batch_first, **options)
+    ours, theirs = matching_layers(device, batch_first=batch_first, **options)
     sizes = [(4, 12), (6, theirs.kdim), (6, theirs.vdim)]
     inputs = [torch.randn(2, *size, dtype=torch.float64, device=device).requires_grad_() for size in sizes]
-    lone = [tensor[1] for tensor in inputs]
+    unbatched = [tensor[1] for tensor in inputs]
     inputs = inputs if batch_first else [tensor.transpose(0, 1) for tensor in inputs]
     padding = torch.arange(6, device=device) >= torch.tensor([[6], [3]], device=device)
     causal = torch.ones(4, 6, dtype=torch.bool, device=device).triu(1)
@@ -43,13 +43,13 @@ def test_one_softmax_step_is_multihead_attention(options, batch_first, device):
             parameters = [parameter for _, parameter in sorted(module.named_parameters())]
             results.append((output, weights, torch.autograd.grad(output.square().sum(), inputs + parameters)))
         close(*results)
-    close(ours(*lone, padding[1]), theirs(*lone, padding[1]))
+    close(ours(*unbatched, padding[1]), theirs(*unbatched, padding[1]))
     for need in (True, False):
         close(ours(*inputs, need_weights=need, is_causal=True), theirs(*inputs, None, need, causal))
 
 
 @pytest.mark.parametrize("learn", [False, True])
-def test_more_steps_are_the_formula_head_by_head(learn, device):
+def test_several_steps_match_the_formula_for_each_head(learn, device):
     options = {"beta": [0.5, 2.0], "learn_beta": learn, "steps": 3, "bias": False, "layer_norm": True}
     layer, x = HopfieldAttention(6, 2, device=device, **options), torch.randn(5, 6, device=device)
     q, k, v = (nn.functional.layer_norm(x, (6,)) @ layer.in_proj_weight.T).chunk(3, 1)
@@ -64,11 +64,9 @@ def test_more_steps_are_the_formula_head_by_head(learn, device):
     assert layer.beta.requires_grad == learn
 
 
-def test_a_tolerance_stops_each_query_alone(device):
-    layer, x = (
-        HopfieldAttention(8, 2, steps=6, tolerance=0.3, device=device),
-        torch.randn(6, 5, 8, device=device),
-    )
+def test_tolerance_stops_each_query_independently(device):
+    layer = HopfieldAttention(8, 2, steps=6, tolerance=0.3, device=device)
+    x = torch.randn(6, 5, 8, device=device)
     whole = layer(x, x, x)[0]
     close(torch.stack([layer(row, row, row)[0] for row in x]), whole)
     layer.tolerance = None
@@ -115,7 +113,7 @@ def test_dropout_is_for_training_only(device):
 
 @pytest.mark.filterwarnings("ignore:.*nested")
 @pytest.mark.parametrize("steps", [1, 3])
-def test_it_serves_in_a_transformer_and_eval_mode_does_not_bypass_it(steps, device):
+def test_the_layer_works_in_a_transformer_and_eval_mode_does_not_bypass_it(steps, device):
     theirs = nn.Transformer(8, 2, 2, 1, 16, dropout=0, batch_first=True, device=device)
     ours = copy.deepcopy(theirs)
     for layer in [*ours.encoder.layers, *ours.decoder.layers]:
@@ -135,15 +133,17 @@ def test_it_serves_in_a_transformer_and_eval_mode_does_not_bypass_it(steps, devi
 @pytest.mark.parametrize("batch_first", [True, False])
 @pytest.mark.parametrize("bias", [True, False])
 @pytest.mark.parametrize("kind", [nn.TransformerEncoderLayer, nn.TransformerDecoderLayer])
-def test_from_attention_takes_the_place_of_a_layers_own(kind, bias, batch_first, device):
+def test_from_attention_replaces_a_transformer_layers_attention(kind, bias, batch_first, device):
     theirs = kind(8, 2, 16, 0.3, batch_first=batch_first, bias=bias, device=device, dtype=torch.float64)
     for module in theirs.modules():
-        if isinstance(module, nn.Dropout):  # its draws follow the strides; the attention's own dropout stays
+        # The masks of nn.Dropout depend on memory layout, so turn them off. Attention dropout stays on.
+        if isinstance(module, nn.Dropout):
             module.p = 0
     ours = copy.deepcopy(theirs)
     for name in {"self_attn", "multihead_attn"} & set(dir(ours)):
         setattr(ours, name, HopfieldAttention.from_attention(getattr(ours, name)))
-    x, memory = torch.randn(2, 4, 4, 8, device=device, dtype=torch.float64)  # no shape betrays the layout
+    # The batch size equals the length, so that a wrong layout gives wrong values and no shape error.
+    x, memory = torch.randn(2, 4, 4, 8, device=device, dtype=torch.float64)
     padding = torch.arange(4, device=device) >= torch.tensor([[4], [2], [3], [1]], device=device)
     causal = torch.ones(4, 4, dtype=torch.bool, device=device).triu(1)
     encoder = kind is nn.TransformerEncoderLayer
@@ -161,7 +161,7 @@ def test_from_attention_takes_the_place_of_a_layers_own(kind, bias, batch_first,
         close(*outputs)
 
 
-def test_from_attention_keeps_the_mode_and_what_is_frozen_and_adds_what_is_asked(device):
+def test_from_attention_keeps_mode_and_frozen_parameters_and_applies_options(device):
     source = nn.MultiheadAttention(8, 2, kdim=3, vdim=5, device=device).eval()
     source.out_proj.requires_grad_(False)
     layer = HopfieldAttention.from_attention(source, beta=[0.5, 4.0], learn_beta=True, layer_norm=True)
@@ -179,7 +179,7 @@ def test_from_attention_keeps_the_mode_and_what_is_frozen_and_adds_what_is_asked
         HopfieldAttention.from_attention(nn.TransformerEncoderLayer(8, 2))
 
 
-def test_mistakes_name_the_shapes():
+def test_invalid_arguments_raise_clear_errors():
     x, layer = torch.randn(2, 3, 4), HopfieldAttention(4)
     for call, message in [
         (lambda: HopfieldAttention(5, 2), "multiple of num_heads"),

@@ -20,10 +20,8 @@ def train(model, batch, steps):
 
 
 def test_pooling_ignores_order_and_padding(device):
-    pool, items = (
-        HopfieldPooling(8, 2, num_queries=3, steps=2, device=device),
-        torch.randn(2, 6, 8, device=device),
-    )
+    pool = HopfieldPooling(8, 2, num_queries=3, steps=2, device=device)
+    items = torch.randn(2, 6, 8, device=device)
     padding = torch.arange(6, device=device) >= torch.tensor([[6], [2]], device=device)
     pooled = pool(items.masked_fill(padding[..., None], torch.nan), padding)
     assert pooled.shape == (2, 24)
@@ -33,7 +31,7 @@ def test_pooling_ignores_order_and_padding(device):
 
 
 @pytest.mark.parametrize("count", [3, 5])
-def test_sequence_first_pooling_and_lookup_are_the_batch_first_ones(count, device):
+def test_sequence_first_pooling_and_lookup_match_batch_first(count, device):
     options = {"beta": [0.5, 4.0], "steps": 2, "device": device}
     pool, lookup = HopfieldPooling(8, 2, num_queries=3, **options), HopfieldLookup(8, 5, 2, **options)
     other_pool = HopfieldPooling(8, 2, num_queries=3, batch_first=False, **options)
@@ -58,7 +56,7 @@ def test_pooling_learns_to_find_one_item_in_a_set_with_its_defaults(device):
     assert train(nn.Sequential(HopfieldPooling(8), nn.Linear(8, 2)).to(device), batch, 150) > 0.9
 
 
-def test_lookup_learns_what_no_linear_layer_can_with_its_defaults(device):
+def test_lookup_learns_xor_with_its_defaults(device):
     def batch():
         points = torch.randn(256, 4, device=device)
         return points, (points[:, 0] * points[:, 1] > 0).long()
@@ -66,7 +64,7 @@ def test_lookup_learns_what_no_linear_layer_can_with_its_defaults(device):
     assert train(nn.Sequential(HopfieldLookup(4, 16), nn.Linear(4, 2)).to(device), batch, 200) > 0.9
 
 
-def test_lookup_treats_each_input_alone(device):
+def test_lookup_treats_each_input_independently(device):
     lookup, x = HopfieldLookup(8, 5, 2, kdim=3, vdim=4, device=device), torch.randn(2, 3, 8, device=device)
     close(lookup(x)[1, 2], lookup(x[1, 2]))
     close(lookup.association(x)[1, 2], lookup.association(x[1, 2]))
@@ -79,11 +77,11 @@ def test_gradcheck(layer):
 
 
 @pytest.mark.parametrize(
-    ("options", "values", "slopes"),
+    ("options", "values", "gradients"),
     [({}, [-1, -1, 1, 1], [1, 2, 3, 4]), ({"encoding": "binary", "clip": 1}, [0, 0, 1, 1], [0, 2, 3, 0])],
 )
-def test_binarize(options, values, slopes):
+def test_binarize(options, values, gradients):
     x = torch.tensor([-3e8, -0.1, 0, 2.5], requires_grad=True)
     y = Binarize(**options)(x)
     y.backward(torch.tensor([1.0, 2, 3, 4]))
-    assert (y.tolist(), x.grad.tolist()) == (values, slopes)
+    assert (y.tolist(), x.grad.tolist()) == (values, gradients)

@@ -23,7 +23,7 @@ BETA = [0.5, 4.0]
 
 
 class SelfAttention(HopfieldAttention):
-    """Takes one input, as the others do, and makes a padding mask of it."""
+    """Self-attention with one input, like the other modules here. It derives a padding mask from it."""
 
     def forward(self, x):
         padding = x[..., 0] > 0.7
@@ -48,8 +48,8 @@ def build(request):
     return MODULES[request.param]
 
 
-def learnt(module):
-    """``module`` with a state that no constructor gives."""
+def perturbed(module):
+    """Change ``module``'s state, so that it differs from that of any newly built module."""
     if hasattr(module, "fit"):
         module.fit(torch.rand(20, 8) < 0.3, epochs=2, progress=False)
     with torch.no_grad():
@@ -60,7 +60,7 @@ def learnt(module):
 
 @pytest.fixture
 def module(build, device):
-    return learnt(build(device=device))
+    return perturbed(build(device=device))
 
 
 @pytest.fixture
@@ -68,8 +68,8 @@ def x(device):
     return torch.rand(3, 4, 8, device=device)
 
 
-def emptied(build, device):
-    """Built on the meta device, then given memory that is surely wrong."""
+def uninitialized(build, device):
+    """Build a module on the meta device, move it to ``device``, and fill its tensors with NaN."""
     with torch.device("meta"):
         module = build()
     module.to_empty(device=device)
@@ -84,7 +84,7 @@ def assert_same(one, other, x):
 
 
 def test_a_load_restores_a_module_from_the_meta_device(build, module, x):
-    filled, assigned = emptied(build, x.device), build(device="meta")
+    filled, assigned = uninitialized(build, x.device), build(device="meta")
     filled.load_state_dict(module.state_dict())
     assigned.load_state_dict(module.state_dict(), assign=True)
     assert_same(filled, module, x)
@@ -98,14 +98,14 @@ def test_a_pickle_that_held_beta_in_a_buffer_survives_to_empty():
     )
 
 
-def test_a_distributed_checkpoint_restores_it_in_place(build, module, x, tmp_path):
+def test_a_distributed_checkpoint_restores_a_module_in_place(build, module, x, tmp_path):
     dcp.save(module.state_dict(), checkpoint_id=tmp_path)
-    loaded = emptied(build, x.device)
+    loaded = uninitialized(build, x.device)
     dcp.load(loaded.state_dict(), checkpoint_id=tmp_path)
     assert_same(loaded, module, x)
 
 
-def test_from_pretrained_restores_it(x, tmp_path):
+def test_from_pretrained_restores_every_module(x, tmp_path):
     import transformers
 
     class Config(transformers.PretrainedConfig):
@@ -125,16 +125,16 @@ def test_from_pretrained_restores_it(x, tmp_path):
 
     model = Model(Config()).to(x.device)
     for part in model.parts:
-        learnt(part)
+        perturbed(part)
     model.save_pretrained(tmp_path)
     for loaded, part in zip(Model.from_pretrained(tmp_path).to(x.device).parts, model.parts, strict=True):
         assert_same(loaded, part, x)
 
 
-def test_reset_parameters_is_the_constructor(build, module, x):
+def test_reset_parameters_matches_the_constructor(build, module, x):
     torch.manual_seed(1)
     fresh = build(device=x.device)
-    for used in (module, emptied(build, x.device)):
+    for used in (module, uninitialized(build, x.device)):
         torch.manual_seed(1)
         used.reset_parameters()
         assert_same(used, fresh, x)
@@ -142,13 +142,13 @@ def test_reset_parameters_is_the_constructor(build, module, x):
 
 @pytest.mark.parametrize("use_buffers", [False, True])
 @pytest.mark.parametrize("ema", [None, get_ema_multi_avg_fn(0.5)], ids=["swa", "ema"])
-def test_an_average_is_the_module_with_the_mean_parameters(build, ema, use_buffers, x):
+def test_averaged_model_matches_a_module_with_the_mean_parameters(build, ema, use_buffers, x):
     source, expected = build(device=x.device), build(device=x.device)
     first = copy.deepcopy(source.state_dict())
     average = AveragedModel(source, multi_avg_fn=ema, use_buffers=use_buffers)
     average.update_parameters(source)
     average(x)
-    average.update_parameters(learnt(source))
+    average.update_parameters(perturbed(source))
     expected.load_state_dict({name: (first[name] + last) / 2 for name, last in source.state_dict().items()})
     close(average(x), expected(x))
     assert getattr(average.module, "trained", True)
@@ -171,13 +171,13 @@ def test_vmap_and_per_sample_gradients_match_a_loop(module, x):
         expected = torch.autograd.grad(
             loss(parameters, sample), [*parameters.values(), sample], materialize_grads=True
         )
-        found = [slopes[index] for slopes in (*to_parameters.values(), to_samples)]
+        found = [gradients[index] for gradients in (*to_parameters.values(), to_samples)]
         close(found, list(expected))
 
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_an_ensemble_runs_under_vmap(build, x):
-    members = [learnt(build(device=x.device)) for _ in range(2)]
+    members = [perturbed(build(device=x.device)) for _ in range(2)]
     run = torch.vmap(lambda *state: torch.func.functional_call(members[0], state, x))
     close(run(*torch.func.stack_module_state(members)), torch.stack([member(x) for member in members]))
 
