@@ -1,90 +1,124 @@
-"""The cases that speed.py times."""
+"""The cases that speed.py times. To add one, add a public method to ``Cases``."""
 
-import dataclasses
 import itertools
+import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-import baselines
+import rivals
 import torch
-from baselines import Recaller
+from rivals import Method
 from torch import Tensor
 
 import hoptorch as ht
+from hoptorch.cli.check import baselines
 
-Quality = Callable[[Tensor], float]  # of a result, with 1 for the best
-
-
-def mean_overlap(targets: Tensor) -> Quality:
-    return lambda states: ht.overlap(states.to(targets.device) > 0, targets).mean().item()
+Quality = Callable[[Tensor], float]
+"""A function that scores a method's result. The best score is 1."""
 
 
-def share_found(targets: Tensor, patterns: Tensor) -> Quality:
-    """Of states, or of the indices that a search gives."""
+@dataclass
+class RecallCase:
+    """Several methods that are given the same probes, and must recall them equally well.
 
-    def quality(result: Tensor) -> float:
-        states = result if result.is_floating_point() else patterns[result[:, 0]]
-        return ((states - targets).abs().amax(1) < 0.1).float().mean().item()
-
-    return quality
-
-
-def shifted_digits(count: int, root: Path | None) -> Tensor:
-    """MNIST's test digits in [0, 1], and then copies that are shifted by a pixel, and by more if need be."""
-    few = count <= 12_000  # then the digits in the package will do
-    images = (ht.datasets.sample_digits() if few else ht.datasets.mnist(root, train=False)).images / 255
-    shifts = sorted(itertools.product(range(-4, 5), repeat=2), key=lambda s: s[0] ** 2 + s[1] ** 2)
-    copies = [images.roll(shift, (1, 2)) for shift in shifts[: -(-count // len(images))]]
-    return torch.cat(copies)[:count].flatten(1)
-
-
-@dataclasses.dataclass
-class Case:
-    """``rivals`` are built only when their turn comes. The yardstick is ``probes @ matrix``."""
+    Attributes:
+        title: The heading of the case's table.
+        probes: The input of every method.
+        quality: Scores each method's result.
+        matrix: Times are also reported as multiples of the time of ``probes @ matrix``.
+        ours: hoptorch's methods, by name.
+        rivals: For each other method, a function that builds it. It is called just before the method is
+            timed, so that a library which is not installed can be skipped.
+    """
 
     title: str
     probes: Tensor
     quality: Quality
     matrix: Tensor
-    ours: dict[str, Recaller]
-    rivals: dict[str, Callable[[], Recaller]]
+    ours: dict[str, Method]
+    rivals: dict[str, Callable[[], Method]] = field(default_factory=dict)
+
+
+@dataclass
+class StepCase:
+    """One step of a loop, in plain torch and in hoptorch. The steps must give the same output.
+
+    A step takes no arguments and may keep state between calls, as one that stores and then looks up does.
+    With plain torch first, the "× first row" column is hoptorch's median time over that of plain torch.
+
+    Attributes:
+        title: The heading of the case's table.
+        input_description: Printed after the title.
+        batch_size: The number of inputs that one step handles.
+        steps: The step functions, by name.
+        calls: How many calls of each step to time. Set it if the steps keep state, so that they all go
+            through the same states. By default, each step is repeated for a fixed time.
+    """
+
+    title: str
+    input_description: str
+    batch_size: int
+    steps: dict[str, Callable[[], Tensor]]
+    calls: int | None = None
+
+
+def mean_overlap(targets: Tensor) -> Quality:
+    """Score states by their mean overlap with the ``targets``."""
+    return lambda states: ht.overlap(states.to(targets.device) > 0, targets).mean().item()
+
+
+def fraction_found(targets: Tensor, patterns: Tensor) -> Quality:
+    """Score states, or a search's indices into ``patterns``, by the fraction that match their target."""
+
+    def quality(result: Tensor) -> float:
+        states = result if result.is_floating_point() else patterns[result[:, 0]]
+        largest_errors = (states - targets).abs().amax(1)
+        return (largest_errors < 0.1).float().mean().item()
+
+    return quality
+
+
+def shifted_digits(count: int, root: Path | None) -> Tensor:
+    """Return ``count`` flat digits in [0, 1]: the originals, then copies shifted by ever more pixels.
+
+    The originals are MNIST's test set, or for a small ``count`` the digits that come with hoptorch.
+    """
+    digits = ht.datasets.sample_digits() if count <= 12_000 else ht.datasets.mnist(root, train=False)
+    images = digits.images / 255
+    shifts = sorted(itertools.product(range(-4, 5), repeat=2), key=lambda xy: xy[0] ** 2 + xy[1] ** 2)
+    copies_needed = math.ceil(count / len(images))
+    copies = [images.roll(shift, (1, 2)) for shift in shifts[:copies_needed]]
+    return torch.cat(copies)[:count].flatten(1)
+
+
+def nearest_searches(memory: ht.Memory) -> dict[str, Method]:
+    def search(probes: Tensor, k: int) -> Tensor:
+        return memory.nearest(probes, k).index
+
+    return {f"nearest, k = {k}": partial(search, k=k) for k in (1, 10)}
 
 
 class Cases:
-    """Each public method makes a case, with every size divided by ``shrink``."""
+    """Each public method builds a case or a list of cases, and its name is a choice for ``--cases``.
+
+    Every size is divided by ``shrink``. ``data`` is the folder for MNIST.
+    """
 
     def __init__(self, device: torch.device, shrink: int, data: Path | None = None) -> None:
-        self._device, self._shrink, self._data = device, shrink, data
+        self._device = device
+        self._shrink = shrink
+        self._data = data
 
-    def _noisy(self, patterns: Tensor, count: int) -> tuple[Tensor, Quality]:
-        targets = patterns[torch.arange(max(1, count // self._shrink)) % len(patterns)]
-        return ht.flip(targets, 0.1), mean_overlap(targets)
-
-    def _random(self, count: int, size: int) -> Tensor:
-        return ht.random_patterns(max(2, count // self._shrink), size // self._shrink, device=self._device)
-
-    def _network(self, patterns: Tensor, **options: object) -> ht.HopfieldNetwork:
-        options = {"check_capacity": False, "device": self._device, **options}
-        return ht.HopfieldNetwork(patterns.shape[1], **options).store(patterns)
-
-    def _hebb(self, size: int, count: int, probes: int, update: str = "async") -> tuple[Case, Tensor]:
-        patterns = self._random(count, size)
-        weight = ht.rules.Hebbian()(patterns)
-        textbook = baselines.textbook_async if update == "async" else baselines.textbook_sync
-        ours, rivals = (
-            {"hoptorch": self._network(patterns, update=update)},
-            {"textbook": lambda: textbook(weight)},
-        )
-        return Case(f"Hebb, {update}", *self._noisy(patterns, probes), weight, ours, rivals), patterns
-
-    def hebb(self) -> Case:
-        case, patterns = self._hebb(1024, 100, 4096)
-        plain = self._network(patterns)
+    def hebb(self) -> RecallCase:
+        patterns = self._random_patterns(count=100, units=1024)
+        case = self._hebb_case(patterns, probe_count=4096)
+        net = self._network(patterns)
 
         def without_onednn(probes: Tensor) -> Tensor:
             with torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
-                return plain(probes)
+                return net(probes)
 
         case.ours |= {
             "hoptorch, random order": self._network(patterns, order="random"),
@@ -92,116 +126,175 @@ class Cases:
             "hoptorch, torch": self._network(patterns, backend="torch"),
         }
         case.rivals |= {
-            "dwave-samplers": lambda: baselines.dwave(case.matrix),
-            "hopfieldkit": lambda: baselines.hopfieldkit(patterns),
+            "dwave-samplers": lambda: rivals.dwave(case.matrix),
+            "hopfieldkit": lambda: rivals.hopfieldkit(patterns),
         }
         return case
 
-    def sync(self) -> Case:
-        return self._hebb(784, 40, 10_000, "sync")[0]
+    def sync(self) -> RecallCase:
+        return self._hebb_case(self._random_patterns(count=40, units=784), probe_count=10_000, update="sync")
 
-    def large(self) -> Case:
-        return self._hebb(4096, 400, 1024)[0]
+    def large(self) -> RecallCase:
+        return self._hebb_case(self._random_patterns(count=400, units=4096), probe_count=1024)
 
-    def single(self) -> Case:
-        case, patterns = self._hebb(1024, 100, 1)
-        case.rivals["hopfieldkit"] = lambda: baselines.hopfieldkit(patterns)
+    def single(self) -> RecallCase:
+        patterns = self._random_patterns(count=100, units=1024)
+        case = self._hebb_case(patterns, probe_count=1)
+        case.rivals["hopfieldkit"] = lambda: rivals.hopfieldkit(patterns)
         return case
 
-    def ridge(self) -> Case:
-        digits = (
-            ht.binarize(ht.datasets.sample_digits().images[: 300 // self._shrink]).flatten(1).to(self._device)
-        )
-        updates = ("async", "greedy", "annealed")
-        ours = {f"hoptorch, {u}": self._network(digits, rule="ridge", update=u) for u in updates}
-        weight, bias = ours["hoptorch, async"].weight, ours["hoptorch, async"].bias
-        rivals = {"textbook": lambda: baselines.textbook_async(weight, bias)}
-        return Case("ridge, digits", *self._noisy(digits, 10_000), weight, ours, rivals)
+    def ridge(self) -> RecallCase:
+        digits = self._binary_digits(300)
+        ours = {
+            f"hoptorch, {update}": self._network(digits, rule="ridge", update=update)
+            for update in ("async", "greedy", "annealed")
+        }
+        net = ours["hoptorch, async"]
+        textbook = partial(baselines.async_recall, weight=net.weight, bias=net.bias)
+        probes, quality = self._noisy_probes(digits, 10_000)
+        return RecallCase("ridge, digits", probes, quality, net.weight, ours, {"textbook": lambda: textbook})
 
-    def gibbs(self) -> Case:
-        patterns = self._random(100, 1024)
+    def gibbs(self) -> RecallCase:
+        patterns = self._random_patterns(count=100, units=1024)
         rule = ht.rules.Hebbian("neurons")
-        net, weight = self._network(patterns, rule=rule), rule(patterns)
-        ours = {"hoptorch": lambda starts: net.sample(starts, temperature=0.5, sweeps=10)}
-        rivals = {"dwave-samplers": lambda: baselines.dwave(weight, [0.5] * 10)}
-        return Case("Gibbs, 10 sweeps at T = 0.5", *self._noisy(patterns, 1024), weight, ours, rivals)
+        net = self._network(patterns, rule=rule)
+        weight = rule(patterns)
+        starts, quality = self._noisy_probes(patterns, 1024)
+        ours = {"hoptorch": partial(net.sample, temperature=0.5, sweeps=10)}
+        others = {"dwave-samplers": lambda: rivals.dwave(weight, [0.5] * 10)}
+        return RecallCase("Gibbs, 10 sweeps at T = 0.5", starts, quality, weight, ours, others)
 
-    def _annealing(self, size: int, density: float) -> Case:
-        """A spin glass with couplings of ±1. The quality is the energy, as a share of a chain's lowest."""
-        size, temperatures = size // self._shrink, torch.logspace(0.5, -1, 1000 // self._shrink)
-        upper = (ht.random_patterns(size, size) * (torch.rand(size, size) < density)).triu(1)
+    def annealing(self) -> RecallCase:
+        return self._annealing_case(units=800, density=0.06)
+
+    def annealing_sparse(self) -> RecallCase:
+        return self._annealing_case(units=2000, density=0.01)
+
+    def dense(self) -> RecallCase:
+        digits = self._binary_digits(2000)
+        memory = ht.DenseMemory(784, degree=30, device=self._device).store(digits)
+        probes, quality = self._noisy_probes(digits, 2000)
+        return RecallCase("dense, degree 30, digits", probes, quality, digits.T, {"hoptorch": memory})
+
+    def graded(self) -> RecallCase:
+        patterns = self._random_patterns(count=100, units=1024)
+        net = ht.GradedNetwork(patterns.shape[1], device=self._device).store(patterns)
+        probes, quality = self._noisy_probes(patterns, 1000)
+        unconverged = 1 - net.recall(probes).converged.float().mean()
+        title = f"graded, {unconverged:.1%} unconverged"
+        return RecallCase(title, probes, quality, ht.rules.Hebbian()(patterns), {"hoptorch": net})
+
+    def bayesian(self) -> RecallCase:
+        return self._bayesian_case("Bayesian, digits", digits=True)
+
+    def bayesian_random(self) -> RecallCase:
+        return self._bayesian_case("Bayesian, random patterns", digits=False)
+
+    def modern(self) -> RecallCase:
+        return self._modern_case("modern, digits", digits=True)
+
+    def modern_random(self) -> RecallCase:
+        return self._modern_case("modern, random patterns", digits=False)
+
+    def attention(self) -> list[StepCase]:
+        """Self-attention that returns no weights, with the same parameters as ``nn.MultiheadAttention``."""
+        x = torch.randn(16, 512 // self._shrink, 256, device=self._device)
+        theirs = torch.nn.MultiheadAttention(256, 8, batch_first=True, device=self._device)
+        ours = ht.nn.HopfieldAttention(256, 8, device=self._device)
+        ours.load_state_dict(theirs.state_dict())
+
+        def step(module: torch.nn.Module, training: bool) -> Tensor:
+            with torch.set_grad_enabled(training):
+                output, _ = module.train(training)(x, x, x, need_weights=False)
+            if training:
+                output.sum().backward()
+            return output.detach()
+
+        def case(title: str, training: bool) -> StepCase:
+            steps = {
+                "MultiheadAttention": partial(step, theirs, training),
+                "HopfieldAttention": partial(step, ours, training),
+            }
+            return StepCase(title, f"{tuple(x.shape)}, 8 heads", len(x), steps)
+
+        return [
+            case("attention, inference", training=False),
+            case("attention, forward and backward", training=True),
+        ]
+
+    def _hebb_case(self, patterns: Tensor, probe_count: int, update: str = "async") -> RecallCase:
+        weight = ht.rules.Hebbian()(patterns)
+        textbook = baselines.async_recall if update == "async" else baselines.sync_recall
+        ours = {"hoptorch": self._network(patterns, update=update)}
+        others = {"textbook": lambda: partial(textbook, weight=weight)}
+        probes, quality = self._noisy_probes(patterns, probe_count)
+        return RecallCase(f"Hebb, {update}", probes, quality, weight, ours, others)
+
+    def _annealing_case(self, units: int, density: float) -> RecallCase:
+        """Simulated annealing of a spin glass in which a fraction ``density`` of the couplings are ±1.
+
+        The quality is the chains' mean energy, as a fraction of the lowest that a trial run reached.
+        """
+        units //= self._shrink
+        signs = ht.random_patterns(units, units)
+        is_coupled = torch.rand(units, units) < density
+        upper = (signs * is_coupled).triu(1)
         net = ht.HopfieldNetwork.from_weights((upper + upper.T).to(self._device))
-        temperatures *= (size * density) ** 0.5 / 2
-        starts = ht.random_patterns(64, size, device=self._device)
+
+        typical_field = (units * density) ** 0.5
+        temperatures = torch.logspace(0.5, -1, 1000 // self._shrink) * (typical_field / 2)
+        starts = ht.random_patterns(64, units, device=self._device)
         anneal = partial(net.sample, temperature=temperatures)
-        lowest = net.energy(anneal(starts)).min()
+        lowest_energy = net.energy(anneal(starts)).min()
 
         def quality(states: Tensor) -> float:
-            return (net.energy(states.to(starts)).mean() / lowest).item()
+            return (net.energy(states.to(starts)).mean() / lowest_energy).item()
 
-        rivals = {"dwave-samplers": lambda: baselines.dwave(net.weight, temperatures.tolist())}
+        others = {"dwave-samplers": lambda: rivals.dwave(net.weight, temperatures.tolist())}
         title = f"annealing, {density:.0%} of pairs coupled"
-        return Case(title, starts, quality, net.weight, {"hoptorch": anneal}, rivals)
+        return RecallCase(title, starts, quality, net.weight, {"hoptorch": anneal}, others)
 
-    def annealing(self) -> Case:
-        return self._annealing(800, 0.06)
+    def _bayesian_case(self, title: str, digits: bool) -> RecallCase:
+        grey, target_indices = self._search_data(digits)
+        patterns = ht.binarize(grey)
+        targets = patterns[target_indices]
+        probes = ht.flip(targets, 0.1)
+        memory = ht.BayesianMemory(784, device=self._device).store(patterns)
+        ours = {"hoptorch": memory} | nearest_searches(memory)
+        others = {f"faiss, k = {k}": partial(rivals.faiss_binary, patterns, probes, k) for k in (1, 10)}
+        return RecallCase(title, probes, fraction_found(targets, patterns), patterns.T, ours, others)
 
-    def annealing_sparse(self) -> Case:
-        return self._annealing(2000, 0.01)
+    def _modern_case(self, title: str, digits: bool) -> RecallCase:
+        patterns, target_indices = self._search_data(digits)
+        targets = patterns[target_indices]
+        probes = targets + 0.3 * torch.randn_like(targets)
+        ours = {}
+        for separation in ("softmax", "max", "sparsemax", "entmax15"):
+            memory = ht.ModernHopfield(784, separation=separation, device=self._device)
+            ours[f"hoptorch, {separation}"] = memory.store(patterns)
+        ours |= nearest_searches(ours["hoptorch, softmax"])
+        others = {f"faiss, k = {k}": partial(rivals.faiss_flat, patterns, k) for k in (1, 10)}
+        return RecallCase(title, probes, fraction_found(targets, patterns), patterns.T, ours, others)
 
-    def dense(self) -> Case:
-        digits = ht.binarize(ht.datasets.sample_digits().images[: 2000 // self._shrink])
-        digits = digits.flatten(1).to(self._device)
-        ours = {"hoptorch": ht.DenseMemory(784, degree=30, device=self._device).store(digits)}
-        return Case("dense, degree 30, digits", *self._noisy(digits, 2000), digits.T, ours, {})
-
-    def graded(self) -> Case:
-        patterns = self._random(100, 1024)
-        net = ht.GradedNetwork(patterns.shape[1], device=self._device).store(patterns)
-        probes, quality = self._noisy(patterns, 1000)
-        title = f"graded, {1 - net.recall(probes).converged.float().mean():.1%} unconverged"
-        return Case(title, probes, quality, ht.rules.Hebbian()(patterns), {"hoptorch": net}, {})
-
-    def _bulk(self, digits: bool) -> tuple[Tensor, Tensor]:
-        """60,000 grey patterns, and the places of 2,000 of them."""
+    def _search_data(self, digits: bool) -> tuple[Tensor, Tensor]:
+        """Return 60,000 patterns with values in [0, 1], and the indices of 2,000 of them to search for."""
         count = 60_000 // self._shrink
         patterns = shifted_digits(count, self._data) if digits else torch.rand(count, 784)
         return patterns.to(self._device), torch.randperm(count)[: 2000 // self._shrink]
 
-    def _bayesian(self, title: str, digits: bool) -> Case:
-        grey, picks = self._bulk(digits)
-        patterns = ht.binarize(grey)
-        probes, memory = (
-            ht.flip(patterns[picks], 0.1),
-            ht.BayesianMemory(784, device=self._device).store(patterns),
-        )
-        ours = {"hoptorch": memory} | _searches(memory)
-        rivals = {f"faiss, k = {k}": partial(baselines.faiss_binary, patterns, probes, k) for k in (1, 10)}
-        return Case(title, probes, share_found(patterns[picks], patterns), patterns.T, ours, rivals)
+    def _random_patterns(self, count: int, units: int) -> Tensor:
+        return ht.random_patterns(max(2, count // self._shrink), units // self._shrink, device=self._device)
 
-    def bayesian(self) -> Case:
-        return self._bayesian("Bayesian, digits", digits=True)
+    def _binary_digits(self, count: int) -> Tensor:
+        images = ht.datasets.sample_digits().images[: count // self._shrink]
+        return ht.binarize(images).flatten(1).to(self._device)
 
-    def bayesian_random(self) -> Case:
-        return self._bayesian("Bayesian, random patterns", digits=False)
+    def _noisy_probes(self, patterns: Tensor, count: int) -> tuple[Tensor, Quality]:
+        """Return probes that cycle through the patterns with 10% of the units flipped, and their scorer."""
+        count = max(1, count // self._shrink)
+        targets = patterns[torch.arange(count) % len(patterns)]
+        return ht.flip(targets, 0.1), mean_overlap(targets)
 
-    def _modern(self, title: str, digits: bool) -> Case:
-        patterns, picks = self._bulk(digits)
-        probes = patterns[picks] + 0.3 * torch.randn_like(patterns[picks])
-        ours = {
-            f"hoptorch, {name}": ht.ModernHopfield(784, separation=name, device=self._device).store(patterns)
-            for name in ("softmax", "max", "sparsemax", "entmax15")
-        }
-        ours |= _searches(ours["hoptorch, softmax"])
-        rivals = {f"faiss, k = {k}": partial(baselines.faiss_flat, patterns, k) for k in (1, 10)}
-        return Case(title, probes, share_found(patterns[picks], patterns), patterns.T, ours, rivals)
-
-    def modern(self) -> Case:
-        return self._modern("modern, digits", digits=True)
-
-    def modern_random(self) -> Case:
-        return self._modern("modern, random patterns", digits=False)
-
-
-def _searches(memory: ht.Memory) -> dict[str, Recaller]:
-    return {f"nearest, k = {k}": lambda probes, k=k: memory.nearest(probes, k).index for k in (1, 10)}
+    def _network(self, patterns: Tensor, **options: object) -> ht.HopfieldNetwork:
+        net = ht.HopfieldNetwork(patterns.shape[1], check_capacity=False, device=self._device, **options)
+        return net.store(patterns)

@@ -9,29 +9,33 @@ import scale
 
 import hoptorch as ht
 
-linux = pytest.mark.skipif(sys.platform != "linux", reason="reads the peak resident size from /proc")
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads the peak resident size from /proc")
 
 
-@linux
+@linux_only
 def test_large_problems_stay_within_their_memory(python):
+    experiments = Path(scale.__file__).parent
     printed = python(
         """
         import scale, torch
 
         torch.manual_seed(0)
-        # Few units and no steps keep the last quick; the whole matrix of scores would still be 2.4 GB.
-        for _, size, _ in (*scale.large_images(), *scale.many_probes(1), *scale.many_patterns(32, 0)):
-            print(size)
+        rows = [*scale.large_images(), *scale.many_probes(calls=1)]
+        # Few units and no steps keep this quick. The whole matrix of scores would still take 2.4 GB.
+        rows += scale.many_patterns(units=32, max_steps=0)
+        for row in rows:
+            print(row.gigabytes)
         """,
-        PYTHONPATH=os.pathsep.join(map(str, Path(scale.__file__).parents[:2])),
+        PYTHONPATH=os.pathsep.join([str(experiments), str(experiments.parent)]),
     )
-    sizes = list(map(float, printed.split()))
-    assert len(sizes) == 6
-    assert 0.2 < max(sizes[:2]) < 2
-    assert max(sizes[2:]) < 1
+    gigabytes = [float(line) for line in printed.split()]
+    assert len(gigabytes) == 6
+    whole_process, single_calls = gigabytes[:2], gigabytes[2:]
+    assert 0.2 < max(whole_process) < 2
+    assert max(single_calls) < 1
 
 
-def test_what_cannot_fit_is_refused_with_its_size_and_an_alternative():
+def test_memory_error_gives_the_size_and_an_alternative():
     pattern = ht.random_patterns(1, (1000, 1000))
     net = ht.HopfieldNetwork((1000, 1000), rule="ridge")
     with pytest.raises(MemoryError, match=r"Ridge.*needs about [\d,.]+ GB.*rule='hebbian'"):

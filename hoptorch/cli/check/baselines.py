@@ -1,75 +1,129 @@
-"""The batched torch loops that one would write first. States and patterns are ±1 float32 rows."""
+"""The textbook algorithms in plain, batched torch, which hoptorch's speed is compared with.
+
+``hoptorch check`` and the benchmarks in ``experiments/`` both use these loops. States have shape
+(batch, units) and patterns have shape (patterns, units). Both hold ±1 in float32.
+"""
 
 from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
-Step = Callable[[Tensor], Tensor]
+_MAX_STEPS = 100
+_MAX_EULER_STEPS = 10_000
 
 
-def until_still(step: Step, states: Tensor) -> Tensor:
-    for _ in range(100):
-        before, states = states, step(states)
-        if torch.equal(states, before):
+def run_to_fixed_point(step: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
+    """Apply ``step`` to the whole batch until no state changes, or the step limit is reached."""
+    for _ in range(_MAX_STEPS):
+        previous = states
+        states = step(previous)
+        if torch.equal(states, previous):
             break
     return states
 
 
-def signs(fields: Tensor, states: Tensor) -> Tensor:
+def sign_keeping_ties(fields: Tensor, states: Tensor) -> Tensor:
+    """Return the sign of each field. A unit whose field is zero keeps its state."""
     return torch.where(fields == 0, states, fields.sign())
 
 
-def sweep(states: Tensor, weight: Tensor, offsets: Tensor, order: Iterable[int]) -> Tensor:
-    """``offsets`` is a bias, or a row of noise for each state."""
+def sync_recall(probes: Tensor, weight: Tensor) -> Tensor:
+    """Update all units at once until nothing changes. The weights must be integers, as Hebb's are."""
+
+    def step(states: Tensor) -> Tensor:
+        # The fields are integers, so adding half of the old state breaks ties and changes no other sign.
+        return torch.addmm(states, states, weight, beta=0.5).sign_()
+
+    return run_to_fixed_point(step, probes)
+
+
+def async_sweep(
+    states: Tensor, weight: Tensor, bias: Tensor | None = None, order: Iterable[int] | None = None
+) -> Tensor:
+    """Update the units one at a time, in ``order``, which is sequential by default.
+
+    ``bias`` has shape (units,), or (batch, units) to give each state its own noise.
+    """
     states = states.clone()
-    for i in order:
-        states[:, i] = signs(states @ weight[i] + offsets[..., i], states[:, i])
+    for unit in range(len(weight)) if order is None else order:
+        fields = states @ weight[unit]
+        if bias is not None:
+            fields += bias[..., unit]
+        states[:, unit] = sign_keeping_ties(fields, states[:, unit])
     return states
 
 
-def greedy(states: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    states, fields = states.clone(), states @ weight + bias
+def async_recall(probes: Tensor, weight: Tensor, bias: Tensor | None = None, shuffle: bool = False) -> Tensor:
+    """Repeat asynchronous sweeps until nothing changes. With ``shuffle``, each has a new random order."""
+
+    def step(states: Tensor) -> Tensor:
+        order = torch.randperm(len(weight)).tolist() if shuffle else None
+        return async_sweep(states, weight, bias, order)
+
+    return run_to_fixed_point(step, probes)
+
+
+def greedy_recall(probes: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """In each state, flip the unit that lowers the energy most, until no flip lowers it."""
+    states = probes.clone()
+    fields = states @ weight + bias
     while True:
-        cost, unit = (states * fields).min(1, keepdim=True)
-        if not (cost < 0).any():
+        flip_cost, unit = (states * fields).min(1, keepdim=True)
+        if not (flip_cost < 0).any():
             return states
-        change = -2 * states.gather(1, unit) * (cost < 0)
+        change = -2 * states.gather(1, unit) * (flip_cost < 0)
         states.scatter_add_(1, unit, change)
         fields += change * weight[unit[:, 0]]
 
 
-def sweep_by_overlaps(states: Tensor, patterns: Tensor, field: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """``field`` takes the overlaps without a unit, and that unit's column of the patterns."""
-    states, overlaps = states.clone(), states @ patterns.T
-    for i, column in enumerate(patterns.T.contiguous()):
-        overlaps.addr_(states[:, i], column, alpha=-1)
-        states[:, i] = signs(field(overlaps, column), states[:, i])
-        overlaps.addr_(states[:, i], column)
+def overlap_sweep(states: Tensor, patterns: Tensor, field: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """Update the units one at a time from the overlaps with the patterns, with no weight matrix.
+
+    ``field(overlaps, column)`` returns one unit's field. It is given the overlaps with that unit left out,
+    and the unit's value in each pattern. For Hebb's rule it is ``torch.mv``.
+    """
+    states = states.clone()
+    overlaps = states @ patterns.T
+    for unit, column in enumerate(patterns.T.contiguous()):
+        overlaps.addr_(states[:, unit], column, alpha=-1)
+        states[:, unit] = sign_keeping_ties(field(overlaps, column), states[:, unit])
+        overlaps.addr_(states[:, unit], column)
     return states
 
 
-def cubic_field(others: Tensor, column: Tensor) -> Tensor:
-    return ((others + column).relu() ** 3 - (others - column).relu() ** 3).sum(1)
+def cubic_field(overlaps: Tensor, column: Tensor) -> Tensor:
+    """The ``field`` of a dense memory of degree 3: the energy with the unit at -1, minus that at +1."""
+    return ((overlaps + column).relu() ** 3 - (overlaps - column).relu() ** 3).sum(1)
 
 
-def cubic_step(states: Tensor, patterns: Tensor) -> Tensor:
+def cubic_sync_step(states: Tensor, patterns: Tensor) -> Tensor:
+    """Update all units of a dense memory of degree 3 at once.
+
+    Flipping a unit moves each overlap by ±2, so three values for each overlap give every unit's field.
+    """
     overlaps = states @ patterns.T
-    below, level, above = ((overlaps + shift).relu() ** 3 for shift in (-2, 0, 2))
-    return signs((above - below) @ patterns + states * (2 * level - above - below).sum(1, True), states)
+    below = (overlaps - 2).relu() ** 3
+    current = overlaps.relu() ** 3
+    above = (overlaps + 2).relu() ** 3
+    fields = (above - below) @ patterns + states * (2 * current - above - below).sum(1, keepdim=True)
+    return sign_keeping_ties(fields, states)
 
 
-def attention(states: Tensor, patterns: Tensor, beta: float) -> Tensor:
+def attention_step(states: Tensor, patterns: Tensor, beta: float) -> Tensor:
+    """One step of a modern Hopfield network: ``softmax(beta * states @ patterns.T) @ patterns``."""
     weights = (beta * states @ patterns.T).softmax(1)
-    return torch.nn.functional.threshold(weights, 1e-30, 0) @ patterns  # denormals would slow a CPU
+    # Tiny weights are set to zero, because denormal numbers would slow the product down on a CPU.
+    return torch.nn.functional.threshold(weights, 1e-30, 0) @ patterns
 
 
-def euler(states: Tensor, weight: Tensor, gain: float, dt: float) -> Tensor:
-    inputs = (0.999 * states).atanh()
-    for _ in range(10_000):
-        drives = gain * states @ weight
-        if torch.allclose(states, drives.tanh(), rtol=0, atol=1e-6):
+def graded_recall(states: Tensor, weight: Tensor, gain: float, dt: float) -> Tensor:
+    """Integrate ``du/dt = gain * tanh(u) @ weight - u`` by Euler's method, until it reaches a fixed point."""
+    potentials = (0.999 * states).atanh()
+    for _ in range(_MAX_EULER_STEPS):
+        fields = gain * states @ weight
+        if torch.allclose(states, fields.tanh(), rtol=0, atol=1e-6):
             break
-        inputs += dt * (drives - inputs)
-        states = inputs.tanh()
+        potentials += dt * (fields - potentials)
+        states = potentials.tanh()
     return states

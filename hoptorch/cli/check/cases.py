@@ -1,8 +1,8 @@
-"""The work that is checked: at least one case for each kernel, at sizes that are really used."""
+"""The cases that ``hoptorch check`` runs: at least one for each kernel, at realistic sizes."""
 
 import copy
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -18,29 +18,41 @@ from ...memories.dense import DenseMemory
 from ...memories.graded import GradedNetwork
 from ...memories.hopfield import HopfieldNetwork
 from ...memories.modern import ModernHopfield
-from . import baselines as naive
+from . import baselines
 
-Job = Callable[[Tensor], list[Tensor]]
-"""Probes to results, each of which has a row for each probe. The first is what the naive loop gives."""
-_PLAIN: dict[str, Any] = {"backend": "torch", "check_capacity": False}
+Computation = Callable[[Tensor], list[Tensor]]
+"""A function from a batch of probes to a list of outputs, each with one row for each probe."""
+
+_REFERENCE_OPTIONS: dict[str, Any] = {"backend": "torch", "check_capacity": False}
 
 
-class Trio(NamedTuple):
-    """One piece of work three ways. The ``definition`` runs on the CPU, and the others on the device."""
+class Implementations(NamedTuple):
+    """Three implementations of the same computation.
 
-    ours: Job
-    definition: Job
-    naive: naive.Step
+    Attributes:
+        ours: The code under test, which runs on the device.
+        reference: Gives the outputs that ``ours`` must match. It runs on the CPU.
+        baseline: The plain torch loop that ``ours`` is timed against. It runs on the device, and returns
+            only the first output.
+    """
+
+    ours: Computation
+    reference: Computation
+    baseline: Callable[[Tensor], Tensor]
 
 
 class Case(NamedTuple):
-    """``prepare`` takes patterns on the CPU, a device and a back end."""
+    """One row of the report.
+
+    ``prepare(patterns, device, backend)`` builds the implementations from patterns that are on the CPU.
+    ``tolerance`` is the largest absolute difference from the reference that still passes.
+    """
 
     name: str
     units: int
     patterns: int
     probes: int
-    prepare: Callable[[Tensor, torch.device, str], Trio]
+    prepare: Callable[[Tensor, torch.device, str], Implementations]
     tolerance: float = 0.0
 
 
@@ -49,163 +61,205 @@ def _recall(memory: Memory, probes: Tensor) -> list[Tensor]:
     return [result.state, result.converged, result.cycled, result.steps]
 
 
-def _both(memory: Any, device: torch.device, backend: str, job: Callable = _recall) -> tuple[Job, Job]:
-    """A copy of ``memory`` on the device, and ``memory`` itself. So they have the very same weights."""
-    there = copy.deepcopy(memory).to(device)
-    there.backend = backend
-    return functools.partial(job, there), functools.partial(job, memory)
+def _ours_and_reference(
+    memory: Any, device: torch.device, backend: str, compute: Callable[[Any, Tensor], list[Tensor]] = _recall
+) -> tuple[Computation, Computation]:
+    """Bind ``compute`` to a copy of ``memory`` on the device, and to ``memory`` itself.
+
+    Copying the memory, instead of storing the patterns twice, gives both exactly the same weights.
+    """
+    on_device = copy.deepcopy(memory).to(device)
+    on_device.backend = backend
+    return partial(compute, on_device), partial(compute, memory)
 
 
-def _network(patterns: Tensor, **options: Any) -> HopfieldNetwork:
-    return HopfieldNetwork(patterns.shape[1], **_PLAIN, **options).store(patterns)
+def _network(patterns: Tensor, device: torch.device, backend: str, **options: Any) -> Implementations:
+    """Recall by a ``HopfieldNetwork`` with these ``options``. The baseline uses the weight matrix."""
+    net = HopfieldNetwork(patterns.shape[1], **_REFERENCE_OPTIONS, **options).store(patterns)
+    ours, reference = _ours_and_reference(net, device, backend)
+    # Reading ``weight`` materialises a Hebbian matrix, so read it from a copy and leave ``net`` as it is.
+    weight = copy.deepcopy(net).weight.to(device)
+    bias = net.bias.to(device)
+
+    if net.update == "sync":
+        baseline = partial(baselines.sync_recall, weight=weight)
+    elif net.update == "async":
+        nonzero_bias = bias if net.bias.any() else None
+        shuffle = net.order != "sequential"
+        baseline = partial(baselines.async_recall, weight=weight, bias=nonzero_bias, shuffle=shuffle)
+    else:  # annealed recall is timed against the greedy loop too
+        baseline = partial(baselines.greedy_recall, weight=weight, bias=bias)
+    return Implementations(ours, reference, baseline)
 
 
-def _with_matrix(patterns: Tensor, device: torch.device, backend: str, **options: Any) -> Trio:
-    net = _network(patterns, **options)
-    jobs = _both(net, device, backend)
-    weight, bias = (part.to(device) for part in (copy.deepcopy(net).weight, net.bias))
-
-    def step(states: Tensor) -> Tensor:
-        if net.update == "sync":
-            return naive.signs(states @ weight + bias, states)
-        order = range(len(bias)) if net.order == "sequential" else torch.randperm(len(bias)).tolist()
-        return naive.sweep(states, weight, bias, order)
-
-    if net.update in ("greedy", "annealed"):
-        return Trio(*jobs, lambda probes: naive.greedy(probes, weight, bias))
-    return Trio(*jobs, functools.partial(naive.until_still, step))
+def _network_without_matrix(patterns: Tensor, device: torch.device, backend: str) -> Implementations:
+    """Asynchronous Hebbian recall in a network so large that the baseline avoids the weight matrix too."""
+    net = HopfieldNetwork(patterns.shape[1], **_REFERENCE_OPTIONS).store(patterns)
+    ours, reference = _ours_and_reference(net, device, backend)
+    sweep = partial(baselines.overlap_sweep, patterns=patterns.to(device), field=torch.mv)
+    return Implementations(ours, reference, partial(baselines.run_to_fixed_point, sweep))
 
 
-def _without_matrix(patterns: Tensor, device: torch.device, backend: str) -> Trio:
-    step = functools.partial(naive.sweep_by_overlaps, patterns=patterns.to(device), field=torch.mv)
-    return Trio(*_both(_network(patterns), device, backend), functools.partial(naive.until_still, step))
+def _gibbs(patterns: Tensor, device: torch.device, backend: str) -> Implementations:
+    """One Gibbs sweep with fixed noise.
 
+    Devices draw different random numbers, so the noise is computed instead: it is a fixed logistic sample,
+    with its signs changed by the chain's starting state in reverse order.
+    """
+    units = patterns.shape[1]
+    weight = hebbian(patterns)
+    logistic = torch.rand(units, generator=torch.Generator().manual_seed(0)).logit(1e-6)
+    noise = (logistic * units / 4).round()
 
-def _gibbs(patterns: Tensor, device: torch.device, backend: str) -> Trio:
-    """One sweep. Devices draw different noise, so each chain's noise is made from its own start."""
-    size, weight = patterns.shape[1], hebbian(patterns)
-    strengths = (torch.rand(size, generator=torch.Generator().manual_seed(0)).logit(1e-6) * size / 4).round()
-
-    def prepared(device: torch.device, backend: str) -> Job:
-        couplings, heat = Couplings.from_weight(weight.to(device)), strengths.to(device)
-        dynamics = backends.plain_pairwise(backend, couplings, torch.zeros_like(heat), "async")
+    def sweep_on(device: torch.device, backend: str) -> Computation:
+        couplings = Couplings.from_weight(weight.to(device))
+        device_noise = noise.to(device)
+        dynamics = backends.plain_pairwise(backend, couplings, torch.zeros_like(device_noise), "async")
         order = dynamics.orders[0]
-        return lambda chains: [dynamics.sweep(chains.to(torch.int8), None, order, heat * chains.flip(1))]
 
-    there, heat = weight.to(device), strengths.to(device)
-    jobs = prepared(device, backend), prepared(patterns.device, "torch")
-    return Trio(*jobs, lambda chains: naive.sweep(chains, there, heat * chains.flip(1), range(size)))
+        def sweep(chains: Tensor) -> list[Tensor]:
+            return [dynamics.sweep(chains.to(torch.int8), None, order, device_noise * chains.flip(1))]
+
+        return sweep
+
+    device_weight, device_noise = weight.to(device), noise.to(device)
+    return Implementations(
+        ours=sweep_on(device, backend),
+        reference=sweep_on(patterns.device, "torch"),
+        baseline=lambda chains: baselines.async_sweep(chains, device_weight, device_noise * chains.flip(1)),
+    )
 
 
-def _sparse_chains(patterns: Tensor, device: torch.device, backend: str) -> Trio:
-    """Sweeps too cold for the noise, which differs between devices, to turn a unit. The bias bars ties."""
-    units, sweeps = torch.arange(patterns.shape[1]), 8
-    weight, bias = hebbian(patterns) * ((units[:, None] + units) % 20 == 0), torch.full(units.shape, 0.5)
-    net, there = HopfieldNetwork.from_weights(weight, bias, **_PLAIN), (weight.to(device), bias.to(device))
+def _sparse_chains(patterns: Tensor, device: torch.device, backend: str) -> Implementations:
+    """Gibbs sampling with one weight in 20 kept.
 
-    def in_turn(chains: Tensor) -> Tensor:
+    Devices draw different noise, so the temperature is too low for the noise to flip a unit. The weights
+    are integers, so a bias of 0.5 rules out ties.
+    """
+    sweeps = 8
+    indices = torch.arange(patterns.shape[1])
+    is_coupled = (indices[:, None] + indices) % 20 == 0
+    weight = hebbian(patterns) * is_coupled
+    bias = torch.full(indices.shape, 0.5)
+    net = HopfieldNetwork.from_weights(weight, bias, **_REFERENCE_OPTIONS)
+    device_weight, device_bias = weight.to(device), bias.to(device)
+
+    def sample(net: HopfieldNetwork, chains: Tensor) -> list[Tensor]:
+        return [net.sample(chains, temperature=0.01, sweeps=sweeps)]
+
+    def baseline(chains: Tensor) -> Tensor:
         for _ in range(sweeps):
-            chains = naive.sweep(chains, *there, units.tolist())
+            chains = baselines.async_sweep(chains, device_weight, device_bias)
         return chains
 
-    jobs = _both(
-        net, device, backend, lambda net, chains: [net.sample(chains, temperature=0.01, sweeps=sweeps)]
-    )
-    return Trio(*jobs, in_turn)
+    ours, reference = _ours_and_reference(net, device, backend, sample)
+    return Implementations(ours, reference, baseline)
 
 
-def _dense(patterns: Tensor, device: torch.device, backend: str, update: str) -> Trio:
-    memory, there = DenseMemory(patterns.shape[1], update=update, **_PLAIN), patterns.to(device)
+def _dense(patterns: Tensor, device: torch.device, backend: str, update: str) -> Implementations:
+    """Recall by a ``DenseMemory`` of the default degree, 3."""
+    memory = DenseMemory(patterns.shape[1], update=update, **_REFERENCE_OPTIONS).store(patterns)
+    device_patterns = patterns.to(device)
 
     def step(states: Tensor) -> Tensor:
         if update == "sync":
-            return naive.cubic_step(states, there)
-        return naive.sweep_by_overlaps(states, there, naive.cubic_field)
+            return baselines.cubic_sync_step(states, device_patterns)
+        return baselines.overlap_sweep(states, device_patterns, baselines.cubic_field)
 
-    return Trio(*_both(memory.store(patterns), device, backend), functools.partial(naive.until_still, step))
+    ours, reference = _ours_and_reference(memory, device, backend)
+    return Implementations(ours, reference, partial(baselines.run_to_fixed_point, step))
 
 
-def _bayesian(patterns: Tensor, device: torch.device, backend: str) -> Trio:
-    memory, there = BayesianMemory(patterns.shape[1], **_PLAIN).store(patterns), patterns.to(device)
+def _bayesian(patterns: Tensor, device: torch.device, backend: str) -> Implementations:
+    """Recall by a ``BayesianMemory``, whose step is the sign of an attention step."""
+    memory = BayesianMemory(patterns.shape[1], **_REFERENCE_OPTIONS).store(patterns)
+    device_patterns = patterns.to(device)
 
     def step(states: Tensor) -> Tensor:
-        return naive.attention(states, there, flip_beta(memory.flip_prob)).sign()
+        return baselines.attention_step(states, device_patterns, flip_beta(memory.flip_prob)).sign()
 
-    return Trio(*_both(memory, device, backend), functools.partial(naive.until_still, step))
+    ours, reference = _ours_and_reference(memory, device, backend)
+    return Implementations(ours, reference, partial(baselines.run_to_fixed_point, step))
 
 
-def _nearest(patterns: Tensor, device: torch.device, backend: str) -> Trio:
-    memory, there = BayesianMemory(patterns.shape[1], **_PLAIN).store(patterns), patterns.to(device)
+def _nearest_hamming(patterns: Tensor, device: torch.device, backend: str) -> Implementations:
+    """The three nearest patterns by Hamming distance."""
+    units = patterns.shape[1]
+    memory = BayesianMemory(units, **_REFERENCE_OPTIONS).store(patterns)
+    device_patterns = patterns.to(device)
 
     def search(memory: Memory, probes: Tensor) -> list[Tensor]:
-        found = memory.nearest(probes, 3)
-        return [found.distance, found.index]
+        nearest = memory.nearest(probes, 3)
+        return [nearest.distance, nearest.index]
 
-    jobs = _both(memory, device, backend, search)
-    return Trio(*jobs, lambda probes: (there.shape[1] - (probes @ there.T).topk(3).values) / 2)
+    def baseline(probes: Tensor) -> Tensor:
+        largest_overlaps = (probes @ device_patterns.T).topk(3).values
+        return (units - largest_overlaps) / 2
 
-
-def _modern(patterns: Tensor, device: torch.device, backend: str) -> Trio:
-    """One step, at a β that blends many patterns, against the formula in float64."""
-    size, there = patterns.shape[1], patterns.to(device)
-    beta = 10 / size
-    memory = ModernHopfield(size, beta=beta, max_steps=1, check_capacity=False, device=device).store(patterns)
-    return Trio(
-        lambda probes: [memory(probes)],
-        lambda probes: [retrieve(probes.double(), patterns.double(), beta=beta)],
-        lambda probes: naive.attention(probes, there, beta),
-    )
+    ours, reference = _ours_and_reference(memory, device, backend, search)
+    return Implementations(ours, reference, baseline)
 
 
-def _nearest_real(patterns: Tensor, device: torch.device, backend: str) -> Trio:
-    memory, there = (
-        ModernHopfield(patterns.shape[1], check_capacity=False, device=device),
-        patterns.to(device),
-    )
+def _modern(patterns: Tensor, device: torch.device, backend: str) -> Implementations:
+    """One modern step, at a β low enough to blend many patterns. The reference is the formula in float64."""
+    units = patterns.shape[1]
+    beta = 10 / units
+    memory = ModernHopfield(units, beta=beta, max_steps=1, check_capacity=False, device=device)
     memory.store(patterns)
-    return Trio(
-        lambda probes: [memory.nearest(probes, 3).distance],
-        lambda probes: [torch.cdist(probes.double(), patterns.double()).topk(3, largest=False).values],
-        lambda probes: torch.cdist(probes, there).topk(3, largest=False).values,
+    device_patterns = patterns.to(device)
+    return Implementations(
+        ours=lambda probes: [memory(probes)],
+        reference=lambda probes: [retrieve(probes.double(), patterns.double(), beta=beta)],
+        baseline=lambda probes: baselines.attention_step(probes, device_patterns, beta),
     )
 
 
-def _graded(patterns: Tensor, device: torch.device, backend: str) -> Trio:
-    """Against the same network in float64."""
-    net = GradedNetwork(patterns.shape[1], tolerance=1e-6, check_capacity=False, device=device).store(
-        patterns
+def _nearest_euclidean(patterns: Tensor, device: torch.device, backend: str) -> Implementations:
+    """The distances to the three nearest patterns. The reference is ``torch.cdist`` in float64."""
+    memory = ModernHopfield(patterns.shape[1], check_capacity=False, device=device).store(patterns)
+    device_patterns = patterns.to(device)
+
+    def smallest_distances(probes: Tensor, stored: Tensor) -> Tensor:
+        return torch.cdist(probes, stored).topk(3, largest=False).values
+
+    return Implementations(
+        ours=lambda probes: [memory.nearest(probes, 3).distance],
+        reference=lambda probes: [smallest_distances(probes.double(), patterns.double())],
+        baseline=lambda probes: smallest_distances(probes, device_patterns),
     )
-    wide, weight = copy.deepcopy(net).cpu().double(), hebbian(patterns).to(device)
+
+
+def _graded(patterns: Tensor, device: torch.device, backend: str) -> Implementations:
+    """Recall by a ``GradedNetwork``. The reference is the same network in float64."""
+    net = GradedNetwork(patterns.shape[1], tolerance=1e-6, check_capacity=False, device=device)
+    net.store(patterns)
+    float64_net = copy.deepcopy(net).cpu().double()
+    weight = hebbian(patterns).to(device)
     dt = 1 / (1 + net.gain * len(patterns))
-    return Trio(
-        lambda probes: [net(probes)],
-        lambda probes: [wide(probes.double())],
-        lambda probes: naive.euler(probes, weight, net.gain, dt),
+    return Implementations(
+        ours=lambda probes: [net(probes)],
+        reference=lambda probes: [float64_net(probes.double())],
+        baseline=lambda probes: baselines.graded_recall(probes, weight, net.gain, dt),
     )
 
 
+# The three numbers in each case are its units, patterns and probes.
 CASES = (
-    Case("Hebb, sync", 784, 40, 10_000, functools.partial(_with_matrix, update="sync")),
-    Case("Hebb, async", 1024, 60, 1024, _with_matrix),
-    Case("Hebb, async, large", 4096, 200, 64, _with_matrix),
-    Case("Hebb, async, no matrix", 16_384, 520, 32, _without_matrix),
-    Case(
-        "Ridge, permuted order",
-        784,
-        200,
-        1000,
-        functools.partial(_with_matrix, rule="ridge", order="permutation"),
-    ),
-    Case("Ridge, greedy", 784, 200, 1000, functools.partial(_with_matrix, rule="ridge", update="greedy")),
-    Case("Ridge, annealed", 784, 400, 1000, functools.partial(_with_matrix, rule="ridge", update="annealed")),
-    Case("Hebb, greedy, no matrix", 5000, 50, 32, functools.partial(_with_matrix, update="greedy")),
+    Case("Hebb, sync", 784, 40, 10_000, partial(_network, update="sync")),
+    Case("Hebb, async", 1024, 60, 1024, _network),
+    Case("Hebb, async, large", 4096, 200, 64, _network),
+    Case("Hebb, async, no matrix", 16_384, 520, 32, _network_without_matrix),
+    Case("Ridge, permuted order", 784, 200, 1000, partial(_network, rule="ridge", order="permutation")),
+    Case("Ridge, greedy", 784, 200, 1000, partial(_network, rule="ridge", update="greedy")),
+    Case("Ridge, annealed", 784, 400, 1000, partial(_network, rule="ridge", update="annealed")),
+    Case("Hebb, greedy, no matrix", 5000, 50, 32, partial(_network, update="greedy")),
     Case("Gibbs, one sweep", 1024, 100, 1024, _gibbs),
     Case("Sparse chains", 1024, 100, 256, _sparse_chains),
-    Case("Dense, sync", 784, 10_000, 1000, functools.partial(_dense, update="sync")),
-    Case("Dense, async", 784, 2000, 128, functools.partial(_dense, update="async")),
+    Case("Dense, sync", 784, 10_000, 1000, partial(_dense, update="sync")),
+    Case("Dense, async", 784, 2000, 128, partial(_dense, update="async")),
     Case("Bayesian", 784, 10_000, 1000, _bayesian),
-    Case("Nearest 3", 784, 10_000, 1000, _nearest),
+    Case("Nearest 3", 784, 10_000, 1000, _nearest_hamming),
     Case("Modern, one step", 784, 10_000, 1000, _modern, tolerance=1e-4),
-    Case("Modern, nearest 3", 784, 10_000, 1000, _nearest_real, tolerance=1e-4),
+    Case("Modern, nearest 3", 784, 10_000, 1000, _nearest_euclidean, tolerance=1e-4),
     Case("Saturated graded", 1024, 30, 1024, _graded, tolerance=1e-4),
 )

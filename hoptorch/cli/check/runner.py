@@ -1,9 +1,7 @@
-"""Running one case, and describing the machine."""
+"""Run one case of ``hoptorch check``, and describe the software and hardware that it runs on."""
 
 import importlib.util
 import platform
-import statistics
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,13 +14,19 @@ from ..._utils.devices import evenly_spaced
 from ..._utils.reporting import versions_of
 from ...patterns import flip, random_patterns
 from .cases import Case
+from .timing import time_repeatedly
 
-_COMPARED = 32  # probes, spread over the batch
-_SECONDS, _MOST_CALLS = 0.3, 25  # for one timing
+_COMPARED_PROBES = 32  # the reference is slow, so it runs on only this many probes, spread over the batch
+_SECONDS_PER_TIMING = 0.3
+_MAX_TIMED_CALLS = 25
 
 
-class Finding(NamedTuple):
-    """``status`` is "same", "differs" or "failed", and ``detail`` says how."""
+class CaseResult(NamedTuple):
+    """The outcome of one case. The field names are keys of the ``--json`` report.
+
+    ``status`` is "same", "differs" or "failed", and ``detail`` explains the last two. ``seconds`` is the
+    time of one call of hoptorch, and ``naive_seconds`` that of the baseline. A failed case has no times.
+    """
 
     status: str
     detail: str = ""
@@ -31,71 +35,90 @@ class Finding(NamedTuple):
 
 
 def backend_for(device: torch.device) -> str:
-    """Named, not left to ``"auto"``, which would hide a kernel that fails."""
+    """Name the back end to check. ``"auto"`` would fall back to torch, and so hide a kernel that fails."""
     if device.type == "cuda" and importlib.util.find_spec("triton") is not None:
         return "triton"
     return "numba" if device.type == "cpu" else "torch"
 
 
-def measure(case: Case, device: torch.device) -> Finding:
+def run_case(case: Case, device: torch.device) -> CaseResult:
+    """Compare hoptorch with the reference and with a second call of itself, then time it and the baseline."""
     generator = torch.Generator().manual_seed(0)
     patterns = random_patterns(case.patterns, case.units, generator=generator)
-    probes = flip(patterns[torch.arange(case.probes) % case.patterns], 0.1, generator=generator)
-    rows = evenly_spaced(case.probes, _COMPARED)
+    targets = patterns[torch.arange(case.probes) % case.patterns]
+    probes = flip(targets, 0.1, generator=generator)
+    compared = evenly_spaced(case.probes, _COMPARED_PROBES)
+
     try:
-        trio, there = case.prepare(patterns, device, backend_for(device)), probes.to(device)
-        results = [part.cpu() for part in trio.ours(there)]
-        wrong = _count_wrong([part[rows] for part in results], trio.definition(probes[rows]), case.tolerance)
-        unsteady = _count_wrong([part.cpu() for part in trio.ours(there)], results, case.tolerance)
-        times = _time(lambda: trio.ours(there)[0]), _time(lambda: trio.naive(there))
-    except Exception as error:  # whatever a compiler or a driver raises; the other cases may still work
-        return Finding("failed", f"{type(error).__name__}: {' '.join(str(error).split())}")
+        ours, reference, baseline = case.prepare(patterns, device, backend_for(device))
+        device_probes = probes.to(device)
+
+        outputs = [output.cpu() for output in ours(device_probes)]
+        expected = reference(probes[compared])
+        wrong = _count_mismatches([output[compared] for output in outputs], expected, case.tolerance)
+
+        second_outputs = [output.cpu() for output in ours(device_probes)]
+        changed = _count_mismatches(second_outputs, outputs, case.tolerance)
+
+        seconds = _median_seconds(lambda: ours(device_probes)[0], device)
+        naive_seconds = _median_seconds(lambda: baseline(device_probes), device)
+    except Exception as error:  # a compiler or a driver can raise anything, and other cases may still work
+        one_line = " ".join(str(error).split())
+        return CaseResult("failed", f"{type(error).__name__}: {one_line}")
+
     if wrong:
-        return Finding("differs", f"from the definition, for {wrong} of {len(rows)} probes", *times)
-    if unsteady:
-        return Finding(
-            "differs", f"from one call to the next, for {unsteady} of {len(probes)} probes", *times
-        )
-    return Finding("same", "", *times)
+        status, detail = "differs", f"from the definition, for {wrong} of {len(compared)} probes"
+    elif changed:
+        status, detail = "differs", f"from one call to the next, for {changed} of {len(probes)} probes"
+    else:
+        status, detail = "same", ""
+    return CaseResult(status, detail, seconds, naive_seconds)
 
 
 def versions() -> dict[str, str | None]:
-    build = {"torch": str(torch.__version__), "cuda": torch.version.cuda}
-    return {"hoptorch": __version__, **versions_of("torch", "triton", "numba", "numpy")} | build
+    """Return the versions of hoptorch, its dependencies and CUDA, with ``None`` for any that is absent."""
+    installed = {"hoptorch": __version__, **versions_of("torch", "triton", "numba", "numpy")}
+    # torch's own version string also names its build, as in "+cpu".
+    return installed | {"torch": str(torch.__version__), "cuda": torch.version.cuda}
 
 
 def hardware(device: torch.device) -> dict[str, Any]:
-    facts = {"system": platform.platform(), "cpu": _cpu_name(), "threads": torch.get_num_threads()}
+    """Describe the system and the CPU, and the GPU too if ``device`` is a CUDA device."""
+    host = {"system": platform.platform(), "cpu": _cpu_name(), "threads": torch.get_num_threads()}
     if device.type != "cuda":
-        return facts
+        return host
+    major, minor = torch.cuda.get_device_capability(device)
+    _, total_bytes = torch.cuda.mem_get_info(device)
     return {
-        **facts,
+        **host,
         "gpu": torch.cuda.get_device_name(device),
-        "capability": ".".join(map(str, torch.cuda.get_device_capability(device))),
-        "memory_gb": round(torch.cuda.mem_get_info(device)[1] / 1e9, 1),
+        "capability": f"{major}.{minor}",
+        "memory_gb": round(total_bytes / 1e9, 1),
         "tf32": torch.backends.cuda.matmul.fp32_precision == "tf32",
     }
 
 
-def _count_wrong(results: list[Tensor], expected: list[Tensor], tolerance: float) -> int:
-    gaps = [
-        (a.double() - b.double()).abs().reshape(len(a), -1) for a, b in zip(results, expected, strict=True)
-    ]
-    return int((~(torch.cat(gaps, 1) <= tolerance)).any(1).sum())
+def _count_mismatches(outputs: list[Tensor], expected: list[Tensor], tolerance: float) -> int:
+    """Count the probes for which any output is NaN, or is further than ``tolerance`` from that expected."""
+    errors = []
+    for output, target in zip(outputs, expected, strict=True):
+        error = (output.double() - target.double()).abs()
+        errors.append(error.reshape(len(output), -1))
+    matches = (torch.cat(errors, 1) <= tolerance).all(1)
+    return int((~matches).sum())
 
 
-def _time(call: Callable[[], Tensor]) -> float:
-    """The median time of a call, until its result is ready. A slow one is called once."""
-    times: list[float] = []
-    while sum(times) < _SECONDS and len(times) < _MOST_CALLS:
-        start = time.perf_counter()
-        call()[0, 0].item()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+def _median_seconds(call: Callable[[], Tensor], device: torch.device) -> float:
+    timing = time_repeatedly(
+        call, device, _SECONDS_PER_TIMING, min_calls=1, max_calls=_MAX_TIMED_CALLS, once_if_slow=True
+    )
+    return timing.median
 
 
 def _cpu_name() -> str:
-    listing = Path("/proc/cpuinfo")
-    lines = listing.read_text().splitlines() if listing.exists() else []
-    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    return next(names, platform.processor() or platform.machine())
+    cpuinfo = Path("/proc/cpuinfo")
+    if cpuinfo.exists():
+        for line in cpuinfo.read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
