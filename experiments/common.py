@@ -23,7 +23,8 @@ CONFIGS = Path(__file__).parents[1] / "configs"
 Rows = list[dict[str, Any]]
 
 
-def arguments(script: str) -> argparse.Namespace:
+def parse_arguments(script: str) -> argparse.Namespace:
+    """Parse the command line of the experiment at the path ``script``, whose name sets the defaults."""
     name = Path(script).stem
     parser = argparse.ArgumentParser(description=f"The {name} experiment; see docs/experiments.md.")
     parser.add_argument("config", nargs="?", type=Path, default=CONFIGS / f"{name}.toml")
@@ -33,69 +34,83 @@ def arguments(script: str) -> argparse.Namespace:
     return parser.parse_args()
 
 
-def run(script: str, schema: type, experiment: Callable[..., tuple[Rows, Figure]]) -> NoReturn:
-    """Call ``experiment(config, device)``, seeded, write its rows and its figure, and exit."""
-    given = arguments(script)
+def run(script: str, config_class: type, experiment: Callable[..., tuple[Rows, Figure]]) -> NoReturn:
+    """Read the config, seed torch, call ``experiment(config, device)``, save its results, and exit."""
+    arguments = parse_arguments(script)
+    table_path = arguments.out / "results.csv"
+    figure_path = arguments.out / f"{Path(script).stem}.png"
 
     def work() -> None:
-        config = read_config(given.config, schema)
+        config = read_config(arguments.config, config_class)
         if isinstance(config, Data):
-            config.use_folder(given.data_dir)
-        elif given.data_dir:
-            config.data_dir = given.data_dir
-        given.out.mkdir(parents=True, exist_ok=True)
+            config.use_folder(arguments.data_dir)
+        elif arguments.data_dir:
+            config.data_dir = arguments.data_dir
+        arguments.out.mkdir(parents=True, exist_ok=True)
         torch.manual_seed(config.seed)
-        rows, figure = experiment(config, usable_device(given.device))
-        write_csv(given.out / "results.csv", rows)
-        figure.savefig(given.out / f"{Path(script).stem}.png", dpi=110)
-        sys.stdout.write((given.out / "results.csv").read_text(encoding="utf-8"))
-        print(f"Wrote results.csv and {Path(script).stem}.png to {given.out}")
+        rows, figure = experiment(config, usable_device(arguments.device))
+        write_csv(table_path, rows)
+        figure.savefig(figure_path, dpi=110)
+        sys.stdout.write(table_path.read_text(encoding="utf-8"))
+        print(f"Wrote {table_path.name} and {figure_path.name} to {arguments.out}")
 
     sys.exit(cli.guarded(work))
 
 
-def capacity(script: str, afterwards: Callable[[Path], None] = lambda out: None) -> NoReturn:
-    """Run ``hoptorch capacity`` with the script's config, then call ``afterwards(folder)``, and exit."""
-    given = vars(arguments(script))
-    flags = [
-        f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value and name != "config"
-    ]
-    status = cli.main(["capacity", str(given["config"]), *flags])
-    wrote = not status and os.environ.get("RANK", "0") == "0"
-    sys.exit(cli.guarded(lambda: afterwards(given["out"])) if wrote else status)
+def run_capacity(script: str, afterwards: Callable[[Path], None] | None = None) -> NoReturn:
+    """Run ``hoptorch capacity`` with the script's config, and exit.
+
+    If it succeeds, ``afterwards`` is called with the output folder. In a distributed run, only rank 0 writes
+    results, so only rank 0 calls it.
+    """
+    arguments = parse_arguments(script)
+    options = {"--out": arguments.out, "--device": arguments.device, "--data-dir": arguments.data_dir}
+    flags = [f"{flag}={value}" for flag, value in options.items() if value]
+    status = cli.main(["capacity", str(arguments.config), *flags])
+    if afterwards is not None and status == 0 and os.environ.get("RANK", "0") == "0":
+        status = cli.guarded(lambda: afterwards(arguments.out))
+    sys.exit(status)
 
 
 def accuracy(scores: Tensor, labels: Tensor) -> float:
     return (scores.argmax(1) == labels).float().mean().item()
 
 
-def over_seeds(runs: Rows, measure: str) -> Rows:
-    """The mean and the standard deviation of ``measure`` over the runs that agree in all else."""
+def average_over_seeds(runs: Rows, metric: str) -> Rows:
+    """Merge the rows that differ only in ``metric`` into one, with its mean and its standard deviation."""
     groups: dict[tuple, list[float]] = {}
-    for run in runs:
-        groups.setdefault(tuple(item for item in run.items() if item[0] != measure), []).append(run[measure])
+    for row in runs:
+        settings = tuple((key, value) for key, value in row.items() if key != metric)
+        groups.setdefault(settings, []).append(row[metric])
     return [
-        {**dict(cell), measure: np.mean(found), f"{measure}_std": np.std(found)}
-        for cell, found in groups.items()
+        {**dict(settings), metric: np.mean(values), f"{metric}_std": np.std(values)}
+        for settings, values in groups.items()
     ]
 
 
-def bars(ax: Axes, rows: Rows, group: str, series: str, measure: str) -> None:
-    """A cluster of bars for each ``group``, in per cent, with a colour for each ``series``."""
-    groups, names = (list(dict.fromkeys(row[key] for row in rows)) for key in (group, series))
-    width = 0.8 / len(names)
-    for place, name in enumerate(names):
-        own = [row for row in rows if row[series] == name]
-        means, spreads = (100 * np.array([row[key] for row in own]) for key in (measure, f"{measure}_std"))
-        drawn = ax.bar(np.arange(len(groups)) + place * width, means, width, yerr=spreads, label=name)
-        ax.bar_label(drawn, fmt="%.0f", fontsize=8)
-    ax.set_xticks(np.arange(len(groups)) + 0.4 - width / 2, groups, fontsize=9)
-    ax.set(ylabel=f"{measure}, %", ylim=(0, 106))
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(names), frameon=False, fontsize=9)
+def plot_bars(ax: Axes, rows: Rows, group: str, series: str, metric: str) -> None:
+    """Draw the column ``metric`` in per cent, with error bars.
+
+    There is a cluster of bars for each value in the column ``group``, and a colour for each in ``series``.
+    """
+    group_names = list(dict.fromkeys(row[group] for row in rows))
+    series_names = list(dict.fromkeys(row[series] for row in rows))
+    positions = np.arange(len(group_names))
+    width = 0.8 / len(series_names)
+    for index, name in enumerate(series_names):
+        series_rows = [row for row in rows if row[series] == name]
+        means = [100 * row[metric] for row in series_rows]
+        stds = [100 * row[f"{metric}_std"] for row in series_rows]
+        bars = ax.bar(positions + index * width, means, width, yerr=stds, label=name)
+        ax.bar_label(bars, fmt="%.0f", fontsize=8)
+    ax.set_xticks(positions + 0.4 - width / 2, group_names, fontsize=9)
+    ax.set(ylabel=f"{metric}, %", ylim=(0, 106))
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(series_names), frameon=False, fontsize=9)
 
 
-def labelled_rows(ax: Axes, rows: dict[str, Tensor]) -> None:
-    """Equally long rows of pictures, each beside its name."""
-    pictures = torch.cat(list(rows.values()))
-    bottom, top = plot.patterns(pictures, columns=len(pictures) // len(rows), ax=ax).get_ylim()
-    ax.set_yticks(top + (bottom - top) * (np.arange(len(rows)) + 0.5) / len(rows), list(rows))
+def plot_image_rows(ax: Axes, rows: dict[str, Tensor]) -> None:
+    """Draw each batch of images as a row, labelled with its key. The batches must be equally long."""
+    images = torch.cat(list(rows.values()))
+    bottom, top = plot.patterns(images, columns=len(images) // len(rows), ax=ax).get_ylim()
+    row_centres = top + (bottom - top) * (np.arange(len(rows)) + 0.5) / len(rows)
+    ax.set_yticks(row_centres, list(rows))

@@ -25,7 +25,12 @@ except ModuleNotFoundError as error:
     raise SystemExit(f'{error}; from the clone, run: pip install ".[backbone]"') from None
 
 CLASSES = 10
-MEMORY, PROBE = "ridge readout", "linear probe"
+
+# The methods' names in results.csv and in the figure.
+RIDGE_MEMORY = "ridge readout"
+MEAN_MEMORY = "mean readout"
+LINEAR_PROBE = "linear probe"
+NEIGHBOURS = "k nearest neighbours"
 
 
 @dataclass(kw_only=True)
@@ -43,155 +48,178 @@ class Config(common.Data):
     seed: int = 0
 
 
-class Items(NamedTuple):
+class Examples(NamedTuple):
     """Unit-length features and their labels, on the CPU."""
 
     features: Tensor
     labels: Tensor
 
-    def where(self, chosen: Tensor) -> "Items":
-        return Items(self.features[chosen], self.labels[chosen])
+    def select(self, index: Tensor) -> "Examples":
+        return Examples(self.features[index], self.labels[index])
 
-    def draw(self, per_class: int) -> "Items":
-        shuffled = self.where(torch.randperm(len(self.labels)))
-        ranks = functional.one_hot(shuffled.labels).cumsum(0).gather(1, shuffled.labels[:, None])[:, 0]
-        return shuffled.where(ranks <= per_class)
+    def sample(self, per_class: int) -> "Examples":
+        """Draw ``per_class`` examples of each class at random."""
+        shuffled = self.select(torch.randperm(len(self.labels)))
+        running_counts = functional.one_hot(shuffled.labels).cumsum(0)
+        rank_in_class = running_counts.gather(1, shuffled.labels[:, None])[:, 0]
+        return shuffled.select(rank_in_class <= per_class)
 
 
 @torch.no_grad()
-def embed(config: Config, device: torch.device) -> list[Items]:
-    """The first of the training images and the last of the test images, through the backbone."""
-    backbone = (
-        timm.create_model(config.backbone, pretrained=config.pretrained, num_classes=0).eval().to(device)
-    )
-    mean, std = (
-        torch.tensor(backbone.pretrained_cfg[key], device=device).view(3, 1, 1) for key in ("mean", "std")
-    )
+def embed(config: Config, device: torch.device) -> tuple[Examples, Examples]:
+    """Compute the features of the first ``config.train`` training and last ``config.test`` test images."""
+    backbone = timm.create_model(config.backbone, pretrained=config.pretrained, num_classes=0)
+    backbone.eval().to(device)
+    mean = torch.tensor(backbone.pretrained_cfg["mean"], device=device).view(3, 1, 1)
+    std = torch.tensor(backbone.pretrained_cfg["std"], device=device).view(3, 1, 1)
 
     def features(images: Tensor) -> Tensor:
         resized = functional.interpolate(images.to(device)[:, None] / 255, config.size, mode="bilinear")
         return functional.normalize(backbone((resized - mean) / std)).cpu()
 
-    sets = []
-    for split, part in (("train", slice(config.train)), ("test", slice(-config.test, None))):
+    def embed_split(split: str, part: slice) -> Examples:
         data = config.load(split)
         batches = tqdm(data.images[part].split(100), f"{split} features")
-        sets.append(Items(torch.cat([features(batch) for batch in batches]), data.labels[part]))
-    return sets
+        return Examples(torch.cat([features(batch) for batch in batches]), data.labels[part])
+
+    return embed_split("train", slice(config.train)), embed_split("test", slice(-config.test, None))
 
 
-def remember(items: Items, device: torch.device, readout: str = "ridge") -> ht.ModernHopfield:
-    memory = ht.ModernHopfield(items.features.shape[1], readout=readout, device=device)
-    return memory.store(items.features, values=functional.one_hot(items.labels, CLASSES))
+def build_memory(train: Examples, device: torch.device, readout: str = "ridge") -> ht.ModernHopfield:
+    """Store the features as patterns, with their one-hot labels as values."""
+    memory = ht.ModernHopfield(train.features.shape[1], readout=readout, device=device)
+    return memory.store(train.features, values=functional.one_hot(train.labels, CLASSES))
 
 
-def tuned_rivals(config: Config, items: Items) -> dict[str, Any]:
-    """Each with the settings that do best in cross-validation on ``items``."""
-    fewest = len(items.labels) * (config.folds - 1) // config.folds
-    votes = {"n_neighbors": [k for k in config.neighbours if k < fewest], "weights": ["uniform", "distance"]}
-    probe = Pipeline([("scale", "passthrough"), ("fit", LogisticRegression(max_iter=2000))])
-    scalings = [  # standardised features are √units long
-        {"fit__C": [1 / penalty for penalty in config.probe_penalties]},
-        {
-            "fit__C": [1 / penalty / items.features.shape[1] for penalty in config.probe_penalties],
-            "scale": [StandardScaler()],
-        },
-    ]
-    searches = {"k nearest neighbours": (KNeighborsClassifier(), votes), PROBE: (probe, scalings)}
-    return {
-        name: GridSearchCV(*search, cv=config.folds).fit(*items).best_estimator_
-        for name, search in searches.items()
+def fit_rivals(config: Config, train: Examples) -> dict[str, Any]:
+    """Fit scikit-learn's classifiers, each with the settings that do best in cross-validation."""
+
+    def tune(model: Any, grid: dict | list[dict]) -> Any:
+        return GridSearchCV(model, grid, cv=config.folds).fit(train.features, train.labels).best_estimator_
+
+    examples_per_fit = len(train.labels) * (config.folds - 1) // config.folds
+    neighbours_grid = {
+        "n_neighbors": [k for k in config.neighbours if k < examples_per_fit],
+        "weights": ["uniform", "distance"],
     }
 
+    probe = Pipeline([("scale", "passthrough"), ("fit", LogisticRegression(max_iter=2000))])
+    units = train.features.shape[1]
+    inverse_penalties = [1 / penalty for penalty in config.probe_penalties]
+    probe_grid = [
+        {"fit__C": inverse_penalties},
+        # Standardising changes the features' length from 1 to √units, so the penalty is scaled to match.
+        {"fit__C": [inverse / units for inverse in inverse_penalties], "scale": [StandardScaler()]},
+    ]
+    return {NEIGHBOURS: tune(KNeighborsClassifier(), neighbours_grid), LINEAR_PROBE: tune(probe, probe_grid)}
 
-def accuracy(model: Any, test: Items) -> float:
+
+def accuracy(model: Any, test: Examples) -> float:
+    """The accuracy of a memory or of a scikit-learn classifier."""
     if isinstance(model, ht.ModernHopfield):
         return common.accuracy(model.lookup(test.features).cpu(), test.labels)
-    return model.score(*test)
+    return model.score(test.features, test.labels)
 
 
-def add_classes(items: Items, test: Items, probe: Any, device: torch.device) -> common.Rows:
-    """The memory is given only the new class. The probe is fitted again, to all of them."""
-    memory, rows = remember(items.where(items.labels == 0), device), []
-    for label in range(1, CLASSES):
-        new, seen = items.where(items.labels == label), test.where(test.labels <= label)
-        memory.store(new.features, values=functional.one_hot(new.labels, CLASSES))
-        models = {MEMORY: memory, PROBE: clone(probe).fit(*items.where(items.labels <= label))}
-        rows += [row("classes", name, label + 1, accuracy(model, seen)) for name, model in models.items()]
-    return rows
+def refit(probe: Any, train: Examples) -> Any:
+    """Fit a new linear probe with the same settings as ``probe``."""
+    return clone(probe).fit(train.features, train.labels)
 
 
-def forget_class(memory: ht.ModernHopfield, items: Items, test: Items, label: int) -> common.Rows:
-    rows = []
-    for moment in ("before", "after"):
-        if moment == "after":
-            memory.forget(items.labels == label)
-        rows.append(row("forget", moment, "that class", accuracy(memory, test.where(test.labels == label))))
-        rows.append(row("forget", moment, "the others", accuracy(memory, test.where(test.labels != label))))
-    return rows
-
-
-def reject_classes(items: Items, test: Items, probe: Any, device: torch.device) -> common.Rows:
-    """Each class in turn is never stored. The AUROC is for telling its test images from the others'."""
-    rows = []
-    for label in range(CLASSES):
-        rest = items.where(items.labels != label)
-        strangeness = {
-            "nearest's distance": remember(rest, device).nearest(test.features).distance[:, 0].cpu(),
-            "probe's confidence": -clone(probe).fit(*rest).predict_proba(test.features).max(1),
-        }
-        rows += [
-            row("reject", name, label, roc_auc_score(test.labels == label, x))
-            for name, x in strangeness.items()
-        ]
-    for name in strangeness:
-        rows.append(
-            row("reject", name, "mean", sum(x["score"] for x in rows if x["method"] == name) / CLASSES)
-        )
-    return rows
-
-
-def row(task: str, method: str, case: int | str, score: float) -> dict[str, Any]:
+def result_row(task: str, method: str, case: int | str, score: float) -> dict[str, Any]:
     return {"task": task, "method": method, "case": case, "score": float(score)}
 
 
+def add_classes(train: Examples, test: Examples, probe: Any, device: torch.device) -> common.Rows:
+    """Add one class at a time. The memory stores only the new class, while the probe is refitted to all."""
+    memory = build_memory(train.select(train.labels == 0), device)
+    rows = []
+    for label in range(1, CLASSES):
+        new_class = train.select(train.labels == label)
+        memory.store(new_class.features, values=functional.one_hot(new_class.labels, CLASSES))
+        refitted = refit(probe, train.select(train.labels <= label))
+        test_so_far = test.select(test.labels <= label)
+        rows.append(result_row("classes", RIDGE_MEMORY, label + 1, accuracy(memory, test_so_far)))
+        rows.append(result_row("classes", LINEAR_PROBE, label + 1, accuracy(refitted, test_so_far)))
+    return rows
+
+
+def forget_class(memory: ht.ModernHopfield, train: Examples, test: Examples, label: int) -> common.Rows:
+    """Measure the accuracy on one class and on the others, before and after the memory forgets that class."""
+    parts = {"that class": test.select(test.labels == label), "the others": test.select(test.labels != label)}
+
+    def evaluate(moment: str) -> common.Rows:
+        return [result_row("forget", moment, name, accuracy(memory, part)) for name, part in parts.items()]
+
+    before = evaluate("before")
+    memory.forget(train.labels == label)
+    return before + evaluate("after")
+
+
+def reject_classes(train: Examples, test: Examples, probe: Any, device: torch.device) -> common.Rows:
+    """Leave out each class in turn, and measure the AUROC for detecting it as out of distribution."""
+    rows = []
+    aurocs: dict[str, list[float]] = {}
+    for label in range(CLASSES):
+        rest = train.select(train.labels != label)
+        distance = build_memory(rest, device).nearest(test.features).distance[:, 0].cpu()
+        confidence = refit(probe, rest).predict_proba(test.features).max(1)
+        novelty_scores = {"nearest's distance": distance, "probe's confidence": -confidence}
+        for method, novelty in novelty_scores.items():
+            auroc = float(roc_auc_score(test.labels == label, novelty))
+            aurocs.setdefault(method, []).append(auroc)
+            rows.append(result_row("reject", method, label, auroc))
+    for method, values in aurocs.items():
+        rows.append(result_row("reject", method, "mean", sum(values) / CLASSES))
+    return rows
+
+
 def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figure]:
-    (pool, test), runs = embed(config, device), []
-    torch.manual_seed(config.seed)  # so that the draws do not depend on how timm builds a model
+    pool, test = embed(config, device)
+    torch.manual_seed(config.seed)  # seed again, so that the samples do not depend on how timm builds a model
+    runs = []
     for _ in tqdm(range(config.seeds), "seeds"):
         for per_class in sorted(config.per_class):
-            items = pool.draw(per_class)
-            models = {MEMORY: remember(items, device), **tuned_rivals(config, items)}
-            models["mean readout"] = remember(items, device, "mean")
-            runs += [row("stored", name, len(items.labels), accuracy(x, test)) for name, x in models.items()]
-        runs += add_classes(items, test, models[PROBE], device)
-        runs += forget_class(models[MEMORY], items, test, int(torch.randint(CLASSES, ())))
-        runs += reject_classes(items, test, models[PROBE], device)
-    rows = common.over_seeds(runs, "score")
+            train = pool.sample(per_class)
+            models = {
+                RIDGE_MEMORY: build_memory(train, device),
+                **fit_rivals(config, train),
+                MEAN_MEMORY: build_memory(train, device, "mean"),
+            }
+            for name, model in models.items():
+                runs.append(result_row("stored", name, len(train.labels), accuracy(model, test)))
+        # The other tasks use the last and largest training set, and the models that were fitted to it.
+        runs += add_classes(train, test, models[LINEAR_PROBE], device)
+        runs += forget_class(models[RIDGE_MEMORY], train, test, label=int(torch.randint(CLASSES, ())))
+        runs += reject_classes(train, test, models[LINEAR_PROBE], device)
+    rows = common.average_over_seeds(runs, "score")
     return rows, draw(rows)
 
 
 def draw(rows: common.Rows) -> Figure:
     figure = Figure(figsize=(12, 3.5), layout="constrained")
-    stored, added, rejected = figure.subplots(1, 3, width_ratios=(7, 5, 10))
-    colours = {MEMORY: "C0", PROBE: "C1", "k nearest neighbours": "C2", "mean readout": "C7"}
-    for ax, task in ((stored, "stored"), (added, "classes")):
+    stored_ax, classes_ax, reject_ax = figure.subplots(1, 3, width_ratios=(7, 5, 10))
+    colours = {RIDGE_MEMORY: "C0", LINEAR_PROBE: "C1", NEIGHBOURS: "C2", MEAN_MEMORY: "C7"}
+    for ax, task in ((stored_ax, "stored"), (classes_ax, "classes")):
         for method, colour in colours.items():
-            points = [x for x in rows if (x["task"], x["method"]) == (task, method)]
-            means, spreads = ([100 * x[key] for x in points] for key in ("score", "score_std"))
-            ax.errorbar(
-                [x["case"] for x in points], means, spreads, fmt="o-", ms=4, color=colour, label=method
-            )
+            curve = [row for row in rows if row["task"] == task and row["method"] == method]
+            cases = [row["case"] for row in curve]
+            means = [100 * row["score"] for row in curve]
+            stds = [100 * row["score_std"] for row in curve]
+            ax.errorbar(cases, means, stds, fmt="o-", ms=4, color=colour, label=method)
         ax.grid(alpha=0.3)
-    counts = sorted({x["case"] for x in rows if x["task"] == "stored"})
-    stored.set(xscale="log", xlabel="images stored", ylabel="test accuracy, %", title="Storing more images")
-    stored.set_xticks(counts, [f"{count:,}" for count in counts])
-    stored.minorticks_off()
-    stored.legend(fontsize=9)
-    added.set(xlabel="classes so far", title="Adding a class at a time")
-    aurocs = [{**x, "AUROC": x["score"], "AUROC_std": x["score_std"]} for x in rows if x["task"] == "reject"]
-    common.bars(rejected, aurocs, "case", "method", "AUROC")
-    rejected.set(xlabel="the class that was never stored")
+
+    counts = sorted({row["case"] for row in rows if row["task"] == "stored"})
+    stored_ax.set(xscale="log", xlabel="images stored", ylabel="test accuracy, %")
+    stored_ax.set_title("Storing more images")
+    stored_ax.set_xticks(counts, [f"{count:,}" for count in counts])
+    stored_ax.minorticks_off()
+    stored_ax.legend(fontsize=9)
+    classes_ax.set(xlabel="classes so far", title="Adding a class at a time")
+
+    reject_rows = [row for row in rows if row["task"] == "reject"]
+    common.plot_bars(reject_ax, reject_rows, group="case", series="method", metric="score")
+    reject_ax.set(xlabel="the class that was never stored", ylabel="AUROC, %")
     return figure
 
 

@@ -1,7 +1,11 @@
-"""A memory in front of a frozen classifier that saw only clean digits, beside a median filter and nothing."""
+"""A memory repairs damaged digits for a frozen classifier that was trained only on clean ones.
+
+It is compared with a median filter, and with no repair at all.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -25,113 +29,152 @@ class Config(common.Data):
 
 
 class Damaged(NamedTuple):
-    """±1 digits, with background where they are not ``known``."""
+    """Damaged ±1 digits. If some pixels are hidden, they hold -1, and ``known`` is False for them."""
 
     images: Tensor
     known: Tensor | None
 
 
-Front = Callable[[Damaged], Tensor]
+Preprocessor = Callable[[Damaged], Tensor]
+"""A function that turns damaged digits into the classifier's input."""
 
 
-def load(config: Config, device: torch.device) -> list[tuple[Tensor, Tensor]]:
-    """±1 digits and their labels: the first of the training set, and the last of the test set."""
-    parts = {"train": slice(config.train), "test": slice(-config.test, None)}
-    sets = [(config.load(split), part) for split, part in parts.items()]
-    return [(ht.binarize(data.images[part]).to(device), data.labels[part].to(device)) for data, part in sets]
+def load(config: Config, split: str, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return ±1 digits and their labels: the first ``config.train``, or the last ``config.test``."""
+    data = config.load(split)
+    part = slice(config.train) if split == "train" else slice(-config.test, None)
+    return ht.binarize(data.images[part]).to(device), data.labels[part].to(device)
 
 
-def damages(images: Tensor, flips: list[float]) -> dict[str, Damaged]:
-    flipped = {f"{prob:.0%} flipped": Damaged(ht.flip(images, prob), None) for prob in flips}
-    hidden = Damaged(*ht.occlude(images, "bottom", fill=-1))
-    return {"clean": Damaged(images, None), **flipped, "half hidden": hidden}
+def damage(images: Tensor, flips: list[float]) -> dict[str, Damaged]:
+    """Return the images clean, with each fraction of pixels in ``flips`` flipped, and with half hidden."""
+    versions = {"clean": Damaged(images, None)}
+    for prob in flips:
+        versions[f"{prob:.0%} flipped"] = Damaged(ht.flip(images, prob), None)
+    versions["half hidden"] = Damaged(*ht.occlude(images, "bottom", fill=-1))
+    return versions
 
 
-def descend(module: nn.Module, loss: Callable[[Tensor], Tensor], batches: Tensor, lr: float) -> nn.Module:
-    """Train ``module`` by Adam on the ``loss`` of each row of indices, and freeze it."""
+def train_and_freeze(
+    module: nn.Module, loss: Callable[[Tensor], Tensor], batches: Tensor, lr: float
+) -> nn.Module:
+    """Train ``module`` with Adam and a learning rate that falls linearly to zero, and then freeze it.
+
+    Each row of ``batches`` holds the indices of one batch, and is passed to ``loss``.
+    """
     optimizer = torch.optim.Adam(module.parameters(), lr)
-    rate = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, len(batches))
+    scheduler = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, len(batches))
     for batch in batches:
         optimizer.zero_grad()
         loss(batch).backward()
         optimizer.step()
-        rate.step()
+        scheduler.step()
     return module.requires_grad_(False)
 
 
-def frozen_classifier(images: Tensor, labels: Tensor, steps: int) -> nn.Module:
-    convolutions = [nn.Conv2d(1, 8, 5, 2, 2), nn.ReLU(), nn.Conv2d(8, 16, 5, 2, 2), nn.ReLU()]
-    head = [nn.Flatten(), nn.Linear(16 * 7 * 7, 64), nn.ReLU(), nn.Linear(64, 10)]
-    model = nn.Sequential(nn.Unflatten(1, (1, 28)), *convolutions, *head).to(images.device)
+def train_classifier(images: Tensor, labels: Tensor, steps: int) -> nn.Module:
+    """Return a small convolutional network, trained on ``images`` and frozen."""
+    model = nn.Sequential(
+        nn.Unflatten(1, (1, 28)),
+        nn.Conv2d(1, 8, kernel_size=5, stride=2, padding=2),
+        nn.ReLU(),
+        nn.Conv2d(8, 16, kernel_size=5, stride=2, padding=2),
+        nn.ReLU(),
+        nn.Flatten(),
+        nn.Linear(16 * 7 * 7, 64),
+        nn.ReLU(),
+        nn.Linear(64, 10),
+    ).to(images.device)
 
     def loss(batch: Tensor) -> Tensor:
         return nn.functional.cross_entropy(model(images[batch]), labels[batch])
 
-    return descend(model, loss, torch.randint(len(images), (steps, 64)), lr=0.003)
+    batches = torch.randint(len(images), (steps, 64))
+    return train_and_freeze(model, loss, batches, lr=0.003)
 
 
-def through(memory: ht.Memory) -> Front:
-    return lambda damaged: memory(damaged.images, damaged.known, blank=damaged.known is not None)
+def repair(memory: ht.Memory, damaged: Damaged) -> Tensor:
+    """Recall from the damaged digits. The memory treats hidden pixels as blank, not as background."""
+    return memory(damaged.images, damaged.known, blank=damaged.known is not None)
 
 
 def median_filter(damaged: Damaged) -> Tensor:
-    """The median of nine signs is the sign of their mean."""
-    return nn.functional.avg_pool2d(nn.functional.pad(damaged.images, [1] * 4, value=-1), 3, 1).sign()
+    """Apply a 3 × 3 median filter. The median of nine ±1 values is the sign of their mean."""
+    padded = nn.functional.pad(damaged.images, [1] * 4, value=-1)
+    return nn.functional.avg_pool2d(padded, kernel_size=3, stride=1).sign()
 
 
-def score(
-    fronts: dict[str, Front], classifier: nn.Module, tests: dict[str, Damaged], answers: Tensor
+def evaluate(
+    preprocessors: dict[str, Preprocessor], classifier: nn.Module, inputs: dict[str, Damaged], labels: Tensor
 ) -> common.Rows:
-    return [
-        {"front": name, "input": damage, "accuracy": common.accuracy(classifier(front(damaged)), answers)}
-        for name, front in fronts.items()
-        for damage, damaged in tests.items()
-    ]
+    """Measure the classifier's accuracy behind each preprocessor, for each kind of damage."""
+    rows = []
+    for name, preprocess in preprocessors.items():
+        for damage_name, damaged in inputs.items():
+            accuracy = common.accuracy(classifier(preprocess(damaged)), labels)
+            rows.append({"front": name, "input": damage_name, "accuracy": accuracy})
+    return rows
 
 
-def modern(patterns: Tensor, beta: float, trainable: bool = False) -> ht.ModernHopfield:
-    """One soft step. It is meant to blend its patterns, so it is not asked to recall each."""
-    options = {"max_steps": 1, "check_capacity": False, "trainable": trainable, "device": patterns.device}
-    return ht.ModernHopfield((28, 28), beta=beta, **options).store(patterns)
+def modern_memory(patterns: Tensor, beta: float, trainable: bool = False) -> ht.ModernHopfield:
+    """Build a memory that takes one softmax step.
+
+    It is meant to blend its patterns, so the check that each one can be recalled is turned off.
+    """
+    memory = ht.ModernHopfield(
+        (28, 28), beta=beta, max_steps=1, check_capacity=False, trainable=trainable, device=patterns.device
+    )
+    return memory.store(patterns)
 
 
 def best_beta(config: Config, count: int, classifier: nn.Module, images: Tensor, labels: Tensor) -> float:
-    """For a memory of ``count`` digits, by the accuracy on a fifth of the training digits, kept out of it."""
-    held = len(images) // 5
-    tests = damages(images[-held:], config.flips)
+    """Choose β for a memory of ``count`` digits, by the accuracy on a held-out fifth of ``images``."""
+    held_out = len(images) // 5
+    patterns = images[:-held_out][:count]
+    inputs = damage(images[-held_out:], config.flips)
 
     def total_accuracy(beta: float) -> float:
-        fronts = {"": through(modern(images[:-held][:count], beta))}
-        return sum(row["accuracy"] for row in score(fronts, classifier, tests, labels[-held:]))
+        preprocessors = {"memory": partial(repair, modern_memory(patterns, beta))}
+        rows = evaluate(preprocessors, classifier, inputs, labels[-held_out:])
+        return sum(row["accuracy"] for row in rows)
 
     return max(config.betas, key=total_accuracy)
 
 
 def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figure]:
-    (images, labels), (unseen, answers) = load(config, device)
-    bayesian, runs = ht.BayesianMemory((28, 28), device=device).store(images), []
+    images, labels = load(config, "train", device)
+    test_images, test_labels = load(config, "test", device)
+    bayesian = ht.BayesianMemory((28, 28), device=device).store(images)
+    runs = []
     for _ in tqdm(range(config.seeds), "seeds"):
-        classifier = frozen_classifier(images, labels, config.classifier_steps)
+        classifier = train_classifier(images, labels, config.classifier_steps)
         beta = best_beta(config, len(images), classifier, images, labels)
-        fronts = {
+        preprocessors = {
             "nothing": lambda damaged: damaged.images,
             "median filter": median_filter,
-            "Bayesian memory": through(bayesian),
-            "modern memory": through(modern(images, beta)),
+            "Bayesian memory": partial(repair, bayesian),
+            "modern memory": partial(repair, modern_memory(images, beta)),
         }
-        runs += score(fronts, classifier, damages(unseen, config.flips), answers)
-    rows = common.over_seeds(runs, "accuracy")
+        runs += evaluate(preprocessors, classifier, damage(test_images, config.flips), test_labels)
+    rows = common.average_over_seeds(runs, "accuracy")
+    return rows, draw(rows, preprocessors, test_images[:4], config.flips)
 
+
+def draw(
+    rows: common.Rows, preprocessors: dict[str, Preprocessor], digits: Tensor, flips: list[float]
+) -> Figure:
+    """Plot the accuracies, and what each preprocessor makes of ``digits`` when they are badly damaged."""
     figure = Figure(figsize=(11, 3.6), layout="constrained")
-    chart, examples = figure.subplots(1, 2, width_ratios=(3, 2))
-    common.bars(chart, rows, "input", "front", "accuracy")
-    *_, noisiest, hidden = damages(unseen[:4], config.flips).values()
-    shown = [torch.cat([front(noisiest), front(hidden)]) for front in fronts.values()]
-    common.labelled_rows(
-        examples, {"unseen digit": unseen[:4].repeat(2, 1, 1), **dict(zip(fronts, shown, strict=True))}
-    )
-    examples.set_title("what the classifier is given")
-    return rows, figure
+    chart_ax, examples_ax = figure.subplots(1, 2, width_ratios=(3, 2))
+    common.plot_bars(chart_ax, rows, group="input", series="front", metric="accuracy")
+
+    *_, noisiest, half_hidden = damage(digits, flips).values()
+    examples = {"unseen digit": digits.repeat(2, 1, 1)}
+    for name, preprocess in preprocessors.items():
+        examples[name] = torch.cat([preprocess(noisiest), preprocess(half_hidden)])
+    common.plot_image_rows(examples_ax, examples)
+    examples_ax.set_title("what the classifier is given")
+    return figure
 
 
 if __name__ == "__main__":

@@ -1,9 +1,20 @@
 """A small memory trained by backpropagation through a frozen classifier, beside memories that only store."""
 
 from dataclasses import dataclass
+from functools import partial
 
-import frozen_classifier as base
+import frozen_classifier
 import torch
+from frozen_classifier import (
+    best_beta,
+    damage,
+    evaluate,
+    load,
+    modern_memory,
+    repair,
+    train_and_freeze,
+    train_classifier,
+)
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 from tqdm import tqdm
@@ -13,7 +24,7 @@ import hoptorch as ht
 
 
 @dataclass(kw_only=True)
-class Config(base.Config):
+class Config(frozen_classifier.Config):
     patterns: int
     steps: int
     batch_size: int
@@ -22,51 +33,58 @@ class Config(base.Config):
     learnt_beta: float
 
 
-def train(
+def train_memory(
     config: Config, memory: ht.Memory, classifier: nn.Module, images: Tensor, labels: Tensor
 ) -> ht.Memory:
-    """From a damaged training digit, the memory is to give one that is close to it and rightly classified."""
+    """Train the patterns so that a repaired digit is classified correctly and is close to the clean one."""
 
     def loss(batch: Tensor) -> Tensor:
-        damaged = base.damages(images[batch], config.flips).values()
-        restored = torch.stack([base.through(memory)(each) for each in damaged])
-        wrong = nn.functional.cross_entropy(
-            classifier(restored.flatten(0, 1)), labels[batch].repeat(len(damaged))
-        )
-        return wrong + config.closeness * (restored - images[batch]).square().mean()
+        versions = damage(images[batch], config.flips).values()
+        repaired = torch.stack([repair(memory, damaged) for damaged in versions])
+        logits = classifier(repaired.flatten(0, 1))
+        cross_entropy = nn.functional.cross_entropy(logits, labels[batch].repeat(len(versions)))
+        squared_error = (repaired - images[batch]).square().mean()
+        return cross_entropy + config.closeness * squared_error
 
-    return base.descend(
-        memory, loss, torch.randint(len(images), (config.steps, config.batch_size)), config.lr
-    )
+    batches = torch.randint(len(images), (config.steps, config.batch_size))
+    return train_and_freeze(memory, loss, batches, config.lr)
 
 
 def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figure]:
-    (images, labels), (unseen, answers) = base.load(config, device)
-    few, runs = config.patterns, []
+    images, labels = load(config, "train", device)
+    test_images, test_labels = load(config, "test", device)
+    count = config.patterns
+    runs = []
     for _ in tqdm(range(config.seeds), "seeds"):
         order = torch.randperm(len(images))
         images, labels = images[order], labels[order]
-        classifier = base.frozen_classifier(images, labels, config.classifier_steps)
-        data = (classifier, images, labels)
-        learnt = train(config, base.modern(images[:few], config.learnt_beta, trainable=True), *data)
-        memories = {
-            f"{few:,} stored": base.modern(images[:few], base.best_beta(config, few, *data)),
-            f"{few:,} learnt": learnt,
-            f"all {len(images):,} stored": base.modern(images, base.best_beta(config, len(images), *data)),
-        }
-        fronts = {name: base.through(memory) for name, memory in memories.items()}
-        runs += base.score(fronts, classifier, base.damages(unseen, config.flips), answers)
-    rows = common.over_seeds(runs, "accuracy")
+        classifier = train_classifier(images, labels, config.classifier_steps)
 
+        learnt = modern_memory(images[:count], config.learnt_beta, trainable=True)
+        train_memory(config, learnt, classifier, images, labels)
+        small_beta = best_beta(config, count, classifier, images, labels)
+        full_beta = best_beta(config, len(images), classifier, images, labels)
+        memories = {
+            f"{count:,} stored": modern_memory(images[:count], small_beta),
+            f"{count:,} learnt": learnt,
+            f"all {len(images):,} stored": modern_memory(images, full_beta),
+        }
+        preprocessors = {name: partial(repair, memory) for name, memory in memories.items()}
+        runs += evaluate(preprocessors, classifier, damage(test_images, config.flips), test_labels)
+    rows = common.average_over_seeds(runs, "accuracy")
+    return rows, draw(rows, before=images[:16], after=learnt.patterns[:16].clamp(-1, 1))
+
+
+def draw(rows: common.Rows, before: Tensor, after: Tensor) -> Figure:
+    """Plot the accuracies, and 16 patterns before and after training."""
     figure = Figure(figsize=(10, 3.6), layout="constrained")
-    chart, examples = figure.subplots(1, 2, width_ratios=(3, 2))
-    common.bars(chart, rows, "input", "front", "accuracy")
-    before, after = images[:16], learnt.patterns[:16].clamp(-1, 1)
-    common.labelled_rows(
-        examples, {"stored": before[:8], "learnt": after[:8], "stored ": before[8:], "learnt ": after[8:]}
-    )
-    examples.set_title("patterns before and after training")
-    return rows, figure
+    chart_ax, examples_ax = figure.subplots(1, 2, width_ratios=(3, 2))
+    common.plot_bars(chart_ax, rows, group="input", series="front", metric="accuracy")
+    # The trailing spaces let the same label appear twice as a key.
+    examples = {"stored": before[:8], "learnt": after[:8], "stored ": before[8:], "learnt ": after[8:]}
+    common.plot_image_rows(examples_ax, examples)
+    examples_ax.set_title("patterns before and after training")
+    return figure
 
 
 if __name__ == "__main__":

@@ -3,4 +3,4 @@
 import common
 
 if __name__ == "__main__":
-    common.capacity(__file__)
+    common.run_capacity(__file__)

@@ -1,13 +1,17 @@
 """A restricted Boltzmann machine on MNIST: its test likelihood, filters, samples and completed digits."""
 
-import time
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch import Tensor
 
 import common
 import hoptorch as ht
+from hoptorch.cli.check.timing import time_once
 
 
 @dataclass(kw_only=True)
@@ -18,42 +22,55 @@ class Config(common.Data):
     seed: int = 0
 
 
+def load(config: Config, split: str, device: torch.device) -> Tensor:
+    """Return the digits of ``split`` as rows of 784 bits."""
+    return (config.load(split).images.to(device) > 127).flatten(1)
+
+
 def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figure]:
-    train, test = ((config.load(split).images.to(device) > 127).flatten(1) for split in ("train", "test"))
-    figure, rows = Figure(figsize=(13, 2.6 * len(config.hidden)), layout="constrained"), []
+    train = load(config, "train", device)
+    test = load(config, "test", device)
+    figure = Figure(figsize=(13, 2.6 * len(config.hidden)), layout="constrained")
     panels = figure.subplots(len(config.hidden), 3, squeeze=False, width_ratios=(2, 2, 2.7))
-    for hidden, (filters, samples, completions) in zip(config.hidden, panels, strict=True):
-        start = time.perf_counter()
-        machine = ht.RestrictedBoltzmannMachine(784, hidden, device=device).fit(train, epochs=config.epochs)
-        seconds = time.perf_counter() - start
+    rows = []
+    for hidden, axes in zip(config.hidden, panels, strict=True):
+        machine = ht.RestrictedBoltzmannMachine(784, hidden, device=device)
+        seconds, _ = time_once(partial(machine.fit, train, epochs=config.epochs), device)
         with torch.no_grad():
-            log_z, annealed = (
-                machine.log_partition(method, steps=config.ais_steps) for method in ("auto", "ais")
-            )
-            likelihood = machine.log_prob(test, log_z).mean().item()
+            log_z = machine.log_partition("auto", steps=config.ais_steps)
+            annealed_log_z = machine.log_partition("ais", steps=config.ais_steps)
+            log_likelihood = machine.log_prob(test, log_z).mean().item()
         rows.append(
             {
                 "hidden": hidden,
                 "training_digits": len(train),
                 "fit_seconds": seconds,
-                "test_log_likelihood": likelihood,
+                "test_log_likelihood": log_likelihood,
                 "log_z": float(log_z),
                 "log_z_error": log_z.error.item(),
-                "log_z_annealed": float(annealed),
-                "log_z_annealed_error": annealed.error.item(),
+                "log_z_annealed": float(annealed_log_z),
+                "log_z_annealed_error": annealed_log_z.error.item(),
             }
         )
-        grid = {"shape": (28, 28), "columns": 6}
-        ht.plot.patterns(machine.weight.T[:18], ax=filters, **grid).set_title(
-            f"filters, {hidden} hidden units"
-        )
-        drawn = machine.sample(train[:18], sweeps=1000)
-        ht.plot.patterns(drawn, ax=samples, **grid).set_title("samples, 1,000 sweeps from training digits")
-        probes, known = ht.occlude(test[:8], "bottom")
-        completed = machine.complete(probes, known, method="icm")
-        ht.plot.comparison(test[:8], probes, completed, shape=(28, 28), ax=completions)
-        completions.set(title="unseen digits, completed", yticklabels=["digit", "probe", "completed"])
+        draw(axes, machine, train, test)
     return rows, figure
+
+
+def draw(axes: Sequence[Axes], machine: ht.RestrictedBoltzmannMachine, train: Tensor, test: Tensor) -> None:
+    """Draw one machine's filters, its samples, and its completions of test digits."""
+    filters_ax, samples_ax, completions_ax = axes
+    filters = machine.weight.T
+    ht.plot.patterns(filters[:18], shape=(28, 28), columns=6, ax=filters_ax)
+    filters_ax.set_title(f"filters, {len(filters)} hidden units")
+
+    samples = machine.sample(train[:18], sweeps=1000)
+    ht.plot.patterns(samples, shape=(28, 28), columns=6, ax=samples_ax)
+    samples_ax.set_title("samples, 1,000 sweeps from training digits")
+
+    probes, known = ht.occlude(test[:8], "bottom")
+    completed = machine.complete(probes, known, method="icm")
+    ht.plot.comparison(test[:8], probes, completed, shape=(28, 28), ax=completions_ax)
+    completions_ax.set(title="unseen digits, completed", yticklabels=["digit", "probe", "completed"])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The overlap over load and temperature, with the theory's boundary of recall."""
+"""The overlap of Gibbs chains with their patterns at each load and temperature, compared with theory."""
 
 from dataclasses import dataclass
 
@@ -30,20 +30,23 @@ def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figur
         starts = patterns[torch.arange(config.chains) % len(patterns)]
         for temperature in config.temperatures:
             ends = net.sample(starts, temperature=temperature, sweeps=config.sweeps)
-            measured, theory = ht.overlap(ends, starts).mean().item(), ht.theory.overlap(load, temperature)
+            measured = ht.overlap(ends, starts).mean().item()
+            theory = ht.theory.overlap(load, temperature)
             rows.append({"load": load, "temperature": temperature, "overlap": measured, "theory": theory})
+    return rows, draw(rows, config)
 
+
+def draw(rows: common.Rows, config: Config) -> Figure:
     figure = Figure(figsize=(6.5, 4.5), layout="constrained")
     ax = figure.add_subplot(xlabel="load, P / N", ylabel="temperature")
     overlaps = np.reshape([row["overlap"] for row in rows], (len(config.loads), -1)).T
     mesh = ax.pcolormesh(config.loads, config.temperatures, overlaps, shading="nearest", vmin=0, vmax=1)
     figure.colorbar(mesh, label=f"overlap after {config.sweeps} sweeps, N = {config.size:,}")
-    heats = np.linspace(0, 1, 60)
-    ax.plot(
-        [ht.theory.critical_load(heat) for heat in heats], heats, "r", label="where recall ends, in theory"
-    )
+    temperatures = np.linspace(0, 1, 60)
+    critical_loads = [ht.theory.critical_load(temperature) for temperature in temperatures]
+    ax.plot(critical_loads, temperatures, "r", label="where recall ends, in theory")
     ax.legend(loc="upper right")
-    return rows, figure
+    return figure
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Hebb's rule on random patterns: the overlap against the load, over the theory's curve."""
+"""Hebb's rule on random patterns: the overlap against the load, compared with theory."""
 
 from dataclasses import dataclass
 
@@ -21,32 +21,44 @@ class Config:
 
 
 def mean_overlap(size: int, load: float, probes: int, device: torch.device) -> float:
-    """Recall starts at the stored patterns themselves."""
+    """Start recall at the stored patterns themselves, and measure how close to them it ends."""
     patterns = ht.random_patterns(max(1, round(load * size)), size, device=device)
     net = ht.HopfieldNetwork(size, max_steps=1000, check_capacity=False, device=device).store(patterns)
     return ht.overlap(net(patterns[:probes]), patterns[:probes]).mean().item()
 
 
 def experiment(config: Config, device: torch.device) -> tuple[common.Rows, Figure]:
-    figure, rows = Figure(figsize=(7, 4), layout="constrained"), []
-    ax = figure.add_subplot(xlabel="load, P / N", ylabel="overlap with the stored pattern")
+    rows = []
     for size in config.sizes:
         for load in tqdm(config.loads, f"N = {size}"):
-            draws = [mean_overlap(size, load, config.probes, device) for _ in range(config.seeds)]
-            figures = {
-                "overlap": np.mean(draws),
-                "overlap_std": np.std(draws),
-                "theory": ht.theory.overlap(load),
-            }
-            rows.append({"units": size, "load": load, **figures})
+            overlaps = [mean_overlap(size, load, config.probes, device) for _ in range(config.seeds)]
+            rows.append(
+                {
+                    "units": size,
+                    "load": load,
+                    "overlap": np.mean(overlaps),
+                    "overlap_std": np.std(overlaps),
+                    "theory": ht.theory.overlap(load),
+                }
+            )
+    return rows, draw(rows, config)
+
+
+def draw(rows: common.Rows, config: Config) -> Figure:
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    ax = figure.add_subplot(xlabel="load, P / N", ylabel="overlap with the stored pattern")
+    for size in config.sizes:
         means = [row["overlap"] for row in rows if row["units"] == size]
         ax.plot(config.loads, means, "o-", markersize=4, label=f"N = {size:,}")
-    edge = ht.theory.critical_load()
-    held = np.linspace(0, edge, 100)
-    curve = [*map(ht.theory.overlap, held), 0, 0]
-    ax.plot([*held, edge, max(edge, *config.loads)], curve, "k", label=f"theory, which ends at {edge:.3f}")
+
+    # In theory, the overlap drops to zero at the critical load and stays there.
+    critical = ht.theory.critical_load()
+    subcritical = np.linspace(0, critical, 100)
+    loads = [*subcritical, critical, max(critical, *config.loads)]
+    overlaps = [ht.theory.overlap(load) for load in subcritical] + [0, 0]
+    ax.plot(loads, overlaps, "k", label=f"theory, which ends at {critical:.3f}")
     ax.legend()
-    return rows, figure
+    return figure
 
 
 if __name__ == "__main__":
