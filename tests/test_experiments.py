@@ -10,40 +10,42 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-import scipy.linalg  # so that its threads are there to be limited
+import scipy.linalg  # loads SciPy's BLAS, so that threadpool_limits can find it
 import torch
 from threadpoolctl import threadpool_limits
 
-import common
 import hoptorch as ht
 
+ROOT = Path(__file__).parents[1]
 
-def toml(value):
+
+def to_toml(value):
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + "}"
-    return "[" + ", ".join(map(toml, value)) + "]" if isinstance(value, list) else json.dumps(value)
+        return "{" + ", ".join(f"{key} = {to_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(to_toml(item) for item in value) + "]"
+    return json.dumps(value)
 
 
 @pytest.fixture
 def run(tmp_path, device, monkeypatch):
+    """Run an experiment's command line with ``changes`` to its config, and return the rows of results.csv."""
+
     def run(name, data_dir=None, **changes):
-        config = {**tomllib.loads((common.CONFIGS / f"{name}.toml").read_text()), **changes}
+        config = tomllib.loads((ROOT / "configs" / f"{name}.toml").read_text()) | changes
         for model in config.get("models", []):
-            model.pop("counts", None)
-        (tmp_path / "c.toml").write_text("\n".join(f"{key} = {toml(value)}" for key, value in config.items()))
-        flags = [
-            tmp_path / "c.toml",
-            "--out",
-            tmp_path,
-            "--device",
-            device,
-            *(["--data-dir", data_dir] if data_dir else []),
-        ]
-        script = str(Path(common.__file__).with_name(f"{name}.py"))
-        monkeypatch.setattr("sys.argv", [script, *map(str, flags)])
-        with pytest.raises(SystemExit) as ending:
+            model.pop("counts", None)  # a model's own counts would override the shortened ones
+        config_path = tmp_path / "config.toml"
+        config_path.write_text("\n".join(f"{key} = {to_toml(value)}" for key, value in config.items()))
+
+        script = str(ROOT / "experiments" / f"{name}.py")
+        argv = [script, str(config_path), "--out", str(tmp_path), "--device", str(device)]
+        if data_dir:
+            argv += ["--data-dir", str(data_dir)]
+        monkeypatch.setattr("sys.argv", argv)
+        with pytest.raises(SystemExit) as exit_info:
             runpy.run_path(script, run_name="__main__")
-        assert ending.value.code == 0
+        assert exit_info.value.code == 0
         assert list(tmp_path.glob("*.png"))
         with (tmp_path / "results.csv").open() as file:
             return list(csv.DictReader(file))
@@ -52,6 +54,7 @@ def run(tmp_path, device, monkeypatch):
 
 
 def column(rows, name, **where):
+    """Return the numbers in column ``name``, from the rows that have all the values in ``where``."""
     return [float(row[name]) for row in rows if all(row[key] == value for key, value in where.items())]
 
 
@@ -96,57 +99,72 @@ def test_frozen_backbone(run):
         "train": 300,
         "test": 200,
     }
-    with threadpool_limits(1, "blas"):  # threads only slow the rivals' tiny fits
+    with threadpool_limits(1, "blas"):  # more threads would only slow scikit-learn's tiny fits
         rows = run("frozen_backbone", **small, per_class=[2, 15], probe_penalties=[0.1], folds=2, seeds=1)
     few, many = column(rows, "score", task="stored", method="ridge readout")
-    assert few < many > max(0.4, column(rows, "score", task="stored", method="mean readout")[1])
+    _, mean_readout = column(rows, "score", task="stored", method="mean readout")
+    assert many > max(few, mean_readout, 0.4)
     assert column(rows, "score", task="classes", method="ridge readout")[-1] == many
     before, after = column(rows, "score", task="forget", case="that class")
-    assert after == 0 < before
+    assert before > 0
+    assert after == 0
     assert column(rows, "score", task="reject", method="nearest's distance", case="mean")[0] > 0.55
 
 
-def test_the_readme_example_with_an_untrained_backbone(monkeypatch):
+def test_readme_example_beats_the_nearest_neighbour(monkeypatch):
     import timm
 
-    (example,) = re.findall(
-        r"^```py\n(.*?)^```", (common.CONFIGS.parent / "README.md").read_text("utf-8"), re.S | re.M
-    )
-    digits, create = ht.datasets.sample_digits(), timm.create_model
+    readme = (ROOT / "README.md").read_text("utf-8")
+    (example,) = re.findall(r"^```py\n(.*?)^```", readme, re.S | re.M)
+    digits = ht.datasets.sample_digits()
+    create_model = timm.create_model
 
-    def stand_in(train=True):
+    def small_dataset(train=True):
         part = slice(200) if train else slice(200, 300)
         return ht.datasets.Digits(digits.images[part], digits.labels[part], digits.source)
 
-    monkeypatch.setattr(ht.datasets, "fashion_mnist", stand_in)
-    monkeypatch.setattr(timm, "create_model", lambda name, pretrained, **options: create(name, **options))
-    names = {}
-    exec(example, names)
-    train, test, embed = names["train"], names["test"], names["embed"]
-    of_the_nearest = train.labels[torch.cdist(embed(test.images), embed(train.images)).argmin(1)]
-    assert (names["guesses"] == test.labels).sum() > (of_the_nearest == test.labels).sum()
+    def untrained_model(name, pretrained, **options):
+        return create_model(name, **options)
+
+    monkeypatch.setattr(ht.datasets, "fashion_mnist", small_dataset)
+    monkeypatch.setattr(timm, "create_model", untrained_model)
+    namespace = {}
+    exec(example, namespace)
+    train, test, embed = namespace["train"], namespace["test"], namespace["embed"]
+    nearest = torch.cdist(embed(test.images), embed(train.images)).argmin(1)
+    assert (namespace["guesses"] == test.labels).sum() > (train.labels[nearest] == test.labels).sum()
 
 
-DIGITS = {"data": "sample", "train": 1000, "test": 200, "flips": [0.3], "classifier_steps": 200, "seeds": 1}
+SMALL_CLASSIFIER = {
+    "data": "sample",
+    "train": 1000,
+    "test": 200,
+    "flips": [0.3],
+    "classifier_steps": 200,
+    "seeds": 1,
+}
 
 
 def test_frozen_classifier(run):
-    rows = run("frozen_classifier", **DIGITS, betas=[0.01, 0.2])
+    rows = run("frozen_classifier", **SMALL_CLASSIFIER, betas=[0.01, 0.2])
     for damage in ("30% flipped", "half hidden"):
-        nothing, _, *memories = column(rows, "accuracy", input=damage)
-        assert min(memories) > nothing + 0.1
+        no_repair, _median_filter, *memories = column(rows, "accuracy", input=damage)
+        assert min(memories) > no_repair + 0.1
 
 
 def test_learnt_memory(run):
-    rows = run("learnt_memory", **DIGITS, betas=[0.1, 0.2], patterns=30, steps=100)
-    stored, learnt = (np.mean(column(rows, "accuracy", front=f"30 {how}")) for how in ("stored", "learnt"))
+    rows = run("learnt_memory", **SMALL_CLASSIFIER, betas=[0.1, 0.2], patterns=30, steps=100)
+    stored = np.mean(column(rows, "accuracy", front="30 stored"))
+    learnt = np.mean(column(rows, "accuracy", front="30 learnt"))
     assert learnt > stored + 0.05
 
 
 def test_mil_pooling(run, tmp_path):
-    """A positive bag has one marked item."""
-    features, labels = torch.randn(160, 6).numpy(), -np.ones(160)
-    features[:80:4, 0], labels[:80] = 6, 1
+    """There are 40 bags of 4 items. The first 20 are positive, and have one item with a large feature."""
+    features = torch.randn(160, 6).numpy()
+    features[:80:4, 0] = 6
+    labels = -np.ones(160)
+    labels[:80] = 1
     scipy.io.savemat(
         tmp_path / "toy_100x100.mat",
         {"features": features, "bag_ids": np.arange(160) // 4 + 1, "labels": labels},
