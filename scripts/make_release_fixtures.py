@@ -1,4 +1,6 @@
-"""Write what a release stores, for later releases to be tested against. Run it once, with that release.
+"""Save models with the current release, so that tests can check that later releases still load them.
+
+Run it once for each release, with that release installed:
 
 python scripts/make_release_fixtures.py tests/io/release-VERSION
 """
@@ -6,88 +8,130 @@ python scripts/make_release_fixtures.py tests/io/release-VERSION
 import sys
 import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import hoptorch as ht
 
 SHAPE = (3, 4)
+SCALED_HEBB = {"name": "hebbian", "scale": "neurons"}
+
+# Each memory's file name, class and keyword arguments. Some names get special steps in the functions below.
+MEMORIES = {
+    "hebb": (ht.HopfieldNetwork, {"rule": SCALED_HEBB, "tie": "positive", "order": [3, 1, 2] * 4}),
+    "hebb-read": (ht.HopfieldNetwork, {"update": "sync", "encoding": "binary"}),
+    "hebb-edited": (ht.HopfieldNetwork, {"rule": SCALED_HEBB}),
+    "ridge": (ht.HopfieldNetwork, {"rule": "ridge", "update": "greedy"}),
+    "ridge-edited": (ht.HopfieldNetwork, {"rule": "ridge"}),
+    "storkey-half": (ht.HopfieldNetwork, {"rule": "storkey", "dtype": torch.float16}),
+    "absent-rule": (ht.HopfieldNetwork, {"rule": "ridge"}),
+    "dense": (ht.DenseMemory, {"degree": 4}),
+    "bayesian": (ht.BayesianMemory, {"flip_prob": 0.2, "straight_through": True}),
+    "bayesian-tanh": (ht.BayesianMemory, {"gain": 3.0}),
+    "modern": (ht.ModernHopfield, {}),
+    "modern-values": (ht.ModernHopfield, {"beta": 0.3, "separation": "entmax15", "max_steps": 3}),
+    "annealed": (ht.HopfieldNetwork, {"rule": "ridge", "update": "annealed"}),
+    "hebb-room": (ht.HopfieldNetwork, {"max_patterns": 6, "when_full": "oldest"}),
+    "modern-ridge-values": (ht.ModernHopfield, {"readout": "ridge", "max_patterns": 6, "value_shape": 2}),
+    "modern-trainable": (ht.ModernHopfield, {"trainable": True, "check_capacity": False}),
+    "graded": (ht.GradedNetwork, {"rule": "projection", "gain": 3.0}),
+}
 
 
-def doubled(patterns):
+class Fixture(NamedTuple):
+    """A module to save, and the ``inputs`` for which its output is recorded.
+
+    Calling its class with ``*arguments, **settings`` builds a module that can load its ``state_dict``.
+    """
+
+    name: str
+    module: nn.Module
+    arguments: tuple
+    settings: dict
+    inputs: tuple[Tensor, ...]
+
+
+def doubled(patterns: Tensor) -> Tensor:
+    """A custom learning rule, which is absent from any process that loads the saved memory."""
     return 2 * patterns.T @ patterns
 
 
-def memories():
-    """Each case is a memory, and the constructor's arguments for one that can load its ``state_dict``."""
-    scaled = {"name": "hebbian", "scale": "neurons"}
-    options = {
-        "hebb": (ht.HopfieldNetwork, {"rule": scaled, "tie": "positive", "order": [3, 1, 2] * 4}),
-        "hebb-read": (ht.HopfieldNetwork, {"update": "sync", "encoding": "binary"}),
-        "hebb-edited": (ht.HopfieldNetwork, {"rule": scaled}),
-        "ridge": (ht.HopfieldNetwork, {"rule": "ridge", "update": "greedy"}),
-        "ridge-edited": (ht.HopfieldNetwork, {"rule": "ridge"}),
-        "storkey-half": (ht.HopfieldNetwork, {"rule": "storkey", "dtype": torch.float16}),
-        "absent-rule": (ht.HopfieldNetwork, {"rule": "ridge"}),
-        "dense": (ht.DenseMemory, {"degree": 4}),
-        "bayesian": (ht.BayesianMemory, {"flip_prob": 0.2, "straight_through": True}),
-        "bayesian-tanh": (ht.BayesianMemory, {"gain": 3.0}),
-        "modern": (ht.ModernHopfield, {}),
-        "modern-values": (ht.ModernHopfield, {"beta": 0.3, "separation": "entmax15", "max_steps": 3}),
-        "annealed": (ht.HopfieldNetwork, {"rule": "ridge", "update": "annealed"}),
-        "hebb-room": (ht.HopfieldNetwork, {"max_patterns": 6, "when_full": "oldest"}),
-        "modern-ridge-values": (ht.ModernHopfield, {"readout": "ridge", "max_patterns": 6, "value_shape": 2}),
-        "modern-trainable": (ht.ModernHopfield, {"trainable": True, "check_capacity": False}),
-        "graded": (ht.GradedNetwork, {"rule": "projection", "gain": 3.0}),
-    }
-    for name, (kind, settings) in options.items():
-        memory, patterns = kind(SHAPE, **settings), ht.random_patterns(4, SHAPE) > 0
-        if name == "absent-rule":
-            with tempfile.TemporaryDirectory() as folder:
-                ht.save(kind(SHAPE, rule=doubled).store(patterns), Path(folder, "file"))
-                memory = ht.load(Path(folder, "file"))
-        elif name.endswith("values"):
-            memory.store(patterns, torch.randn(4, 2))
-        else:
-            for pattern in patterns:
-                memory.store(pattern)
-        if name.endswith(("read", "edited")):
-            memory.weight.mul_(-1 if name.endswith("edited") else 1)
-        probes = ht.random_patterns(30, SHAPE)
-        if name == "annealed":  # rounding decides where a stranger ends
-            probes = memory.patterns * (1 - 2 * torch.eye(4, 12)).view(4, *SHAPE)
-        elif kind is ht.ModernHopfield:  # and where a probe ends that is equally near two patterns
-            probes = probes + 0.1 * torch.randn(probes.shape)
-        yield name, memory, (SHAPE,), settings, ((probes + 1) / 2 if name == "hebb-read" else probes,)
+def build_memory(name: str, memory_class: type, settings: dict) -> ht.Memory:
+    """Build a memory that holds four random patterns."""
+    memory = memory_class(SHAPE, **settings)
+    patterns = ht.random_patterns(4, SHAPE) > 0
+    if name == "absent-rule":
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "file")
+            ht.save(memory_class(SHAPE, rule=doubled).store(patterns), path)
+            memory = ht.load(path)
+    elif name.endswith("values"):
+        memory.store(patterns, torch.randn(4, 2))
+    else:
+        for pattern in patterns:
+            memory.store(pattern)
+
+    if name.endswith("edited"):
+        memory.weight.mul_(-1)
+    elif name.endswith("read"):
+        memory.weight.mul_(1)  # materialises the weight matrix, and leaves its values as they are
+    return memory
 
 
-def others():
-    bits, items = (torch.rand(20, 5) < 0.4).float(), torch.randn(2, 3, 8)
-    for kind in (ht.BoltzmannMachine, ht.RestrictedBoltzmannMachine):
-        yield kind.__name__, kind(5, 2).fit(bits, epochs=5, progress=False), (5, 2), {}, (bits,)
+def build_probes(name: str, memory: ht.Memory) -> Tensor:
+    """Choose probes whose recall does not depend on rounding, which differs between machines."""
+    probes = ht.random_patterns(30, SHAPE)
+    if name == "annealed":
+        # Rounding decides where a random probe ends, so use the stored patterns with one unit flipped.
+        flips = (1 - 2 * torch.eye(4, 12)).view(4, *SHAPE)
+        return memory.patterns * flips
+    if isinstance(memory, ht.ModernHopfield):
+        # The noise keeps a probe from being equally near to two patterns.
+        return probes + 0.1 * torch.randn(probes.shape)
+    if name == "hebb-read":
+        return (probes + 1) / 2  # this memory has the 0/1 encoding
+    return probes
+
+
+def memories() -> Iterator[Fixture]:
+    for name, (memory_class, settings) in MEMORIES.items():
+        memory = build_memory(name, memory_class, settings)
+        yield Fixture(name, memory, (SHAPE,), settings, (build_probes(name, memory),))
+
+
+def machines_and_layers() -> Iterator[Fixture]:
+    bits = (torch.rand(20, 5) < 0.4).float()
+    items = torch.randn(2, 3, 8)
+    for machine_class in (ht.BoltzmannMachine, ht.RestrictedBoltzmannMachine):
+        machine = machine_class(5, 2).fit(bits, epochs=5, progress=False)
+        yield Fixture(machine_class.__name__, machine, (5, 2), {}, (bits,))
     layers = [
         (ht.nn.HopfieldAttention, (8, 2), {"beta": [0.5, 4.0], "steps": 2}, (items, items, items)),
         (ht.nn.HopfieldPooling, (8, 2), {"beta": [0.5, 4.0], "separation": "sparsemax"}, (items,)),
         (ht.nn.HopfieldLookup, (8, 3, 2), {"learn_beta": True, "layer_norm": True}, (items,)),
         (ht.nn.Binarize, ("binary",), {"clip": 1.0}, (items,)),
     ]
-    for kind, arguments, settings, inputs in layers:
-        yield kind.__name__, kind(*arguments, **settings), arguments, settings, inputs
+    for layer_class, arguments, settings, inputs in layers:
+        yield Fixture(layer_class.__name__, layer_class(*arguments, **settings), arguments, settings, inputs)
 
 
 def write(out: Path) -> None:
-    out.mkdir(parents=True)  # never over the files of a release
-    for name, module, arguments, settings, inputs in (*memories(), *others()):
-        torch.save(module, out / f"{name}.module.pt")  # first, while an edit is still unnoticed
+    out.mkdir(parents=True)  # fails if the folder exists, so that a release's files are never overwritten
+    for name, module, arguments, settings, inputs in (*memories(), *machines_and_layers()):
+        # Pickle the module before any call, so that it has not yet detected an edit to its weights.
+        torch.save(module, out / f"{name}.module.pt")
         record = {"arguments": arguments, "settings": settings, "inputs": inputs}
         with torch.no_grad():
             record |= {"state": nn.Sequential(module).state_dict(), "output": module(*inputs)}
             if isinstance(module, ht.Memory):
                 record |= {"patterns": module.patterns, "energy": module.energy(*inputs)}
         torch.save(record, out / f"{name}.pt")
-        if not type(module).__module__.startswith("hoptorch.nn"):
+        is_layer = type(module).__module__.startswith("hoptorch.nn")
+        if not is_layer:
             ht.save(module, out / f"{name}.safetensors")
 
 
