@@ -103,6 +103,7 @@ def _parts(result):
 
 def _launchers():
     """Each method that launches a kernel, and the same work on a CPU."""
+    from hoptorch._utils.cache import TensorCache
     from hoptorch.dynamics.orders import Orders
     from hoptorch.dynamics.overlap.numba_backend import NumbaOverlaps
     from hoptorch.dynamics.overlap.triton_backend import TritonOverlaps
@@ -118,7 +119,7 @@ def _launchers():
         return kind(d.couplings, d.offset, d.update, d.tie, orders(d, order))
 
     def overlaps(d, order):
-        return NumbaOverlaps(d.patterns, d.table, "async", orders(d, order), {})
+        return NumbaOverlaps(d.patterns, d.table, "async", orders(d, order), TensorCache())
 
     return [
         (TritonPairwise, "kernel", lambda d, *args: pairwise(d).kernel(*args)),
