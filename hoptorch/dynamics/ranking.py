@@ -1,21 +1,23 @@
-"""The least few in each row, with the lowest index first among equals, which ``topk`` does not promise."""
+"""Top-k selection in which the lowest index wins a tie, which ``torch.topk`` does not guarantee."""
 
 import torch
 from torch import Tensor
 
 
 def least(values: Tensor, k: int) -> Tensor:
-    """The ``(rows, k)`` places of the least ``values``, in rising order of place."""
+    """Return the ``(rows, k)`` indices of the ``k`` smallest values in each row, in order of index."""
     if k == 1:
         return values.argmin(1, keepdim=True)
-    last = values.topk(k, largest=False).values[:, -1:]
-    count = values.shape[1]
-    places = torch.arange(count, dtype=torch.int32, device=values.device)
-    claims = torch.where(values < last, -1, torch.where(values == last, places, count))
-    return claims.topk(k, largest=False).indices.sort().values
+    kth_value = values.topk(k, largest=False).values[:, -1:]
+    num_columns = values.shape[1]
+    columns = torch.arange(num_columns, dtype=torch.int32, device=values.device)
+    # Select again, by a priority: first all values below the k-th, then those equal to it, by index.
+    priority = torch.where(values == kth_value, columns, num_columns)
+    priority = torch.where(values < kth_value, -1, priority)
+    return priority.topk(k, largest=False).indices.sort().values
 
 
 def nearest_first(index: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
-    """Both sorted by distance. Equals keep their order."""
+    """Sort each row of ``index`` and ``distance`` by distance. Equal distances keep their order."""
     distance, order = distance.sort(dim=1, stable=True)
     return index.gather(1, order), distance

@@ -1,1 +1,1 @@
-"""Dense and Bayesian memories, which recall through their overlaps with the patterns."""
+"""The dynamics of dense and Bayesian memories, which weight each pattern by its overlap with the state."""

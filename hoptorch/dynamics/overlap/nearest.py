@@ -1,4 +1,4 @@
-"""The nearest two-level patterns, by Hamming distance."""
+"""Nearest-neighbour search among ±1 patterns, by Hamming distance."""
 
 import torch
 from torch import Tensor
@@ -10,8 +10,8 @@ from ..backends import Job, use_numba
 from ..exact import project
 from ..ranking import least, nearest_first
 
-_SCORES = 1 << 24  # held at once
-_FEW = 64  # patterns, which would leave the kernel's blocks nearly empty
+_MAX_SCORES = 1 << 24  # the most (probe, pattern) overlaps that are held in memory at once
+_MIN_KERNEL_PATTERNS = 64  # fewer patterns would leave the numba kernel's blocks nearly empty
 
 
 def nearest(
@@ -22,23 +22,32 @@ def nearest(
     present: Tensor | None = None,
     backend: str = "auto",
 ) -> tuple[Tensor, Tensor]:
-    """The ``(rows, k)`` indices and distances, for int8 states in which a 0 does not count."""
+    """Return the ``(rows, k)`` indices and distances of the patterns nearest to each int8 state.
+
+    A blank unit (0) adds nothing to a distance, and the lowest index wins a tie. ``present`` marks the rows
+    of ``patterns`` that are in use. It is read only while tracing, since eager calls pass no unused rows.
+    """
     if is_tracing() or not len(states):
-        return _by_matmul(states, patterns, k, present)
+        return _nearest_by_matmul(states, patterns, k, present)
     job = Job("hamming", 50, len(states) * patterns.numel())
-    if len(patterns) >= _FEW and states.is_cpu and use_numba(backend, states.device, job):
+    if len(patterns) >= _MIN_KERNEL_PATTERNS and states.is_cpu and use_numba(backend, states.device, job):
         from .numba_search import Columns
 
         return Columns.of(patterns, cache).nearest(states, k)
-    parts = chunks(len(states), len(patterns), _SCORES)
-    indices, distances = zip(*(_by_matmul(states[part], patterns, k, None) for part in parts), strict=True)
+    parts = chunks(len(states), len(patterns), _MAX_SCORES)
+    results = [_nearest_by_matmul(states[part], patterns, k, None) for part in parts]
+    indices, distances = zip(*results, strict=True)
     return torch.cat(indices), torch.cat(distances)
 
 
-def _by_matmul(states: Tensor, patterns: Tensor, k: int, present: Tensor | None) -> tuple[Tensor, Tensor]:
-    against = project(-states, patterns, torch.float32)
-    if present is not None:  # an empty place is farther than any pattern can be
-        against = against.masked_fill(~present, 2 * states.shape[1] + 2)
-    index = least(against, k)
-    counted = (states != 0).sum(1, keepdim=True)
-    return nearest_first(index, (counted + against.gather(1, index).long()) // 2)
+def _nearest_by_matmul(
+    states: Tensor, patterns: Tensor, k: int, present: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Rank the patterns by overlap. Over n known units, an overlap of m is a distance of (n − m) / 2."""
+    negated_overlaps = project(-states, patterns, torch.float32)
+    if present is not None:  # put the unused rows farther away than any pattern can be
+        negated_overlaps = negated_overlaps.masked_fill(~present, 2 * states.shape[1] + 2)
+    index = least(negated_overlaps, k)
+    num_known = (states != 0).sum(1, keepdim=True)
+    distance = (num_known + negated_overlaps.gather(1, index).long()) // 2
+    return nearest_first(index, distance)
