@@ -1,8 +1,19 @@
-"""Matrix products that keep their precision whatever torch's settings are, and are exact for whole numbers.
+"""Matrix products that keep their precision under any torch setting, and are exact for integers.
 
-TF32 and bfloat16 round a product's operands, but still sum in float32. So signs and other small whole
-numbers pass through unharmed, and a wider operand does so as a few *limbs* that add up to it. Likewise, sums
-too wide for float32 are made from *digits* whose own sums fit. Both cost a GPU far less than float64 does.
+The discrete dynamics, as each ``reference.py`` defines them, multiply integers that are stored as floats.
+A float sum of integers is exact as long as every partial sum fits in the significand. An exact sum does not
+depend on the order of its terms, so every device and back end then gets the same bits. Two things threaten
+this on a GPU, and this module handles both without the cost of a float64 product.
+
+1. TF32 and bfloat16 round the operands of a float32 product to 11 or 8 significant bits, although they
+   still accumulate in float32. Signs and other small integers are not changed by that. A wider operand is
+   *split* into parts that are each narrow enough, and the products of the parts are added up.
+2. A sum may need more than the 24 bits of float32. The integer operand is then written as *digits* in a
+   power-of-two base, small enough that the sum over each digit is exact in float32. The sums are then
+   multiplied by their place values and added in float64.
+
+Neither method rounds an integer, so the result is that of exact arithmetic. Real operands are split too,
+which keeps nearly the precision of float32.
 """
 
 import functools
@@ -15,84 +26,108 @@ from .._utils.devices import chunk_budget, chunks, widest_float
 from .._utils.tracing import is_capturing_graph, is_tracing
 
 Bound = int | None
-"""A promise that an operand is whole numbers of at most this size. int8 operands are taken to be signs."""
+"""The largest magnitude in an operand that holds only integers, or None if it may hold any real numbers."""
 
-_FLOAT32, _TF32, _BFLOAT16 = 24, 11, 8  # significant bits
-_REAL = 22  # the bits that the limbs of any other operand keep, at the least
-_MOST_DIGITS = 3  # with more, a card that is good at float64 would be faster using it
-_TILE = 1 << 22
+# The significant bits of each format.
+_FLOAT32_BITS = 24
+_TF32_BITS = 11
+_BFLOAT16_BITS = 8
+
+_REAL_BITS = 22  # a real operand is split into enough parts to keep at least this many bits
+_MAX_GPU_DIGITS = 3  # with more digits, one float64 product is faster on a GPU that has fast float64
+_TILE = 1 << 22  # entries of the int8 patterns that are converted to float at a time
 
 
 def matmul(a: Tensor, b: Tensor, dtype: torch.dtype, bounds: tuple[Bound, Bound] = (None, None)) -> Tensor:
-    """``a @ b`` in the precision of ``dtype``, under autocast and TF32 too."""
-    bounds = (1 if a.dtype == torch.int8 else bounds[0], 1 if b.dtype == torch.int8 else bounds[1])
+    """Compute ``a @ b`` in the precision of ``dtype``, even under autocast or TF32.
+
+    ``bounds`` gives the `Bound` of each operand, and is not checked. An int8 operand is assumed to hold
+    signs, so its bound is always 1.
+    """
+    a_bound = 1 if a.dtype == torch.int8 else bounds[0]
+    b_bound = 1 if b.dtype == torch.int8 else bounds[1]
     with torch.autocast(a.device.type, enabled=False):
         if dtype == torch.float32:
-            return _by_limbs(a.float(), b.float(), bounds)
-        shifts = _shifts_for(bounds, a) if dtype == torch.float64 else []
+            return _split_matmul(a.float(), b.float(), a_bound, b_bound)
+        shifts = _choose_digit_shifts(a, a_bound, b_bound) if dtype == torch.float64 else []
         if not shifts:
             return a.to(dtype) @ b.to(dtype)
-        if bounds[1] == 1:
-            sums = _by_digits(a, b.float(), shifts)
-        else:
-            sums = _by_digits(b.mT, a.mT.float(), shifts).mT
+        if b_bound == 1:
+            sums = _digit_matmul(a, b.float(), shifts)
+        else:  # `a` holds the signs, so compute the transposed product
+            sums = _digit_matmul(b.mT, a.mT.float(), shifts).mT
         return sums.contiguous()
 
 
 def project(states: Tensor, patterns: Tensor, dtype: torch.dtype, bound: Bound = None) -> Tensor:
-    """``states @ patterns.T``, without a float copy of all the int8 patterns."""
-    tiles = list(chunks(patterns.shape[0], patterns.shape[1], chunk_budget(patterns.device, _TILE))) or [
-        slice(0)
-    ]
+    """Compute the overlaps ``states @ patterns.T``. ``bound`` is the `Bound` of ``states``.
+
+    The product is computed in tiles, to avoid a float copy of all the int8 patterns.
+    """
+    budget = chunk_budget(patterns.device, _TILE)
+    tiles = list(chunks(patterns.shape[0], patterns.shape[1], budget))
+    if not tiles:  # with no patterns, one empty tile gives a result of the right shape
+        tiles = [slice(0)]
     parts = [matmul(states, patterns[tile].T, dtype, (bound, None)) for tile in tiles]
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def combine(weights: Tensor, patterns: Tensor, dtype: torch.dtype, bound: Bound = None) -> Tensor:
-    """``weights @ patterns``, likewise."""
+    """Compute the weighted sums ``weights @ patterns``, in tiles. ``bound`` is the `Bound` of ``weights``."""
     tiles = chunks(patterns.shape[1], patterns.shape[0], chunk_budget(patterns.device, _TILE))
     parts = [matmul(weights, patterns[:, tile], dtype, (bound, None)) for tile in tiles]
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def survives(bound: int, dtype: torch.dtype, device: torch.device) -> bool:
-    """Whether torch's own products leave whole numbers up to ``bound`` as they are."""
-    return dtype != torch.float32 or _bits(bound) <= kept_bits(device)
+    """Return whether a plain torch product uses integer operands up to ``bound`` without rounding them."""
+    return dtype != torch.float32 or _bits_needed(bound) <= kept_bits(device)
 
 
 def kept_bits(device: torch.device) -> int:
-    """How many significant bits of a float32 operand torch's products now keep on ``device``."""
-    if is_capturing_graph():  # the settings may differ by the time that the graph runs
-        return _BFLOAT16
+    """Return how many significant bits of a float32 operand a product keeps, under the current settings."""
+    if is_capturing_graph():  # the settings may change before the graph runs, so assume the worst
+        return _BFLOAT16_BITS
     backend = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cuda}.get(device.type)
-    allowed = "ieee" if backend is None else backend.matmul.fp32_precision
-    if allowed in ("none", "ieee") or not _can_round(device, allowed):
-        return _FLOAT32
-    return _TF32 if allowed == "tf32" else _BFLOAT16
+    precision = "ieee" if backend is None else backend.matmul.fp32_precision
+    if precision in ("none", "ieee") or not _hardware_supports(device, precision):
+        return _FLOAT32_BITS
+    return _TF32_BITS if precision == "tf32" else _BFLOAT16_BITS
 
 
 def digit_shifts(bound: int, terms: int) -> list[int]:
-    """Where to cut whole numbers up to ``bound``, so that TF32 sums ``terms`` of any digit exactly."""
-    width = min(_TF32, _FLOAT32 - terms.bit_length())  # a digit is from −2^width to 2^width
-    return [*range(_bits(bound) - width, 0, -width - 1), 0]
+    """Choose digits for integers up to ``bound``, and return log2 of each place value, largest first.
+
+    A digit is signed, from −2^width to 2^width. The width is the largest for which TF32 does not round a
+    digit, and float32 sums ``terms`` digits exactly. Because of the sign, each digit covers width + 1 bits.
+    """
+    width = min(_TF32_BITS, _FLOAT32_BITS - terms.bit_length())
+    top_shift = _bits_needed(bound) - width
+    return [*range(top_shift, 0, -(width + 1)), 0]
 
 
-def digits(values: Tensor, shifts: Sequence[int]) -> Tensor:
-    """Whole float ``values`` as Σ 2^shift · digit, with the float32 digits stacked on a new first axis."""
-    found = []
+def to_digits(values: Tensor, shifts: Sequence[int]) -> Tensor:
+    """Write integer-valued floats as Σ 2^shift · digit, and stack the float32 digits on a new first axis."""
+    digits = []
+    remainder = values
     for shift in shifts[:-1]:
-        found.append((values / 2.0**shift).round_())
-        values = values.sub(found[-1], alpha=2.0**shift)
-    return torch.stack([*found, values]).float()
+        digit = (remainder / 2.0**shift).round_()
+        remainder = remainder.sub(digit, alpha=2.0**shift)
+        digits.append(digit)
+    return torch.stack([*digits, remainder]).float()
 
 
-def _bits(bound: Bound) -> int:
-    return _REAL if bound is None else (bound - 1).bit_length()
+def _bits_needed(bound: Bound) -> int:
+    """Return how many significant bits an operand with this bound must keep."""
+    return _REAL_BITS if bound is None else (bound - 1).bit_length()
 
 
 @functools.cache
-def _can_round(device: torch.device, precision: str) -> bool:
-    """Hardware that lacks the narrow type ignores the setting. What cannot be asked is taken to have it."""
+def _hardware_supports(device: torch.device, precision: str) -> bool:
+    """Return whether ``device`` has the reduced ``precision``. If it does not, it ignores the setting.
+
+    Where torch has no way to ask, the answer is True, which may cost time but never precision.
+    """
     if device.type == "cuda":
         return torch.version.hip is not None or torch.cuda.get_device_capability(device) >= (8, 0)
     if precision == "tf32":
@@ -100,40 +135,59 @@ def _can_round(device: torch.device, precision: str) -> bool:
     return getattr(torch.ops.mkldnn, "_is_mkldnn_bf16_supported", lambda: True)()
 
 
-def _by_limbs(a: Tensor, b: Tensor, bounds: tuple[Bound, Bound]) -> Tensor:
+def _split_matmul(a: Tensor, b: Tensor, a_bound: Bound, b_bound: Bound) -> Tensor:
+    """Compute a float32 ``a @ b``, splitting each operand that the device would round."""
     kept = kept_bits(a.device)
-    if max(_bits(bounds[0]), _bits(bounds[1])) <= kept:
+    a_bits, b_bits = _bits_needed(a_bound), _bits_needed(b_bound)
+    if max(a_bits, b_bits) <= kept:
         return a @ b
-    if is_tracing():  # not every graph can view a float's bits
-        return (a.to(widest_float(a.device)) @ b.to(widest_float(a.device))).float()
-    left, right = _limbs(a, _bits(bounds[0]), kept), _limbs(b, _bits(bounds[1]), kept)
-    depth = len(left) + len(right) if None not in bounds else max(len(left), len(right))
-    products = (x @ y for i, x in enumerate(left) for y in right[: depth - i])  # the rest are below rounding
+    if is_tracing():  # splitting views a float as an integer, which not every kind of graph supports
+        wide = widest_float(a.device)
+        return (a.to(wide) @ b.to(wide)).float()
+    a_parts, b_parts = _split_operand(a, a_bits, kept), _split_operand(b, b_bits, kept)
+    # The product of parts i and j gets smaller as i + j grows, and is computed only if i + j < limit.
+    # Integers need every product. With a real operand, the smallest are no larger than its rounding error.
+    both_integer = a_bound is not None and b_bound is not None
+    limit = len(a_parts) + len(b_parts) if both_integer else max(len(a_parts), len(b_parts))
+    products = (a_part @ b_part for i, a_part in enumerate(a_parts) for b_part in b_parts[: limit - i])
     return functools.reduce(torch.add, products)
 
 
-def _limbs(values: Tensor, bits: int, kept: int) -> list[Tensor]:
-    """Parts that add up to ``values``, largest first. All have its sign, so no partial sum grows."""
+def _split_operand(values: Tensor, bits: int, kept: int) -> list[Tensor]:
+    """Split ``values`` of ``bits`` significant bits into parts of ``kept`` bits, largest first.
+
+    The parts are made by truncation, so they all have the sign of the value. A partial sum over one part
+    therefore stays within the bound on the sum over the values themselves.
+    """
     if bits <= kept:
         return [values]
-    plain = values.detach()
-    rest = plain - (plain.view(torch.int32) & -(1 << _FLOAT32 - kept)).view(torch.float32)
-    return [values - rest, *_limbs(rest, bits - kept, kept)]
+    detached = values.detach()
+    high_bits_mask = -(1 << (_FLOAT32_BITS - kept))
+    low = detached - (detached.view(torch.int32) & high_bits_mask).view(torch.float32)
+    high = values - low  # subtracting from `values` lets the whole gradient flow through this part
+    return [high, *_split_operand(low, bits - kept, kept)]
 
 
-def _shifts_for(bounds: tuple[Bound, Bound], a: Tensor) -> list[int]:
-    """The digits for a product of whole numbers and signs, or none if float64 is the better way."""
-    terms = a.shape[-1]
-    if bounds[0] is None or bounds[1] is None or 1 not in bounds or is_tracing() or terms >> _FLOAT32:
+def _choose_digit_shifts(a: Tensor, a_bound: Bound, b_bound: Bound) -> list[int]:
+    """Return the digit shifts for a float64 ``a @ b``, or an empty list if it should not use digits.
+
+    Digits apply only where one operand holds integers and the other holds signs.
+    """
+    if a_bound is None or b_bound is None or 1 not in (a_bound, b_bound):
         return []
-    shifts = digit_shifts(bounds[0] * bounds[1], terms)
-    return shifts if len(shifts) <= (1 if a.is_cpu else _MOST_DIGITS) else []
+    terms = a.shape[-1]
+    if is_tracing() or terms >= 1 << _FLOAT32_BITS:
+        return []
+    shifts = digit_shifts(a_bound * b_bound, terms)
+    max_digits = 1 if a.is_cpu else _MAX_GPU_DIGITS
+    return shifts if len(shifts) <= max_digits else []
 
 
-def _by_digits(whole: Tensor, signs: Tensor, shifts: list[int]) -> Tensor:
-    parts = digits(whole, shifts) if len(shifts) > 1 else whole.float()[None]
-    sums = _by_limbs(parts, signs, (1 << _TF32, 1)).double()
-    total = sums[-1]
-    for part, shift in zip(sums, shifts[:-1], strict=False):
-        total = total.add(part, alpha=2.0**shift)
+def _digit_matmul(integers: Tensor, signs: Tensor, shifts: list[int]) -> Tensor:
+    """Compute ``integers @ signs`` as float64, from one float32 product for each digit."""
+    digits = to_digits(integers, shifts) if len(shifts) > 1 else integers.float()[None]
+    digit_sums = _split_matmul(digits, signs, 1 << _TF32_BITS, 1).double()
+    total = digit_sums[-1]  # the last digit has a place value of 1
+    for digit_sum, shift in zip(digit_sums, shifts[:-1], strict=False):
+        total = total.add(digit_sum, alpha=2.0**shift)
     return total

@@ -1,4 +1,7 @@
-"""What every Triton kernel's launch shares. Import it only from a Triton back end."""
+"""Utilities for defining and launching the Triton kernels.
+
+This module imports Triton, which may not be installed, so import it only from a Triton back end.
+"""
 
 import contextlib
 import inspect
@@ -10,41 +13,42 @@ import triton
 import triton.language as tl
 
 
-def kernel(function: Callable[..., None]) -> Any:
-    """``triton.jit``, with one binary for each set of dtypes and constants, whatever the sizes and addresses.
+def jit_unspecialized(function: Callable[..., None]) -> Any:
+    """Like ``triton.jit``, but compile only one binary for each set of dtypes and constants.
 
-    So a trial on a few probes runs the very code that the real batch will.
+    By default Triton also specialises on the values of integers and on the alignment of pointers. With that
+    turned off, the self-test of ``fallback.py`` runs the same binary on a few probes as the real batch does.
     """
     parameters = inspect.signature(function).parameters
-    varying = [name for name, parameter in parameters.items() if parameter.annotation is not tl.constexpr]
-    return triton.jit(function, do_not_specialize=varying)
+    runtime_names = [name for name, value in parameters.items() if value.annotation is not tl.constexpr]
+    return triton.jit(function, do_not_specialize=runtime_names)
 
 
 @triton.jit
-def first(marks: tl.tensor, LENGTH: tl.constexpr) -> tl.tensor:
-    """The first marked place, or ``LENGTH``."""
-    return tl.min(tl.where(marks, tl.arange(0, LENGTH), LENGTH), 0)
+def first_true(mask: tl.tensor, LENGTH: tl.constexpr) -> tl.tensor:
+    """Return the index of the first true entry of ``mask``, or ``LENGTH`` if there is none."""
+    return tl.min(tl.where(mask, tl.arange(0, LENGTH), LENGTH), 0)
 
 
 def interpreted() -> bool:
-    """Whether kernels run in Triton's interpreter, which takes CPU tensors."""
-    return not isinstance(first, triton.JITFunction)
+    """Return whether kernels run in Triton's interpreter (``TRITON_INTERPRET=1``), on CPU tensors."""
+    return not isinstance(first_true, triton.JITFunction)
 
 
-def padded(length: int) -> int:
-    """The size of the vector that holds ``length`` entries."""
+def padded_length(length: int) -> int:
+    """Return the size of a Triton vector for ``length`` entries: a power of two, and at least one warp."""
     return max(32, triton.next_power_of_2(length))
 
 
-def flags(free: torch.Tensor | None, states: torch.Tensor) -> torch.Tensor:
-    """A byte for each unit of ``states``, which is 1 if it may move."""
+def free_as_int8(free: torch.Tensor | None, states: torch.Tensor) -> torch.Tensor:
+    """Return an int8 mask shaped like ``states``, with 1 at each free unit. None means that all are free."""
     free = torch.ones_like(states, dtype=torch.bool) if free is None else free
     return free.contiguous().view(torch.int8)
 
 
-def launch(function: Any, programs: int, *arguments: Any, **constants: Any) -> None:
-    """Run ``programs`` copies of a kernel, on the device of its first argument."""
+def launch(kernel: Any, num_programs: int, *arguments: Any, **constants: Any) -> None:
+    """Launch ``kernel`` on a 1-D grid, on the device of its first argument. An empty grid does nothing."""
     device = arguments[0].device
-    if programs:
+    if num_programs:
         with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            function[(programs,)](*arguments, **constants)
+            kernel[(num_programs,)](*arguments, **constants)

@@ -65,7 +65,7 @@ def test_allowing_tf32_brings_in_no_float64_and_limbs_only_on_tensor_cores(
 @pytest.mark.parametrize("has_tf32", [False, True])
 def test_allowing_tf32_changes_nothing_on_a_cpu_that_lacks_it(tf32, monkeypatch, has_tf32):
     monkeypatch.setattr(torch.cpu, "_is_amx_fp16_supported", lambda: has_tf32)
-    monkeypatch.setattr(exact, "_can_round", exact._can_round.__wrapped__)
+    monkeypatch.setattr(exact, "_hardware_supports", exact._hardware_supports.__wrapped__)
     assert exact.kept_bits(torch.device("cpu")) == (11 if has_tf32 else 24)
 
 

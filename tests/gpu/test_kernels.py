@@ -10,7 +10,7 @@ from hoptorch.dynamics.orders import Orders
 from hoptorch.dynamics.pairwise.reference import Pairwise
 
 triton = pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
-KERNELS = {"recall", "settle", "descend", "sweep"}
+KERNELS = {"recall", "settle", "greedy_sweep", "sweep"}
 ORDERS = ["sequential", "permutation", "random", [8, 0, 8, 3, 5, 1, 3, 7, 2, 6, 4] * 4]
 
 
@@ -31,8 +31,8 @@ def assert_same_recall(card, kernel, memory, probes, **options):
 @pytest.mark.parametrize(("size", "spread"), [(13, 1), (20, 9000), (33, None), (9, "float64")])
 def test_asynchronous_recall(card, tf32, monkeypatch, kernel, order, size, spread):
     if kernel == "settle":
-        monkeypatch.setattr("hoptorch.dynamics.pairwise.triton_backend._LARGEST", 0)
-        monkeypatch.setattr("hoptorch.dynamics.pairwise.triton_backend._BLOCK", 16)
+        monkeypatch.setattr("hoptorch.dynamics.pairwise.triton_backend._MAX_IN_REGISTERS", 0)
+        monkeypatch.setattr("hoptorch.dynamics.pairwise.triton_backend._SWEEP_BLOCK", 16)
     weight = symmetric(size).double() if spread == "float64" else symmetric(size, spread)
     net = ht.HopfieldNetwork.from_weights(weight, weight[0], tie="positive" if size == 13 else "keep")
     known = torch.rand(2, size) < 0.2 if size > 9 else None
@@ -42,11 +42,13 @@ def test_asynchronous_recall(card, tf32, monkeypatch, kernel, order, size, sprea
 
 @pytest.mark.parametrize(("spread", "tie"), [(1, "positive"), (1, "keep"), (None, "keep")])
 @pytest.mark.parametrize("trace", [False, True])
-@pytest.mark.parametrize("kernel", ["recall", "descend"])
+@pytest.mark.parametrize("kernel", ["recall", "greedy_sweep"])
 def test_greedy_recall(card, monkeypatch, kernel, spread, tie, trace):
-    if kernel == "descend":
-        monkeypatch.setattr("hoptorch.dynamics.pairwise.triton_backend._LARGEST", 0)
-        monkeypatch.setattr("hoptorch.dynamics.pairwise.triton_backend._DESCENT", {"SPAN": 16})
+    if kernel == "greedy_sweep":
+        monkeypatch.setattr("hoptorch.dynamics.pairwise.triton_backend._MAX_IN_REGISTERS", 0)
+        monkeypatch.setattr(
+            "hoptorch.dynamics.pairwise.triton_backend._GREEDY_CONSTANTS", {"BLOCK_UNITS": 16}
+        )
     weight = symmetric(35, spread)
     net = ht.HopfieldNetwork.from_weights(weight, weight[0], tie=tie, update="greedy")
     assert_same_recall(card, kernel, net, ht.random_patterns(2, 35), known=torch.rand(35) < 0.2, trace=trace)
@@ -55,7 +57,7 @@ def test_greedy_recall(card, monkeypatch, kernel, spread, tie, trace):
 def test_greedy_recall_under_hebbs_rule_without_its_matrix(card, monkeypatch):
     monkeypatch.setattr("hoptorch.dynamics.pairwise.couplings.LARGEST_MATRIX", 0)
     net = ht.HopfieldNetwork(40, update="greedy", check_capacity=False).store(ht.random_patterns(11, 40))
-    assert_same_recall(card, "descend", net, ht.random_patterns(3, 40))
+    assert_same_recall(card, "greedy_sweep", net, ht.random_patterns(3, 40))
 
 
 @pytest.mark.parametrize("order", ["sequential", "random"])
@@ -68,7 +70,7 @@ def test_hebbs_rule_without_its_matrix(card, tf32, order):
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("rule", ["hebbian", "ridge"])
 def test_a_noisy_sweep(card, tf32, monkeypatch, order, rule):
-    monkeypatch.setattr("hoptorch.dynamics.pairwise.triton_backend._BLOCK", 32)
+    monkeypatch.setattr("hoptorch.dynamics.pairwise.triton_backend._SWEEP_BLOCK", 32)
     net = ht.HopfieldNetwork(70, rule=rule, backend="torch").store(ht.random_patterns(4, 70))
     states, free = ht.random_patterns(2, 70, dtype=torch.int8), torch.rand(2, 70) < 0.8
     units = Orders(order if isinstance(order, str) else torch.tensor(order), 70)[0]
@@ -115,7 +117,7 @@ def test_under_triton_interpret_the_kernels_take_cpu_tensors(python):
 
 @pytest.mark.parametrize("capability", [75, 80, 90])
 def test_every_kernel_compiles_as_launched_and_its_trial_runs_the_same_binary(capability, monkeypatch):
-    monkeypatch.setattr("hoptorch.dynamics.fallback._FREE_UNITS", 4)
+    monkeypatch.setattr("hoptorch.dynamics.fallback._SELF_TEST_FREE_UNITS", 4)
     digits = ht.binarize(ht.datasets.sample_digits().images[:3]).flatten(1)
     wide, large = ht.random_patterns(2, 4096), ht.random_patterns(2, 5000)
     with standin.cuda(capability, compiled=True) as card:

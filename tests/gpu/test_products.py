@@ -89,8 +89,8 @@ OVERLAP_MEMORIES = [
 @pytest.mark.parametrize(("count", "tabled"), [(2, True), (1500, True), (40, False)])
 def test_dense_and_bayesian_recall(accelerator, monkeypatch, kind, options, count, tabled):
     if not tabled:
-        monkeypatch.setattr("hoptorch.dynamics.overlap.digits._LARGEST_TABLE", 0)
-        monkeypatch.setattr("hoptorch.dynamics.overlap.digits._MOST_TERMS", 16)
+        monkeypatch.setattr("hoptorch.dynamics.overlap.digits._MAX_LOOKUP_ENTRIES", 0)
+        monkeypatch.setattr("hoptorch.dynamics.overlap.digits._MAX_TERMS", 16)
     memory = kind(40, backend="torch", check_capacity=False, **options).store(ht.random_patterns(count, 40))
     probes, known = ht.occlude(ht.random_patterns(60, 40), "random", 0.7)
     expected = outcomes(memory.recall(probes, known=known, generator=seed()))
@@ -109,6 +109,8 @@ def test_the_fields_themselves_are_the_definitions_to_the_last_digit(accelerator
 
     def fields(device):
         dynamics, there = dynamics_of(memory.to(device)), states.to(device)
-        return dynamics._fields(dynamics._places(there), dynamics.patterns, there, (0, 1)).long().tolist()
+        return (
+            dynamics._fields(dynamics._table_indices(there), dynamics.patterns, there, (0, 1)).long().tolist()
+        )
 
     assert fields("cpu") == fields(accelerator.device)

@@ -44,8 +44,10 @@ def cuda(capability=80, cards=1, compiled=False):
         # Optimisers would ask the driver whether a graph is being captured.
         stack.enter_context(mock.patch.object(torch.accelerator, "is_available", _always(False)))
         stack.enter_context(mock.patch.object(torch.distributed, "is_nccl_available", _always(False)))
-        stack.enter_context(mock.patch.multiple(fallback, _passed=set(), _failed=set()))
-        stack.enter_context(mock.patch.object(exact, "_can_round", exact._can_round.__wrapped__))
+        stack.enter_context(mock.patch.multiple(fallback, _verified_binaries=set(), _failed_devices=set()))
+        stack.enter_context(
+            mock.patch.object(exact, "_hardware_supports", exact._hardware_supports.__wrapped__)
+        )
         if HAS_TRITON:
             from .kernels import interpreting
 

@@ -1,54 +1,76 @@
-"""A pattern's weight w(m) at each overlap m, as mantissas and exponents, since w itself may overflow."""
+"""Lookup tables for the weight w(m) of a pattern whose overlap with the state is m.
+
+With N units, m is an integer from −N to N, so a table has 2N + 1 columns. The weights may overflow float64,
+so each is stored as a mantissa and a power of two.
+"""
 
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from ..._utils.tracing import Function, is_tracing
 
+# The rows of a table. The unit being updated equals the pattern's entry, differs from it, or is blank (0).
 AGREE, DISAGREE, BLANK = range(3)
 
 
 @dataclass(frozen=True)
-class Table:
-    """w(m) = ``mantissas[case, m + N] * 2 ** exponents[m + N]``, by how the unit stands to the pattern."""
+class WeightTable:
+    """The weights w(m) = ``mantissas[row, m + N] * 2 ** exponents[m + N]``, on the CPU."""
 
-    mantissas: Tensor
-    exponents: Tensor
-
-
-def _kept(make: Function) -> Function:
-    """Keep the last few tables, but none that is made of a graph's tensors."""
-    cached = functools.lru_cache(maxsize=8)(make)
-    return functools.wraps(make)(lambda *key: (make if is_tracing() else cached)(*key))  # type: ignore[return-value]
+    mantissas: Tensor  # float64, shaped (3, 2N + 1), with magnitudes of at most 1
+    exponents: Tensor  # int64, shaped (2N + 1,)
 
 
-@_kept
-def power_table(size: int, degree: int, rectified: bool) -> Table:
-    """w is what F(x) = x ** degree gains if the unit sides with the pattern, given the other units."""
+def _cache_unless_tracing(build: Function) -> Function:
+    """Cache the last few tables. A table built while tracing belongs to its graph, and is not cached."""
+    cached = functools.lru_cache(maxsize=8)(build)
+
+    @functools.wraps(build)
+    def get(*arguments: Any) -> Any:
+        return build(*arguments) if is_tracing() else cached(*arguments)
+
+    return cast(Function, get)
+
+
+@_cache_unless_tracing
+def power_table(size: int, degree: int, rectified: bool) -> WeightTable:
+    """Build the weights for the energy −Σ F(m), where F(x) = x ** degree, or 0 for x < 0 if ``rectified``.
+
+    If the other units have the overlap r with a pattern, then agreeing with it rather than disagreeing
+    gains F(r + 1) − F(r − 1). That gain is the weight. Python's integers compute it without overflow.
+    """
     powers = [0 if rectified and x < 0 else x**degree for x in range(-size, size + 1)]
-    gains = [0, 0, *(above - below for below, above in zip(powers, powers[2:], strict=False)), 0, 0]
-    cases = list(zip(gains, gains[2:], gains[1:], strict=False))  # the others' overlap is m − 1, m + 1 or m
-    exponents = [max(gain.bit_length() for gain in case) for case in cases]
-    mantissas = [[gain / (1 << e) for gain in case] for case, e in zip(cases, exponents, strict=True)]
-    return Table(
+    gains = [above - below for below, above in zip(powers, powers[2:], strict=False)]
+    gains = [0, 0, *gains, 0, 0]  # pad to cover r from −N − 1 to N + 1
+    # r is m − 1 for a unit that agrees, m + 1 for one that disagrees, and m for a blank.
+    columns = list(zip(gains, gains[2:], gains[1:], strict=False))
+    exponents = [max(gain.bit_length() for gain in column) for column in columns]
+    mantissas = [
+        [gain / (1 << exponent) for gain in column]
+        for column, exponent in zip(columns, exponents, strict=True)
+    ]
+    return WeightTable(
         torch.tensor(mantissas, dtype=torch.float64, device="cpu").T.contiguous(),
         torch.tensor(exponents, device="cpu"),
     )
 
 
-@_kept
-def exponential_table(size: int, beta: float, leave_out: bool) -> Table:
-    """w = exp(βm), with the unit's own part of m left out or not."""
+@_cache_unless_tracing
+def exponential_table(size: int, beta: float, leave_out: bool) -> WeightTable:
+    """Build the weights w = exp(βm). With ``leave_out``, m excludes the unit that is being updated."""
     overlaps = torch.arange(-size, size + 1, dtype=torch.float64, device="cpu")
-    logs = beta / math.log(2) * torch.stack([overlaps - int(leave_out), overlaps + int(leave_out), overlaps])
-    exponents = logs.amax(0).ceil()
-    return Table((logs - exponents).exp2(), exponents.long())
+    own_term = int(leave_out)
+    overlaps_by_row = torch.stack([overlaps - own_term, overlaps + own_term, overlaps])
+    log2_weights = beta / math.log(2) * overlaps_by_row
+    exponents = log2_weights.amax(0).ceil()
+    return WeightTable((log2_weights - exponents).exp2(), exponents.long())
 
 
 def flip_beta(prob: float) -> float:
-    """The β at which softmax(β X z) is the posterior, if each bit has flipped with chance ``prob``."""
+    """Return the β for which softmax(β X z) is the posterior, if each bit flips with probability ``prob``."""
     return (math.log1p(-prob) - math.log(prob)) / 2

@@ -1,4 +1,8 @@
-"""Asynchronous dense recall on the Triton kernel. Synchronous updates stay with torch's matrix products."""
+"""Asynchronous dense recall on a GPU: prepare the tensors, and launch the kernel once for each sweep.
+
+``triton_kernels.py`` explains the method and why it matches ``reference.py``. Synchronous updates are
+matrix products, and are inherited from `DigitOverlaps`.
+"""
 
 from collections.abc import Callable
 
@@ -6,51 +10,62 @@ import torch
 from torch import Tensor
 
 from ..._utils.devices import to_device_async
-from ..fallback import guarded, trial_probes
-from ..triton_launch import flags, launch
+from ..fallback import run_with_fallback, self_test_probes
+from ..triton_launch import free_as_int8, launch
 from . import triton_kernels as kernels
 from .digits import DigitOverlaps
 from .tables import AGREE, DISAGREE
 
-_SHAPE = {"UNITS": 16, "TILE": 256, "SPAN": 1024, "num_warps": 8}
-_TRIAL_PLACES = 40
+_SWEEP_CONSTANTS = {"BLOCK_UNITS": 16, "BLOCK_ACTIVE": 256, "BLOCK_PATTERNS": 1024, "num_warps": 8}
+_SELF_TEST_LENGTH = 40  # the self-test sweeps only this many units, from the start of the order
 
 
 class TritonOverlaps(DigitOverlaps):
+    """The dynamics of ``backend="triton"``, which raises any error from the kernel."""
+
     def sweep(self, states: Tensor, free: Tensor | None, order: Tensor) -> Tensor:
-        by_unit = self.cache.get_or_compute("transposed", self.patterns.T.contiguous)
-        weigher, new = self.weigher, states.clone(memory_format=torch.contiguous_format)
-        places = self._places(states).int().contiguous()
-        mantissas, scales = weigher.factors
+        columns = self.cache.get_or_compute("transposed", self.patterns.T.contiguous)
+        num_units, num_patterns = columns.shape
+        table = self.device_table
+        new_states = states.clone(memory_format=torch.contiguous_format)
+        indices = self._table_indices(states).int().contiguous()
+        mantissas, scales = table.mantissas_and_scales
+        # The kernel's scratch space, in which each probe lists its active patterns and their weights.
+        active = torch.empty_like(indices)
+        weights = torch.empty_like(indices, dtype=torch.long)
         launch(
             kernels.sweep,
-            len(new),
-            new,
-            flags(free, new),
-            places,
-            torch.empty_like(places),
-            torch.empty_like(places, dtype=torch.long),
-            by_unit,
-            to_device_async(order.contiguous(), new.device),
+            len(new_states),
+            new_states,
+            free_as_int8(free, new_states),
+            indices,
+            active,
+            weights,
+            columns,
+            to_device_async(order.contiguous(), new_states.device),
             mantissas[AGREE],
             mantissas[DISAGREE],
-            weigher.exponents,
+            table.exponents,
             scales,
-            *by_unit.shape,
+            num_units,
+            num_patterns,
             len(order),
-            weigher.last,
-            **_SHAPE,
+            table.max_gap,
+            **_SWEEP_CONSTANTS,
         )
-        return new
+        return new_states
 
 
 class GuardedOverlaps(TritonOverlaps):
-    """``TritonOverlaps`` for as long as it proves right, and then torch."""
+    """The dynamics of ``backend="auto"``: `TritonOverlaps` with a self-test, and a fallback to torch."""
 
     def sweep(self, states: Tensor, free: Tensor | None, order: Tensor) -> Tensor:
-        def trial(sweep: Callable[..., Tensor]) -> list[Tensor]:
-            probes, some = trial_probes(states.shape[1], 2 * _TRIAL_PLACES, states.device)
-            return [sweep(self, probes, some, order[:_TRIAL_PLACES])]
+        def self_test(sweep: Callable[..., Tensor]) -> list[Tensor]:
+            probes, probes_free = self_test_probes(states.shape[1], 2 * _SELF_TEST_LENGTH, states.device)
+            return [sweep(self, probes, probes_free, order[:_SELF_TEST_LENGTH])]
 
-        sweeps = (TritonOverlaps.sweep, DigitOverlaps.sweep)
-        return guarded(states.device, "dense", sweeps, trial, lambda sweep: sweep(self, states, free, order))
+        def job(sweep: Callable[..., Tensor]) -> Tensor:
+            return sweep(self, states, free, order)
+
+        fast, reference = TritonOverlaps.sweep, DigitOverlaps.sweep
+        return run_with_fallback(states.device, "dense", fast, reference, self_test, job)

@@ -1,45 +1,53 @@
-"""Asynchronous and greedy recall, and Gibbs sweeps, on the Triton kernels."""
+"""Asynchronous and greedy recall, and Gibbs sweeps, on a GPU: prepare the tensors and launch the kernels.
+
+If a probe fits in one program's registers and the weight matrix exists, one launch does a whole run.
+Otherwise the usual loop runs on the host, and each sweep launches kernels. ``triton_kernels.py`` explains
+the method and why it matches ``reference.py``.
+"""
 
 import torch
 from torch import Tensor
 
 from ..._utils.devices import to_device_async
-from ..fallback import guarded, trial_probes
+from ..fallback import run_with_fallback, self_test_probes
 from ..loop import Outcome
 from ..orders import Orders
-from ..triton_launch import flags, launch, padded
+from ..triton_launch import free_as_int8, launch, padded_length
 from . import triton_kernels as kernels
 from .couplings import Couplings
 from .reference import Compiled, Pairwise, block_fields
 
-_LARGEST = 8192  # units, or places in an order, that one program's registers are asked to hold
-_BLOCK = 1024  # places in an order, for one launch of a sweep
-_DESCENT = {"SPAN": 2048, "num_warps": 8}
+_MAX_IN_REGISTERS = 8192  # the most units, and the longest order, that the `recall` kernel takes
+_SWEEP_BLOCK = 1024  # the positions of an order that one launch of the `settle` kernel updates
+_GREEDY_CONSTANTS = {"BLOCK_UNITS": 2048, "num_warps": 8}
 
 
 class TritonPairwise(Compiled):
-    """A network with a small enough matrix takes one launch for a whole run. Others go sweep by sweep."""
+    """The dynamics of ``backend="triton"``, which raises any error from a kernel."""
 
     @staticmethod
     def serves(couplings: Couplings, update: str, orders: Orders) -> bool:
-        """Synchronous updates are matrix products, which torch already does best."""
+        """Return whether there is a kernel for ``update``. A synchronous one is a matmul, and needs none."""
         return update != "sync"
 
     def run(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool = False) -> Outcome:
-        kind = Compiled if _fits(self.couplings, self.orders) else Pairwise
-        return kind.run(self, states, free, max_steps, trace)
+        if _fits_in_registers(self.couplings, self.orders):
+            return super().run(states, free, max_steps, trace)
+        return Pairwise.run(self, states, free, max_steps, trace)
 
     def advance(self, states: Tensor, free: Tensor | None, target: Tensor, step: int) -> Tensor:
-        kind = Compiled if _fits(self.couplings, self.orders) else Pairwise
-        return kind.advance(self, states, free, target, step)
+        if _fits_in_registers(self.couplings, self.orders):
+            return super().advance(states, free, target, step)
+        return Pairwise.advance(self, states, free, target, step)  # which calls one of the sweeps below
 
     def kernel(self, states: Tensor, free: Tensor | None, orders: Tensor, max_steps: int) -> Outcome:
+        """Do a whole run in one launch. ``orders`` has a row for each sweep, or one row for all."""
         out = Outcome.at_start(torch.empty_like(states, memory_format=torch.contiguous_format))
         launch(
             kernels.recall,
             len(states),
             states.contiguous(),
-            flags(free, states),
+            free_as_int8(free, states),
             self.couplings.sums(states).contiguous(),
             self.narrow_counts(),
             self.offset,
@@ -59,57 +67,95 @@ class TritonPairwise(Compiled):
     def sweep(
         self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None = None
     ) -> Tensor:
-        """Matrix products give each block's sums for all the probes, and one launch settles the block."""
+        """Sweep block by block. Matrix products give a block's sums, and one launch updates its units."""
         spins = states.T.clone(memory_format=torch.contiguous_format)
-        source, constants = block_fields(self.couplings, spins), self.sweep_constants(order)
+        source = block_fields(self.couplings, spins)
+        constants = self.sweep_constants(order)
         order = to_device_async(order.contiguous(), states.device)
-        offsets = self._offsets(states, free, order, noise)
-        for units, block_offsets in zip(order.split(_BLOCK), offsets.split(_BLOCK), strict=True):
+        offsets = self._sweep_offsets(states, free, order, noise)
+        for units, block_offsets in zip(order.split(_SWEEP_BLOCK), offsets.split(_SWEEP_BLOCK), strict=True):
             old = spins.index_select(0, units)
-            sums, within = source.block(units, old)
-            new, change = torch.empty_like(old), torch.empty_like(old, dtype=torch.float32)
-            tensors = (old, sums.contiguous(), within.contiguous(), block_offsets, units, new, change)
-            launch(kernels.settle, len(states), *tensors, *old.shape, **constants)
-            source.moved(change)
+            sums, block_counts = source.block(units, old)
+            new = torch.empty_like(old)
+            changes = torch.empty_like(old, dtype=torch.float32)
+            inputs = (old, sums.contiguous(), block_counts.contiguous(), block_offsets, units)
+            launch(kernels.settle, len(states), *inputs, new, changes, *old.shape, **constants)
+            source.moved(changes)
             spins.index_copy_(0, units, new)
         return spins.T.contiguous()
 
     def greedy_sweep(self, states: Tensor, free: Tensor | None) -> Tensor:
-        new, rows = states.clone(memory_format=torch.contiguous_format), self.greedy_rows()
-        tensors = (new, flags(free, new), self.couplings.sums(states).contiguous(), rows, self.offset)
-        constants = {"HEBBIAN": self.couplings.matrix_free, "TIE_UP": self.tie == "positive"}
-        launch(kernels.descend, len(new), *tensors, *rows.shape, self.orders.length, **constants, **_DESCENT)
-        return new
+        new_states = states.clone(memory_format=torch.contiguous_format)
+        rows = self.greedy_rows()
+        launch(
+            kernels.greedy_sweep,
+            len(new_states),
+            new_states,
+            free_as_int8(free, new_states),
+            self.couplings.sums(states).contiguous(),
+            rows,
+            self.offset,
+            *rows.shape,
+            self.orders.length,
+            HEBBIAN=self.couplings.matrix_free,
+            TIE_POSITIVE=self.tie == "positive",
+            **_GREEDY_CONSTANTS,
+        )
+        return new_states
 
     def greedy_rows(self) -> Tensor:
+        """Return what the greedy kernel reads its weights from: the counts, or else Hebb's patterns."""
         patterns = self.couplings.patterns
-        return (
-            patterns.contiguous()
-            if patterns is not None and self.couplings.matrix_free
-            else self.narrow_counts()
-        )
+        if patterns is not None and self.couplings.matrix_free:
+            return patterns.contiguous()
+        return self.narrow_counts()
 
     def recall_constants(self) -> dict[str, object]:
-        mode = "greedy" if self.update == "greedy" else "sequential" if self.orders.sequential else "ordered"
-        units = padded(self.couplings.size)
-        places = padded(self.orders.length) if mode == "ordered" else units
-        shape = {"UNITS": units, "PLACES": places, "num_warps": _warps(max(units, places))}
-        return {"MODE": mode, "TIE_UP": self.tie == "positive", **shape}
+        """Return the compile-time arguments of the `recall` kernel."""
+        block_units = block_order = padded_length(self.couplings.size)
+        if self.update == "greedy":
+            mode = "greedy"
+        elif self.orders.sequential:
+            mode = "sequential"
+        else:
+            mode = "ordered"
+            block_order = padded_length(self.orders.length)
+        return {
+            "MODE": mode,
+            "TIE_POSITIVE": self.tie == "positive",
+            "BLOCK_UNITS": block_units,
+            "BLOCK_ORDER": block_order,
+            "num_warps": _num_warps(max(block_units, block_order)),
+        }
 
     def sweep_constants(self, order: Tensor) -> dict[str, object]:
-        places = padded(min(len(order), _BLOCK))
-        return {"TIE_UP": self.tie == "positive", "PLACES": places, "num_warps": _warps(places)}
+        """Return the compile-time arguments of the `settle` kernel."""
+        block_order = padded_length(min(len(order), _SWEEP_BLOCK))
+        return {
+            "TIE_POSITIVE": self.tie == "positive",
+            "BLOCK_ORDER": block_order,
+            "num_warps": _num_warps(block_order),
+        }
 
     def narrow_counts(self) -> Tensor:
-        """The counts in the narrowest type that holds them, since reading a row is what a flip costs."""
-        largest = self.couplings.largest
-        dtype = torch.int8 if largest < 2**7 else torch.int16 if largest < 2**15 else self.couplings.dtype
+        """Return the counts in the narrowest dtype that holds them. Reading a row is a flip's main cost."""
+        if self.couplings.largest < 2**7:
+            dtype = torch.int8
+        elif self.couplings.largest < 2**15:
+            dtype = torch.int16
+        else:
+            dtype = self.couplings.dtype
         return self.couplings.cache.get_or_compute(
             "triton", lambda: self.couplings.counts.to(dtype).contiguous()
         )
 
-    def _offsets(self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None) -> Tensor:
-        """What is added to the sum at each (place, probe). An infinity holds a clamped unit still."""
+    def _sweep_offsets(
+        self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None
+    ) -> Tensor:
+        """Return the bias plus the noise, shaped ``(positions, probes)``.
+
+        A clamped unit gets an infinite offset with its own sign, so that it never flips.
+        """
         offsets = self.offset[order] if noise is None else self.offset[order] + noise
         if free is not None:
             offsets = torch.where(free[:, order], offsets, states[:, order].to(offsets.dtype) * torch.inf)
@@ -117,57 +163,69 @@ class TritonPairwise(Compiled):
 
 
 class GuardedPairwise(Pairwise):
-    """``TritonPairwise`` for as long as it proves right, and then the definition."""
+    """The dynamics of ``backend="auto"``: `TritonPairwise` with a self-test, and a fallback to torch.
+
+    Each method guards one kernel. Its ``binary_key`` lists the dtypes and constants that select a binary.
+    """
 
     def __init__(self, couplings: Couplings, offset: Tensor, update: str, tie: str, orders: Orders) -> None:
         super().__init__(couplings, offset, update, tie, orders)
         self.fast = TritonPairwise(couplings, offset, update, tie, orders)
-        self.runners = (self.fast, Pairwise(couplings, offset, update, tie, orders))
+        self.reference = Pairwise(couplings, offset, update, tie, orders)
 
     def run(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool = False) -> Outcome:
-        if not _fits(self.couplings, self.orders):
-            return super().run(states, free, max_steps, trace)
+        if not _fits_in_registers(self.couplings, self.orders):
+            return super().run(states, free, max_steps, trace)  # which calls the guarded sweeps below
 
-        def trial(runner: Pairwise) -> list[Tensor]:
-            out = runner.run(*trial_probes(self.couplings.size, self.orders.length, states.device), 2)
+        def self_test(dynamics: Pairwise) -> list[Tensor]:
+            probes, probes_free = self_test_probes(self.couplings.size, self.orders.length, states.device)
+            out = dynamics.run(probes, probes_free, max_steps=2)
             return [out.state, out.converged, out.steps]
 
-        binary = (
-            self.couplings.dtype,
-            self.fast.narrow_counts().dtype,
-            *self.fast.recall_constants().items(),
-        )
-        return guarded(
-            states.device, binary, self.runners, trial, lambda r: r.run(states, free, max_steps, trace)
-        )
+        def job(dynamics: Pairwise) -> Outcome:
+            return dynamics.run(states, free, max_steps, trace)
+
+        counts_dtype = self.fast.narrow_counts().dtype
+        binary_key = (self.couplings.dtype, counts_dtype, *self.fast.recall_constants().items())
+        return run_with_fallback(states.device, binary_key, self.fast, self.reference, self_test, job)
 
     def sweep(
         self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None = None
     ) -> Tensor:
-        def trial(runner: Pairwise) -> list[Tensor]:
-            block, draws = order[:_BLOCK], torch.Generator().manual_seed(0)
-            probes, few = trial_probes(self.couplings.size, len(block), states.device)
-            heat = torch.randn((len(probes), len(block)), generator=draws, device="cpu", dtype=torch.float32)
-            return [runner.sweep(probes, few, block, (heat * self.couplings.largest).to(states.device))]
+        def self_test(dynamics: Pairwise) -> list[Tensor]:
+            block = order[:_SWEEP_BLOCK]
+            probes, probes_free = self_test_probes(self.couplings.size, len(block), states.device)
+            generator = torch.Generator().manual_seed(0)
+            draws = torch.randn(
+                (len(probes), len(block)), generator=generator, device="cpu", dtype=torch.float32
+            )
+            test_noise = (draws * self.couplings.largest).to(states.device)
+            return [dynamics.sweep(probes, probes_free, block, test_noise)]
 
-        binary = (self.couplings.dtype, *self.fast.sweep_constants(order).items())
-        return guarded(
-            states.device, binary, self.runners, trial, lambda r: r.sweep(states, free, order, noise)
-        )
+        def job(dynamics: Pairwise) -> Tensor:
+            return dynamics.sweep(states, free, order, noise)
+
+        binary_key = (self.couplings.dtype, *self.fast.sweep_constants(order).items())
+        return run_with_fallback(states.device, binary_key, self.fast, self.reference, self_test, job)
 
     def greedy_sweep(self, states: Tensor, free: Tensor | None) -> Tensor:
-        def trial(runner: Pairwise) -> list[Tensor]:
-            return [
-                runner.greedy_sweep(*trial_probes(self.couplings.size, self.couplings.size, states.device))
-            ]
+        def self_test(dynamics: Pairwise) -> list[Tensor]:
+            probes, probes_free = self_test_probes(self.couplings.size, self.couplings.size, states.device)
+            return [dynamics.greedy_sweep(probes, probes_free)]
 
-        binary = (self.couplings.dtype, self.fast.greedy_rows().dtype, self.couplings.matrix_free, self.tie)
-        return guarded(states.device, binary, self.runners, trial, lambda r: r.greedy_sweep(states, free))
+        def job(dynamics: Pairwise) -> Tensor:
+            return dynamics.greedy_sweep(states, free)
+
+        rows_dtype = self.fast.greedy_rows().dtype
+        binary_key = (self.couplings.dtype, rows_dtype, self.couplings.matrix_free, self.tie)
+        return run_with_fallback(states.device, binary_key, self.fast, self.reference, self_test, job)
 
 
-def _fits(couplings: Couplings, orders: Orders) -> bool:
-    return not couplings.matrix_free and max(couplings.size, orders.length) <= _LARGEST
+def _fits_in_registers(couplings: Couplings, orders: Orders) -> bool:
+    """Return whether the `recall` kernel applies. It needs the weight matrix, and a small enough network."""
+    return not couplings.matrix_free and max(couplings.size, orders.length) <= _MAX_IN_REGISTERS
 
 
-def _warps(length: int) -> int:
+def _num_warps(length: int) -> int:
+    """Choose from 1 to 16 warps, so that each thread holds about 8 entries of a vector of this length."""
     return min(16, max(1, length // 256))
