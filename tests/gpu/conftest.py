@@ -5,13 +5,21 @@ import standin
 
 
 @pytest.fixture
-def card():
-    with standin.cuda() as card:
-        yield card
+def gpu():
+    """A CUDA stand-in, active for the whole test."""
+    with standin.cuda() as gpu:
+        yield gpu
+
+
+@pytest.fixture
+def card(gpu):
+    """The name under which test_check.py asks for ``gpu``."""
+    return gpu
 
 
 @pytest.fixture
 def tf32():
+    """Allow TF32 in float32 products."""
     torch.set_float32_matmul_precision("high")
     yield
     torch.set_float32_matmul_precision("highest")
@@ -20,5 +28,5 @@ def tf32():
 @pytest.fixture(params=["cuda", "mps"])
 def accelerator(request, tf32):
     """Each stand-in in turn, with TF32 allowed."""
-    with getattr(standin, request.param)() as card:
-        yield card
+    with getattr(standin, request.param)() as gpu:
+        yield gpu

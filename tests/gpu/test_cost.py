@@ -1,4 +1,6 @@
-"""Budgets of launches, waits and float64, with TF32 allowed. They are counts, and so exact."""
+"""Limits on kernel launches, host syncs and float64 work, with TF32 allowed. Nothing is timed."""
+
+import math
 
 import pytest
 import torch
@@ -11,32 +13,36 @@ from hoptorch.dynamics import exact
 needs_triton = pytest.mark.skipif(not standin.HAS_TRITON, reason="Triton comes with torch on Linux only")
 
 
-def stored(kind, count, size, probes, noise=0.1, **options):
+def memory_and_probes(kind, count, size, probes, noise=0.1, **options):
+    """Return a memory of ``count`` random patterns on the GPU, and noisy probes for it."""
     patterns = ht.random_patterns(count, size, generator=seed())
     noisy = ht.flip(patterns[torch.arange(probes) % count], noise, generator=seed())
     return kind(size, device="cuda", check_capacity=False, **options).store(patterns), noisy.cuda()
 
 
 @pytest.mark.parametrize(
-    ("kind", "count", "probes", "options", "launches", "waits"),
+    ("kind", "count", "probes", "options", "launches", "host_syncs"),
     [
         (ht.HopfieldNetwork, 40, 10_000, {"update": "sync"}, 92, 6),
         (ht.BayesianMemory, 10_000, 1000, {}, 91, 6),
         (ht.DenseMemory, 10_000, 1000, {"update": "sync"}, 119, 5),
     ],
 )
-def test_a_whole_synchronous_recall(card, tf32, kind, count, probes, options, launches, waits):
-    """These are the figures of docs/performance.md. The first call also sends its tables to the card."""
-    memory, probes = stored(kind, count, 784, probes, backend="torch", **options)
-    first, later = (card.count(lambda: memory.recall(probes)) for _ in range(2))
-    assert later.launches <= launches and later.waits <= waits
-    assert first.launches <= 150 and first.waits <= 10
+def test_synchronous_recall_stays_within_its_launch_and_sync_budget(
+    gpu, tf32, kind, count, probes, options, launches, host_syncs
+):
+    """These are the figures of docs/performance.md. The first call also sends its tables to the GPU."""
+    memory, probes = memory_and_probes(kind, count, 784, probes, backend="torch", **options)
+    first = gpu.count(lambda: memory.recall(probes))
+    later = gpu.count(lambda: memory.recall(probes))
+    assert later.launches <= launches and later.host_syncs <= host_syncs
+    assert first.launches <= 150 and first.host_syncs <= 10
     assert first.float64_flops < 10_000
 
 
 @pytest.mark.parametrize("capability", [75, 80])
 @pytest.mark.parametrize(
-    ("kind", "options", "limbs"),
+    ("kind", "options", "products"),
     [
         (ht.HopfieldNetwork, {"update": "sync", "backend": "torch"}, 1),
         (ht.HopfieldNetwork, {"backend": "torch"}, 1),
@@ -48,18 +54,18 @@ def test_a_whole_synchronous_recall(card, tf32, kind, count, probes, options, la
         (ht.ModernHopfield, {"max_steps": 1}, 3),
     ],
 )
-def test_allowing_tf32_brings_in_no_float64_and_limbs_only_on_tensor_cores(
-    capability, kind, options, limbs, request
+def test_tf32_adds_no_float64_and_splits_operands_only_on_tensor_cores(
+    capability, kind, options, products, request
 ):
-    with standin.cuda(capability) as card:
-        memory, probes = stored(kind, 8, 200, 20, **options)
+    with standin.cuda(capability) as gpu:
+        memory, probes = memory_and_probes(kind, 8, 200, 20, **options)
         memory(probes)
-        plain = card.count(lambda: memory(probes))
+        plain = gpu.count(lambda: memory(probes))
         request.getfixturevalue("tf32")
-        allowed = card.count(lambda: memory(probes))
-    assert (allowed.waits, allowed.float64_flops) == (plain.waits, plain.float64_flops)
-    assert allowed.product_flops <= limbs * plain.product_flops
-    assert allowed.calls == plain.calls or (capability == 80 and limbs > 1)
+        allowed = gpu.count(lambda: memory(probes))
+    assert (allowed.host_syncs, allowed.float64_flops) == (plain.host_syncs, plain.float64_flops)
+    assert allowed.product_flops <= products * plain.product_flops
+    assert allowed.calls == plain.calls or (capability == 80 and products > 1)
 
 
 @pytest.mark.parametrize("has_tf32", [False, True])
@@ -70,61 +76,63 @@ def test_allowing_tf32_changes_nothing_on_a_cpu_that_lacks_it(tf32, monkeypatch,
 
 
 @pytest.mark.parametrize("rule", ["hebbian", "projection"])
-def test_a_sweep_in_torch_takes_two_launches_a_unit_and_never_waits(card, tf32, rule):
-    net, probes = stored(ht.HopfieldNetwork, 10, 512, 7, rule=rule, backend="torch")
+def test_a_torch_sweep_takes_two_launches_per_unit_and_no_host_sync(gpu, tf32, rule):
+    net, probes = memory_and_probes(ht.HopfieldNetwork, 10, 512, 7, rule=rule, backend="torch")
     dynamics, states = dynamics_of(net), probes.to(torch.int8)
-    work = card.count(lambda: dynamics.sweep(states, states > 0, torch.arange(512)))
-    assert 2 * 512 <= work.launches <= 2.7 * 512 and work.waits == 0
+    work = gpu.count(lambda: dynamics.sweep(states, states > 0, torch.arange(512)))
+    assert 2 * 512 <= work.launches <= 2.7 * 512 and work.host_syncs == 0
 
 
 @needs_triton
 @pytest.mark.parametrize("order", ["sequential", "random"])
 @pytest.mark.parametrize("size", [100, 1024, 3000])
-def test_a_gibbs_sweep_takes_a_few_launches_for_each_1024_units(card, tf32, size, order):
-    net, probes = stored(ht.HopfieldNetwork, 5, size, 1, noise=0, order=order)
+def test_a_gibbs_sweep_takes_a_few_launches_for_each_1024_units(gpu, tf32, size, order):
+    net, probes = memory_and_probes(ht.HopfieldNetwork, 5, size, 1, noise=0, order=order)
     net.sample(probes)
-    one, two = (card.count(lambda n=n: net.sample(probes, sweeps=n)) for n in (1, 2))
-    assert two.launches - one.launches <= 3 + 18 * -(-size // 1024) and two.waits == one.waits
+    one, two = (gpu.count(lambda n=n: net.sample(probes, sweeps=n)) for n in (1, 2))
+    assert two.launches - one.launches <= 3 + 18 * math.ceil(size / 1024)
+    assert two.host_syncs == one.host_syncs
 
 
 @needs_triton
-def test_a_sweep_of_a_512_by_512_picture(card, tf32):
-    net, probes = stored(ht.HopfieldNetwork, 40, 512 * 512, 1, noise=1e-5)
+def test_a_sweep_of_a_512_by_512_image_stays_within_its_launch_budget(gpu, tf32):
+    net, probes = memory_and_probes(ht.HopfieldNetwork, 40, 512 * 512, 1, noise=1e-5)
     dynamics, states = dynamics_of(net), probes.to(torch.int8)
-    dynamics.sweep(states, None, torch.arange(1024))  # for its trial
-    work = card.count(lambda: dynamics.sweep(states, None, torch.arange(512 * 512)))
-    assert work.launches <= 4400 and work.waits == 0
+    dynamics.sweep(states, None, torch.arange(1024))  # so that the self-test is not counted
+    work = gpu.count(lambda: dynamics.sweep(states, None, torch.arange(512 * 512)))
+    assert work.launches <= 4400 and work.host_syncs == 0
 
 
 @needs_triton
 @pytest.mark.parametrize("kind", [ht.HopfieldNetwork, ht.DenseMemory])
-def test_asynchronous_recall_takes_as_many_launches_at_any_size(card, tf32, kind):
+def test_launches_of_asynchronous_recall_do_not_depend_on_the_size(gpu, tf32, kind):
     costs = set()
     for size in (100, 1500):
-        memory, probes = stored(kind, 5, size, 1, noise=0)
+        memory, probes = memory_and_probes(kind, 5, size, 1, noise=0)
         probes[0, :3] *= -1
         memory(probes)
-        work = card.count(lambda: memory(probes))  # noqa: B023
-        costs.add((work.launches, work.waits))
-    ((launches, waits),) = costs
-    assert launches <= 100 and waits <= 4
+        work = gpu.count(lambda: memory(probes))  # noqa: B023
+        costs.add((work.launches, work.host_syncs))
+    ((launches, host_syncs),) = costs
+    assert launches <= 100 and host_syncs <= 4
 
 
-def test_manhattans_backward_pass_holds_a_bounded_share_of_the_differences(card, monkeypatch):
+def test_the_manhattan_backward_pass_works_in_bounded_chunks(gpu, monkeypatch):
     monkeypatch.setattr("hoptorch.functional.similarities._DIFFERENCES", 5000)
-    inputs, gradients = (torch.randn(20, 30), torch.randn(100, 30)), []
+    inputs = (torch.randn(20, 30), torch.randn(100, 30))
+    gradients = []
     for device in ("cpu", "cuda"):
         leaves = [x.to(device, copy=True).requires_grad_() for x in inputs]
         ht.functional.retrieve(*leaves, beta=0.2, similarity="manhattan").square().sum().backward()
         gradients.append([x.grad.cpu() for x in leaves])
     torch.testing.assert_close(*gradients)
-    pairs = [torch.Size(shapes[0]).numel() for name, shapes in card.work.calls if name == "_cdist_backward"]
+    pairs = [torch.Size(shapes[0]).numel() for name, shapes in gpu.work.calls if name == "_cdist_backward"]
     assert sum(pairs) == 2 * 20 * 100 and 30 * max(pairs) <= 5000
 
 
-def test_modern_recall_gives_a_card_no_attention_with_one_head(card, tf32):
+def test_modern_recall_does_not_use_fused_attention_on_a_gpu(gpu, tf32):
     patterns, probes = torch.randn(300, 50), torch.randn(20, 50)
     memory = ht.ModernHopfield(50, beta=0.3, max_steps=1, device="cuda").store(patterns)
     expected = ht.functional.retrieve(probes.double(), patterns.double(), beta=0.3)
     torch.testing.assert_close(memory(probes).cpu().double(), expected, atol=5e-5, rtol=0)
-    assert not [name for name, _ in card.work.calls if "attention" in name]
+    assert not [name for name, _ in gpu.work.calls if "attention" in name]

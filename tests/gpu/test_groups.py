@@ -1,4 +1,4 @@
-"""Process groups on machines with and without enough cards."""
+"""Process groups on machines with and without enough GPUs."""
 
 import sys
 from unittest import mock
@@ -14,7 +14,7 @@ from hoptorch.distributed import gather
 
 
 @pytest.mark.parametrize(
-    ("cards", "ranks", "nccl", "indices", "backend"),
+    ("num_gpus", "ranks", "nccl", "indices", "backend"),
     [
         (2, 2, True, [0, 1], "cpu:gloo,cuda:nccl"),
         (1, 2, True, [0, 0], "gloo"),
@@ -22,25 +22,27 @@ from hoptorch.distributed import gather
         (2, 2, False, [0, 1], "gloo"),
     ],
 )
-def test_each_rank_gets_a_card_that_exists(monkeypatch, cards, ranks, nccl, indices, backend):
-    joined, given = [], []
-    monkeypatch.setattr(dist, "init_process_group", joined.append)
+def test_each_rank_gets_a_gpu_that_exists(monkeypatch, num_gpus, ranks, nccl, indices, backend):
+    backends_used, devices = [], []
+    monkeypatch.setattr(dist, "init_process_group", backends_used.append)
     monkeypatch.setattr(dist, "destroy_process_group", lambda: None)
     for rank in range(ranks):
         for name, value in (("RANK", rank), ("LOCAL_RANK", rank), ("LOCAL_WORLD_SIZE", ranks)):
             monkeypatch.setenv(name, str(value))
         with (
-            standin.cuda(cards=cards),
+            standin.cuda(num_gpus=num_gpus),
             mock.patch.object(dist, "is_nccl_available", return_value=nccl),  # the stand-in has none
             ht.distributed.process_group() as device,
         ):
-            given.append(device)
-    assert given == [torch.device("cuda", index) for index in indices] and joined == [backend] * ranks
+            devices.append(device)
+    assert (
+        devices == [torch.device("cuda", index) for index in indices] and backends_used == [backend] * ranks
+    )
 
 
 @pytest.fixture
-def alone(monkeypatch):
-    """A group of one, made without what Windows lacks."""
+def single_rank_group(monkeypatch):
+    """A process group of one rank. It is made without ``HashStore``, which Windows does not have."""
     monkeypatch.delattr(dist, "HashStore", raising=False)
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     with ht.distributed.process_group("cpu"):
@@ -48,7 +50,7 @@ def alone(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [ht.BayesianMemory, ht.ModernHopfield])
-def test_shared_and_sharded_recall_on_a_card(alone, card, tf32, kind):
+def test_distributed_and_sharded_recall_on_a_gpu_match_the_cpu(single_rank_group, gpu, tf32, kind):
     patterns = ht.random_patterns(30, 50)
     probes = ht.flip(patterns[:9], 0.15)
     options = {"known": torch.arange(50) > 4, "blank": True}
@@ -58,10 +60,10 @@ def test_shared_and_sharded_recall_on_a_card(alone, card, tf32, kind):
         result = recall(memory, probes, **options)
         torch.testing.assert_close(result.state.cpu(), expected.state)
         assert [end[1:] for end in outcomes(result)] == [end[1:] for end in outcomes(expected)]
-    assert card.work.float64_flops == 0
+    assert gpu.work.float64_flops == 0
 
 
-def test_a_rank_that_runs_out_of_memory_tells_the_others(alone):
+def test_a_rank_that_runs_out_of_memory_tells_the_others(single_rank_group):
     def work():
         raise torch.OutOfMemoryError("CUDA out of memory")
 

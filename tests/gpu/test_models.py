@@ -1,4 +1,4 @@
-"""Every public class, rule and command, on each stand-in, against the CPU."""
+"""Every public class, rule and command gives the same results on each stand-in as on the CPU."""
 
 import copy
 import itertools
@@ -31,19 +31,20 @@ MEMORIES = {
 }
 
 
-def assert_same(card, there, here, tolerance=1e-4):
-    for ours, theirs in zip(there, here, strict=True):
-        assert ours.device == card.device
-        torch.testing.assert_close(ours.cpu(), theirs, atol=tolerance, rtol=tolerance, check_dtype=False)
+def assert_same(gpu, on_gpu, on_cpu, tolerance=1e-4):
+    """Assert that each result is on the stand-in, and is close to the corresponding result from the CPU."""
+    for actual, expected in zip(on_gpu, on_cpu, strict=True):
+        assert actual.device == gpu.device
+        torch.testing.assert_close(actual.cpu(), expected, atol=tolerance, rtol=tolerance, check_dtype=False)
 
 
 @pytest.mark.parametrize("name", MEMORIES)
-def test_memories_from_float64_arrays(accelerator, name, tmp_path):
+def test_memories_given_float64_arrays_match_the_cpu(accelerator, name, tmp_path):
     kind, options = MEMORIES[name]
     patterns = ht.random_patterns(4, (6, 8)).double()
     probes, known = ht.flip(patterns[:2], 0.1).numpy(), np.arange(8) < 6
 
-    def use(device):
+    def results_on(device):
         memory = (
             kind((6, 8), check_capacity=False, device=device, **options).store(patterns.numpy()).forget(3)
         )
@@ -54,14 +55,14 @@ def test_memories_from_float64_arrays(accelerator, name, tmp_path):
         found = [memory(probes), blanked, trace.states[-1], memory.energy(probes), memory.patterns]
         return [*found, *memory.nearest(probes, 2), copy.deepcopy(loaded)(probes[0]), trace.energies[-1]]
 
-    assert_same(accelerator, use(accelerator.device), use("cpu"), tolerance=2e-3)
+    assert_same(accelerator, results_on(accelerator.device), results_on("cpu"), tolerance=2e-3)
 
 
-def test_what_only_some_memories_have(accelerator):
+def test_methods_specific_to_one_memory_match_the_cpu(accelerator):
     patterns, values = ht.random_patterns(3, 30).double(), torch.randn(3, 2).double()
     probes = ht.flip(patterns, 0.1).numpy()
 
-    def use(device):
+    def results_on(device):
         net = ht.HopfieldNetwork(30, check_capacity=False, device=device).store(patterns)
         given = ht.HopfieldNetwork.from_weights(net.weight.cpu().double().numpy(), probes[0], device=device)
         modern, ridge = (
@@ -78,11 +79,11 @@ def test_what_only_some_memories_have(accelerator):
             ht.overlap(net(probes), patterns),
         ]
 
-    assert_same(accelerator, use(accelerator.device), use("cpu"), tolerance=2e-3)
+    assert_same(accelerator, results_on(accelerator.device), results_on("cpu"), tolerance=2e-3)
 
 
-def test_the_helpers_and_the_tensor_functions(accelerator, grey_digits):
-    def use(device):
+def test_pattern_utilities_and_functional_match_the_cpu(accelerator, grey_digits):
+    def results_on(device):
         patterns = ht.binarize(grey_digits[:3, ::4, ::4].to(device))
         probes, known = ht.occlude(ht.flip(patterns, 0.1, generator=seed()), "random", 0.3, generator=seed())
         rows, states = patterns.flatten(1), ht.random_patterns(2, 49, generator=seed(), device=device)
@@ -97,10 +98,10 @@ def test_the_helpers_and_the_tensor_functions(accelerator, grey_digits):
             ht.functional.retrieve(states, rows, beta=0.1, similarity="dot"),
         ]
 
-    assert_same(accelerator, use(accelerator.device), use("cpu"), tolerance=2e-3)
+    assert_same(accelerator, results_on(accelerator.device), results_on("cpu"), tolerance=2e-3)
 
 
-def test_plots_take_what_is_on_the_device(accelerator):
+def test_plots_accept_gpu_tensors(accelerator):
     patterns = ht.random_patterns(2, (4, 5), device=accelerator.device)
     net = ht.HopfieldNetwork((4, 5), check_capacity=False, device=accelerator.device).store(patterns)
     result = net.recall(ht.flip(patterns, 0.2), trace=True)
@@ -112,7 +113,7 @@ def test_plots_take_what_is_on_the_device(accelerator):
 
 
 @pytest.mark.parametrize("rule", RULES)
-def test_rules(accelerator, monkeypatch, rule):
+def test_learning_rules_match_the_cpu(accelerator, monkeypatch, rule):
     monkeypatch.setattr("hoptorch.rules._denoising._PROBES", 2)
     patterns = ht.random_patterns(3, 40)
     rule = RULES[rule](max_steps=3) if "max_steps" in vars(RULES[rule]()) else rule
@@ -124,7 +125,7 @@ def test_rules(accelerator, monkeypatch, rule):
     assert_same(accelerator, *([net.weight, net.bias] for net in nets), tolerance=2e-3)
 
 
-def test_training_through_the_annealing(accelerator, monkeypatch):
+def test_training_through_annealed_recall_matches_the_cpu(accelerator, monkeypatch):
     misses = itertools.cycle([0.5, 0.4])  # so that the trained weights are kept
     monkeypatch.setattr("hoptorch.rules._denoising._annealing_misses", lambda *_: next(misses))
     patterns, rule = ht.random_patterns(30, 20), ht.rules.Denoising(0.2, max_steps=32)
@@ -133,11 +134,11 @@ def test_training_through_the_annealing(accelerator, monkeypatch):
             ht.HopfieldNetwork(20, rule=r, update="annealed", check_capacity=False, device=d).store(patterns)
             for r, d in ((rule, accelerator.device), (rule, "cpu"), ("ridge", "cpu"))
         ]
-    there, here, start = (net.weight.cpu() for net in nets)
-    assert (there - here).norm() < (start - here).norm() / 10
+    on_gpu, on_cpu, start = (net.weight.cpu() for net in nets)
+    assert (on_gpu - on_cpu).norm() < (start - on_cpu).norm() / 10
 
 
-def test_denoising_tries_ridge_s_annealing_first(accelerator, monkeypatch):
+def test_denoising_with_annealed_recall_works_at_a_low_load(accelerator, monkeypatch):
     monkeypatch.setattr("hoptorch.rules._denoising._PROBES", 4)
     patterns = ht.random_patterns(2, 60)
     net = ht.HopfieldNetwork(60, rule="denoising", update="annealed", device=accelerator.device)
@@ -155,23 +156,25 @@ def test_sampling_has_the_right_distribution(accelerator):
 
 
 @pytest.mark.parametrize("kind", [ht.BoltzmannMachine, ht.RestrictedBoltzmannMachine])
-def test_machines(accelerator, monkeypatch, kind):
+def test_boltzmann_machines_evaluate_train_and_sample(accelerator, monkeypatch, kind):
     monkeypatch.setattr("hoptorch.machines.restricted._ROUNDS", 1)
-    data, here = (torch.rand(6, 4) < 0.5).double().numpy(), kind(4, 2)
-    there = copy.deepcopy(here).to(accelerator.device)
-    assert_same(accelerator, *([m.log_prob(data), m.free_energy(data), m(data)] for m in (there, here)), 2e-3)
-    before = there.log_prob(data).mean()
-    there.fit(data, epochs=1, progress=False, generator=seed())
+    data, on_cpu = (torch.rand(6, 4) < 0.5).double().numpy(), kind(4, 2)
+    on_gpu = copy.deepcopy(on_cpu).to(accelerator.device)
+    assert_same(
+        accelerator, *([m.log_prob(data), m.free_energy(data), m(data)] for m in (on_gpu, on_cpu)), 2e-3
+    )
+    before = on_gpu.log_prob(data).mean()
+    on_gpu.fit(data, epochs=1, progress=False, generator=seed())
     with warnings.catch_warnings(action="ignore", category=ht.ConvergenceWarning):
-        assert there.fit(data, method="exact", epochs=10, progress=False).log_prob(data).mean() > before
-    estimate = there.log_partition("ais", chains=2, steps=3, generator=accelerator.generator(0))
+        assert on_gpu.fit(data, method="exact", epochs=10, progress=False).log_prob(data).mean() > before
+    estimate = on_gpu.log_partition("ais", chains=2, steps=3, generator=accelerator.generator(0))
     assert estimate.value.device == accelerator.device and estimate.value.isfinite()
-    completed = there.complete(data, np.arange(4) < 2, sweeps=1)
+    completed = on_gpu.complete(data, np.arange(4) < 2, sweeps=1)
     assert completed.device == accelerator.device and completed[:, :2].tolist() == data[:, :2].tolist()
 
 
 @pytest.mark.parametrize("separation", ["softmax", "sparsemax"])
-def test_layers_forward_and_backward(accelerator, separation):
+def test_layer_outputs_and_gradients_match_the_cpu(accelerator, separation):
     options = {"separation": separation, "learn_beta": True}
     x, padding = torch.randn(2, 5, 8), torch.arange(5).expand(2, 5) > 3
     layers = [
@@ -190,7 +193,7 @@ def test_layers_forward_and_backward(accelerator, separation):
         assert_same(accelerator, *results, tolerance=1e-2)
 
 
-def test_the_capacity_run(accelerator, tmp_path):
+def test_the_capacity_command_matches_the_cpu(accelerator, tmp_path):
     config = tmp_path / "c.toml"
     config.write_text(
         "counts = [2]\nprobes = 2\nseeds = 1\nflip = 0.01\n"
@@ -198,12 +201,12 @@ def test_the_capacity_run(accelerator, tmp_path):
     )
     for device in (accelerator.device.type, "cpu"):
         assert main(["capacity", str(config), "--device", device, "--out", str(tmp_path / device)]) == 0
-    there, here = (tmp_path / device / "results.csv" for device in (accelerator.device.type, "cpu"))
-    assert there.read_text() == here.read_text() and accelerator.work.launches > 100
+    on_gpu, on_cpu = (tmp_path / device / "results.csv" for device in (accelerator.device.type, "cpu"))
+    assert on_gpu.read_text() == on_cpu.read_text() and accelerator.work.launches > 100
 
 
 @pytest.mark.parametrize("memory", ["bayesian", "hopfield", "modern"])
-def test_store_recall_and_info(card, tmp_path, capsys, memory):
+def test_the_store_recall_and_info_commands(gpu, tmp_path, capsys, memory):
     rows, file = tmp_path / "rows.npy", str(tmp_path / "memory.safetensors")
     np.save(rows, ht.random_patterns(2, 40).double().numpy())
     assert main(["store", str(rows), "-o", file, "--memory", memory]) == main(["info", file]) == 0
@@ -215,7 +218,7 @@ def test_store_recall_and_info(card, tmp_path, capsys, memory):
     ]
 
 
-def test_running_out_of_memory_is_one_line(card, monkeypatch, capsys, tmp_path):
+def test_running_out_of_memory_prints_a_one_line_error(gpu, monkeypatch, capsys, tmp_path):
     def exhausted(*args, **options):
         raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB. GPU 0 has a total\n...")
 

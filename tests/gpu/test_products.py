@@ -1,4 +1,4 @@
-"""Products stay exact on an accelerator without float64, whatever TF32 does to their operands."""
+"""Matrix products stay exact on a GPU without using float64, even when TF32 rounds their operands."""
 
 import pytest
 import torch
@@ -9,53 +9,49 @@ from hoptorch.dynamics import exact
 
 
 @pytest.mark.parametrize(("bound", "terms"), [(2048, 4000), (2049, 4000), (2**21, 4), (2**23, 1)])
-def test_whole_numbers_in_float32(card, tf32, bound, terms):
-    whole, signs = (
-        torch.randint(-bound, bound + 1, (50, terms)),
-        ht.random_patterns(terms, 9, dtype=torch.int8),
-    )
-    whole[0], signs[:, 0] = bound, 1
-    product = exact.matmul(whole.float().cuda(), signs.cuda(), torch.float32, (bound, None))
-    assert torch.equal(product.long().cpu(), whole @ signs.long())
-    assert card.work.float64_flops == 0
+def test_integer_products_are_exact_in_float32(gpu, tf32, bound, terms):
+    integers = torch.randint(-bound, bound + 1, (50, terms))
+    signs = ht.random_patterns(terms, 9, dtype=torch.int8)
+    integers[0], signs[:, 0] = bound, 1
+    product = exact.matmul(integers.float().cuda(), signs.cuda(), torch.float32, (bound, None))
+    assert torch.equal(product.long().cpu(), integers @ signs.long())
+    assert gpu.work.float64_flops == 0
 
 
 @pytest.mark.parametrize(
     ("bound", "terms"), [(1, 70_000), (2**18, 200), (2**18 + 1, 255), (2**30, 4000), (2**48, 7)]
 )
-def test_whole_numbers_whose_sums_need_float64(card, tf32, bound, terms):
-    whole, signs = (
-        torch.randint(-bound, bound + 1, (20, terms)),
-        ht.random_patterns(terms, 9, dtype=torch.int8),
-    )
-    whole[0], whole[1], signs[:, 0] = bound, bound - 1, 1
-    a, b, expected = whole.double().cuda(), signs.cuda(), whole @ signs.long()
+def test_integer_products_too_wide_for_float32_are_exact(gpu, tf32, bound, terms):
+    integers = torch.randint(-bound, bound + 1, (20, terms))
+    signs = ht.random_patterns(terms, 9, dtype=torch.int8)
+    integers[0], integers[1], signs[:, 0] = bound, bound - 1, 1
+    a, b, expected = integers.double().cuda(), signs.cuda(), integers @ signs.long()
     assert torch.equal(exact.matmul(a, b, torch.float64, (bound, None)).long().cpu(), expected)
     assert torch.equal(exact.matmul(b.T, a.T, torch.float64, (None, bound)).long().cpu(), expected.T)
 
 
-def test_real_numbers_keep_float32s_precision_and_their_gradient(card, tf32):
+def test_real_numbers_keep_float32s_precision_and_their_gradient(gpu, tf32):
     a, b = torch.randn(30, 200), torch.randn(200, 40)
-    there = a.cuda().requires_grad_()
-    product, expected = exact.matmul(there, b.cuda(), torch.float32), a.double() @ b.double()
-    assert (product.cpu() - expected).abs().max() < 1e-4 < ((there @ b.cuda()).cpu() - expected).abs().max()
+    on_gpu = a.cuda().requires_grad_()
+    product, expected = exact.matmul(on_gpu, b.cuda(), torch.float32), a.double() @ b.double()
+    assert (product.cpu() - expected).abs().max() < 1e-4 < ((on_gpu @ b.cuda()).cpu() - expected).abs().max()
     product.sum().backward()
-    torch.testing.assert_close(there.grad.cpu(), b.sum(1).expand(30, -1), atol=1e-4, rtol=0)
+    torch.testing.assert_close(on_gpu.grad.cpu(), b.sum(1).expand(30, -1), atol=1e-4, rtol=0)
 
 
-def test_limbs_for_bfloat16(monkeypatch):
-    """Only some CPUs round to it, so this one is made to."""
+def test_split_operands_are_exact_under_bfloat16(monkeypatch):
+    """Only some CPUs round operands to bfloat16, so this test simulates one that does."""
     monkeypatch.setattr(exact, "kept_bits", lambda device: 8)
     monkeypatch.setattr(
         torch.Tensor, "__matmul__", lambda a, b: a.bfloat16().float().mm(b.bfloat16().float())
     )
-    whole, signs = torch.randint(-(2**20), 2**20, (50, 8)), ht.random_patterns(8, 9, dtype=torch.int8)
-    product = exact.matmul(whole.float(), signs, torch.float32, (2**20, None))
-    assert torch.equal(product.long(), whole.mm(signs.long()))
+    integers, signs = torch.randint(-(2**20), 2**20, (50, 8)), ht.random_patterns(8, 9, dtype=torch.int8)
+    product = exact.matmul(integers.float(), signs, torch.float32, (2**20, None))
+    assert torch.equal(product.long(), integers.mm(signs.long()))
 
 
 @pytest.mark.parametrize("update", ["async", "sync", "greedy"])
-def test_wide_weights(accelerator, update):
+def test_recall_with_weights_too_wide_for_tf32_matches_the_cpu(accelerator, update):
     weight, probes = symmetric(70, 50_000), ht.random_patterns(200, 70)
     bias = -(probes[0] @ weight)  # so that the first probe is all ties, which any rounding would break
     net = ht.HopfieldNetwork.from_weights(weight, bias, update=update, backend="torch", max_steps=3)
@@ -65,7 +61,7 @@ def test_wide_weights(accelerator, update):
 
 @pytest.mark.parametrize("update", ["async", "sync"])
 @pytest.mark.parametrize(("count", "size"), [(2100, 4100), (15_000, 600)])
-def test_hebbian_sums_too_wide_for_float32(card, tf32, update, count, size):
+def test_hebbian_sums_too_wide_for_float32(gpu, tf32, update, count, size):
     patterns = ht.flip(ht.random_patterns(1, size, dtype=torch.int8).expand(count, size), 0.02)
     net = ht.HopfieldNetwork(size, update=update, backend="torch", max_steps=1, check_capacity=False)
     probes = torch.cat([patterns[:1], ht.random_patterns(2, size, dtype=torch.int8)])
@@ -73,7 +69,7 @@ def test_hebbian_sums_too_wide_for_float32(card, tf32, update, count, size):
     net.store(patterns).bias = -(overlaps[1] @ patterns.double() - count * probes[1])
     expected = outcomes(net.recall(probes))
     assert outcomes(net.cuda().recall(probes)) == expected
-    assert card.work.float64_flops < card.work.product_flops / 4
+    assert gpu.work.float64_flops < gpu.work.product_flops / 4
 
 
 OVERLAP_MEMORIES = [
@@ -86,9 +82,9 @@ OVERLAP_MEMORIES = [
 
 
 @pytest.mark.parametrize(("kind", "options"), OVERLAP_MEMORIES)
-@pytest.mark.parametrize(("count", "tabled"), [(2, True), (1500, True), (40, False)])
-def test_dense_and_bayesian_recall(accelerator, monkeypatch, kind, options, count, tabled):
-    if not tabled:
+@pytest.mark.parametrize(("count", "use_lookup"), [(2, True), (1500, True), (40, False)])
+def test_dense_and_bayesian_recall_match_the_cpu(accelerator, monkeypatch, kind, options, count, use_lookup):
+    if not use_lookup:
         monkeypatch.setattr("hoptorch.dynamics.overlap.digits._MAX_LOOKUP_ENTRIES", 0)
         monkeypatch.setattr("hoptorch.dynamics.overlap.digits._MAX_TERMS", 16)
     memory = kind(40, backend="torch", check_capacity=False, **options).store(ht.random_patterns(count, 40))
@@ -99,18 +95,15 @@ def test_dense_and_bayesian_recall(accelerator, monkeypatch, kind, options, coun
 
 
 @pytest.mark.parametrize(("kind", "options"), OVERLAP_MEMORIES[:-1])
-def test_the_fields_themselves_are_the_definitions_to_the_last_digit(accelerator, kind, options):
-    """A wrong low digit would seldom change a sign."""
+def test_fields_from_digits_equal_the_reference_exactly(accelerator, kind, options):
+    """This reads the private fields, because a wrong low digit would seldom change a recalled state."""
     patterns = ht.flip(torch.ones(2047, 60), 0.05)
-    memory, states = (
-        kind(60, backend="torch", check_capacity=False, **options).store(patterns),
-        ht.flip(patterns[:9], 0.1).to(torch.int8),
-    )
+    memory = kind(60, backend="torch", check_capacity=False, **options).store(patterns)
+    states = ht.flip(patterns[:9], 0.1).to(torch.int8)
 
     def fields(device):
-        dynamics, there = dynamics_of(memory.to(device)), states.to(device)
-        return (
-            dynamics._fields(dynamics._table_indices(there), dynamics.patterns, there, (0, 1)).long().tolist()
-        )
+        dynamics, probes = dynamics_of(memory.to(device)), states.to(device)
+        indices = dynamics._table_indices(probes)
+        return dynamics._fields(indices, dynamics.patterns, probes, (0, 1)).long().tolist()
 
     assert fields("cpu") == fields(accelerator.device)

@@ -1,9 +1,12 @@
-"""Stand-ins for a CUDA card and for Apple's MPS, made of CPU tensors. docs/gpu.md describes them.
+"""Stand-ins for a CUDA GPU and for Apple's MPS, made of CPU tensors. docs/gpu.md describes them.
+
+``tensors.py`` tracks which tensors are on the device, ``operators.py`` counts and checks each operator,
+``kernels.py`` runs Triton launches, and ``suite.py`` is the pytest plugin that puts every test on a stand-in.
 
 >>> import torch
->>> with cuda() as card:
+>>> with cuda() as gpu:
 ...     total = torch.ones(3, device="cuda").sum().item()
->>> total, card.work.launches, card.work.waits
+>>> total, gpu.work.launches, gpu.work.host_syncs
 (3.0, 2, 1)
 """
 
@@ -21,12 +24,15 @@ HAS_TRITON = importlib.util.find_spec("triton") is not None
 
 
 @contextlib.contextmanager
-def cuda(capability=80, cards=1, compiled=False):
-    """A card, with Triton's interpreter behind it. If ``compiled``, each launch is also compiled for it."""
-    card = StandIn(torch.device("cuda", 0), has_tf32=capability >= 80, cards=cards)
-    answers = {
+def cuda(capability=80, num_gpus=1, compiled=False):
+    """Simulate a CUDA GPU with the given compute capability, whose kernels run in Triton's interpreter.
+
+    If ``compiled``, each kernel that is launched is also compiled for that capability.
+    """
+    gpu = StandIn(torch.device("cuda", 0), has_tf32=capability >= 80, num_gpus=num_gpus)
+    cuda_results = {
         "is_available": True,
-        "device_count": cards,
+        "device_count": num_gpus,
         "current_device": 0,
         "set_device": None,
         "synchronize": None,
@@ -40,27 +46,32 @@ def cuda(capability=80, cards=1, compiled=False):
         "is_current_stream_capturing": False,
     }
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.multiple(torch.cuda, **{k: _always(x) for k, x in answers.items()}))
+        stubs = {name: _returning(value) for name, value in cuda_results.items()}
+        stack.enter_context(mock.patch.multiple(torch.cuda, **stubs))
         # Optimisers would ask the driver whether a graph is being captured.
-        stack.enter_context(mock.patch.object(torch.accelerator, "is_available", _always(False)))
-        stack.enter_context(mock.patch.object(torch.distributed, "is_nccl_available", _always(False)))
+        stack.enter_context(mock.patch.object(torch.accelerator, "is_available", _returning(False)))
+        stack.enter_context(mock.patch.object(torch.distributed, "is_nccl_available", _returning(False)))
+        # Each stand-in is a new device, so it must not inherit what the library learnt about an earlier one.
         stack.enter_context(mock.patch.multiple(fallback, _verified_binaries=set(), _failed_devices=set()))
         stack.enter_context(
             mock.patch.object(exact, "_hardware_supports", exact._hardware_supports.__wrapped__)
         )
         if HAS_TRITON:
-            from .kernels import interpreting
+            from .kernels import interpret_launches
 
-            stack.enter_context(interpreting(card, capability if compiled else None))
-        yield stack.enter_context(card)
+            stack.enter_context(interpret_launches(gpu, capability if compiled else None))
+        yield stack.enter_context(gpu)
 
 
 @contextlib.contextmanager
 def mps():
-    """A device that refuses float64, and every operator for which torch has no MPS kernel."""
-    with mock.patch.object(torch.mps, "synchronize", _always(None)), StandIn(torch.device("mps", 0)) as card:
-        yield card
+    """Simulate an MPS device. It refuses float64, and every operator for which torch has no MPS kernel."""
+    with (
+        mock.patch.object(torch.mps, "synchronize", _returning(None)),
+        StandIn(torch.device("mps", 0)) as gpu,
+    ):
+        yield gpu
 
 
-def _always(answer):
-    return lambda *args, **options: answer
+def _returning(value):
+    return lambda *args, **options: value

@@ -1,4 +1,4 @@
-"""The whole suite on a stand-in: ``pytest --device standin``, or ``--device standin-mps``."""
+"""The pytest plugin that runs every test on a stand-in: ``--device standin`` or ``--device standin-mps``."""
 
 import contextlib
 import threading
@@ -11,12 +11,15 @@ import torch
 from . import HAS_TRITON, cuda, mps
 
 DEVICES = {"standin": "cuda", "standin-mps": "mps"}
-_INTERPRETED = 0.5  # seconds in each test
+_INTERPRETER_SECONDS = 0.5  # how long each test may spend in Triton's interpreter
 
 
 class Plugin:
+    """Keeps one stand-in active for the whole run."""
+
     def __init__(self, name):
-        self.name, self.spent = name, 0.0
+        self.name = name
+        self.interpreter_seconds = 0.0
 
     def pytest_collection_modifyitems(self, items):
         for item in items:
@@ -26,83 +29,93 @@ class Plugin:
     @pytest.hookimpl(wrapper=True)
     def pytest_runtestloop(self):
         with contextlib.ExitStack() as stack:
-            self.card = stack.enter_context(cuda() if self.name == "standin" else mps())
-            stack.enter_context(self.card.in_files())
-            self.card.watchful = self.name != "standin"  # for speed: MPS must see every operator
-            stack.enter_context(mock.patch("torch.distributed.checkpoint.save", _no_streams))
+            self.gpu = stack.enter_context(cuda() if self.name == "standin" else mps())
+            stack.enter_context(self.gpu.serializable())
+            self.gpu.intercept_all = self.name != "standin"  # it is slow, and only MPS needs it
+            stack.enter_context(mock.patch("torch.distributed.checkpoint.save", _skip_streams))
             for owner, name in (
                 (torch, "compile"),
                 (torch.export, "export"),
                 (torch.jit, "trace"),
                 (torch.onnx, "export"),
             ):
-                stack.enter_context(mock.patch.object(owner, name, _no_graphs, create=True))
+                stack.enter_context(mock.patch.object(owner, name, _skip_graphs, create=True))
             stack.enter_context(
                 mock.patch.object(threading.Thread, "run", self._in_thread(threading.Thread.run))
             )
             if HAS_TRITON and self.name == "standin":
                 for owner, name, on_cpu in _launchers():
                     stack.enter_context(
-                        mock.patch.object(owner, name, self._sampled(getattr(owner, name), on_cpu))
+                        mock.patch.object(owner, name, self._spot_checked(getattr(owner, name), on_cpu))
                     )
             return (yield)
 
     def pytest_runtest_setup(self):
-        self.spent = 0.0
-        self.card.work.calls = _Forgetful()
+        self.interpreter_seconds = 0.0
+        self.gpu.work.calls = _DiscardingList()
 
     def _in_thread(self, run):
+        """Wrap ``Thread.run`` to enter the stand-in, because torch's modes are local to a thread."""
+
         def call(thread):
-            with self.card:
+            with self.gpu:
                 run(thread)
 
         return call
 
-    def _sampled(self, launcher, on_cpu):
-        """The interpreter takes a millisecond for each flip, and tests make millions.
+    def _spot_checked(self, launcher, on_cpu):
+        """Wrap a method that launches a kernel, so that ``on_cpu`` computes its result.
 
-        So the CPU answers for a batch, and the kernel must agree on the first probe, while time allows.
+        The interpreter takes a millisecond for each flip, and the tests make millions of flips. So the
+        kernel runs only on the first probe, where it must agree, and only until the test's time is used up.
         """
 
         def call(dynamics, states, free, *more):
             if hasattr(dynamics, "couplings") and not dynamics.couplings.matrix_free:
-                assert self.card.holds(dynamics.couplings.counts)  # formed there, before the CPU asks
+                # The counts are computed lazily. Read them now, so that they are created on the device.
+                assert self.gpu.owns(dynamics.couplings.counts)
             with torch._C.DisableTorchFunction():
                 result = on_cpu(dynamics, states, free, *more)
-            parts = self.card.mark(_parts(result))
-            if self.spent < _INTERPRETED:
-                start, one = time.perf_counter(), lambda x: x[:1] if isinstance(x, torch.Tensor) else x
-                sample = _parts(launcher(dynamics, states[:1], one(free), *more[:1], *map(one, more[1:])))
+            parts = self.gpu.mark(_result_tensors(result))
+            if self.interpreter_seconds < _INTERPRETER_SECONDS:
+                start = time.perf_counter()
+                # The argument after `free` is the order, which all probes share.
+                arguments = [states[:1], _first_row(free), *more[:1], *map(_first_row, more[1:])]
+                sample = _result_tensors(launcher(dynamics, *arguments))
                 assert all(torch.equal(ours, theirs[:1]) for ours, theirs in zip(sample, parts, strict=True))
-                self.spent += time.perf_counter() - start
+                self.interpreter_seconds += time.perf_counter() - start
             return result
 
         return call
 
 
-class _Forgetful(list):
+class _DiscardingList(list):
+    """A list that stays empty, so that a long test does not fill memory with a log of its calls."""
+
     def append(self, item):
         pass
 
 
-def _no_graphs(*args, **options):
+def _skip_graphs(*args, **options):
     pytest.skip("no graph can be made for a stand-in")
 
 
-def _no_streams(*args, **options):
+def _skip_streams(*args, **options):
     pytest.skip("a stand-in has no streams")
 
 
-def _parts(result):
-    return (
-        [result]
-        if isinstance(result, torch.Tensor)
-        else [result.state, result.converged, result.cycled, result.steps]
-    )
+def _first_row(value):
+    return value[:1] if isinstance(value, torch.Tensor) else value
+
+
+def _result_tensors(result):
+    if isinstance(result, torch.Tensor):
+        return [result]
+    return [result.state, result.converged, result.cycled, result.steps]
 
 
 def _launchers():
-    """Each method that launches a kernel, and the same work on a CPU."""
+    """Return (class, method name, CPU equivalent) for each method that launches a kernel."""
     from hoptorch._utils.cache import TensorCache
     from hoptorch.dynamics.orders import Orders
     from hoptorch.dynamics.overlap.numba_backend import NumbaOverlaps
@@ -111,19 +124,31 @@ def _launchers():
     from hoptorch.dynamics.pairwise.reference import Pairwise
     from hoptorch.dynamics.pairwise.triton_backend import TritonPairwise
 
-    def orders(d, order):  # a trial sweeps only the start of an order
-        return d.orders if order is None or len(order) == d.orders.length else Orders(order, len(order))
+    def orders(dynamics, order):  # a self-test sweeps only the start of an order
+        return (
+            dynamics.orders
+            if order is None or len(order) == dynamics.orders.length
+            else Orders(order, len(order))
+        )
 
-    def pairwise(d, order=None):
-        kind = NumbaPairwise if NumbaPairwise.serves(d.couplings, d.update, orders(d, order)) else Pairwise
-        return kind(d.couplings, d.offset, d.update, d.tie, orders(d, order))
+    def pairwise(dynamics, order=None):
+        kind = (
+            NumbaPairwise
+            if NumbaPairwise.serves(dynamics.couplings, dynamics.update, orders(dynamics, order))
+            else Pairwise
+        )
+        return kind(
+            dynamics.couplings, dynamics.offset, dynamics.update, dynamics.tie, orders(dynamics, order)
+        )
 
-    def overlaps(d, order):
-        return NumbaOverlaps(d.patterns, d.table, "async", orders(d, order), TensorCache())
+    def overlaps(dynamics, order):
+        return NumbaOverlaps(
+            dynamics.patterns, dynamics.table, "async", orders(dynamics, order), TensorCache()
+        )
 
     return [
-        (TritonPairwise, "kernel", lambda d, *args: pairwise(d).kernel(*args)),
-        (TritonPairwise, "sweep", lambda d, *args: pairwise(d, args[2]).sweep(*args)),
-        (TritonPairwise, "greedy_sweep", lambda d, *args: pairwise(d).greedy_sweep(*args)),
-        (TritonOverlaps, "sweep", lambda d, *args: overlaps(d, args[2]).sweep(*args)),
+        (TritonPairwise, "kernel", lambda dynamics, *args: pairwise(dynamics).kernel(*args)),
+        (TritonPairwise, "sweep", lambda dynamics, *args: pairwise(dynamics, args[2]).sweep(*args)),
+        (TritonPairwise, "greedy_sweep", lambda dynamics, *args: pairwise(dynamics).greedy_sweep(*args)),
+        (TritonOverlaps, "sweep", lambda dynamics, *args: overlaps(dynamics, args[2]).sweep(*args)),
     ]
