@@ -14,15 +14,13 @@ from .._utils.validation import number
 from ..io.atomic import filling
 from ..memories.base import Memory
 from ..memories.weighted import WeightedMemory
-from . import scales, shared
-from .columns import align_columns
-from .gauge import Gauge
-from .matches import judge
+from . import inputs, scaling
+from .comparison import Gauge, judge
+from .inputs import align_columns
 from .messages import in_flags, say
-from .outputs import output_names, write_all
+from .outputs import Sheet, output_names, write_all
 from .readers.files import find_files, give_titles
 from .readers.source import Reading, color_axis
-from .sheet import Sheet
 from .text import write_csv
 
 Row = dict[str, Any]
@@ -32,21 +30,21 @@ _CHUNK, _MOST_PROBES = 1 << 23, 4096
 
 def run(arguments: Namespace) -> None:
     prob = number("--flip", arguments.flip, 0, 1, closed=True)
-    memory, out = shared.load_memory(arguments.memory), arguments.out
+    memory, out = inputs.load_memory(arguments.memory), arguments.out
     if not memory.num_patterns and not isinstance(memory, WeightedMemory):
         raise ValueError(f"{arguments.memory} is empty; add to it with 'hoptorch store --append'")
     files = find_files(arguments.probes)
-    sources = shared.read(files, shared.reading_for(arguments, memory.shape, memory.bank.real))
+    sources = inputs.read(files, inputs.reading_for(arguments, memory.shape, memory.bank.real))
     known = _mask(arguments.mask, memory) if arguments.mask else None
     align_columns(memory, sources)
     give_titles(sources)
     outputs = output_names(sources)
     written = [*outputs, "results.csv", "sheet.png"]
-    shared.protect(
+    inputs.protect(
         [out / name for name in written], [arguments.memory, *files, *filter(None, [arguments.mask])]
     )
-    found = scales.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
-    states, gauge = scales.as_states(sources, found, scales.dtype_for(memory, sources)), Gauge(memory)
+    found = scaling.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
+    states, gauge = scaling.as_states(sources, found, scaling.dtype_for(memory, sources)), Gauge(memory)
     sheet = Sheet(gauge, not gauge.real and all(source.kind in ("drawing", "table") for source in sources))
     gauge.require_room(min(states.numel(), max(_CHUNK, memory.num_units)))
 
@@ -74,11 +72,11 @@ def run(arguments: Namespace) -> None:
 def _mask(path: Path, memory: Memory) -> Tensor:
     """Flat, and true where a unit is known."""
     reading = Reading(memory.shape, color=color_axis(memory.shape) is not None)
-    sources = shared.read(find_files([path]), reading)
+    sources = inputs.read(find_files([path]), reading)
     if (count := sum(len(source.values) for source in sources)) != 1:
         raise ValueError(f"{path} holds {count:,} patterns, but a mask is one")
     (source,) = sources
-    ends = (0, source.white) if source.kind == "picture" else scales.extent(source.original).span
+    ends = (0, source.white) if source.kind == "picture" else scaling.extent(source.original).span
     known = torch.from_numpy(source.values[0] > sum(ends) / 2)
     if (axis := color_axis(memory.shape)) is not None:
         known = (known.sum(axis, keepdim=True) > 1).expand_as(known)
@@ -94,7 +92,7 @@ def _recall(
 ) -> list[Row]:
     """Replace the flat ``states`` by their recalls, a chunk at a time, and report on each."""
     memory, generator, rows = gauge.memory, torch.Generator().manual_seed(seed), []
-    names, mask = shared.names(memory), None if known is None else known.view(memory.shape)
+    names, mask = inputs.names(memory), None if known is None else known.view(memory.shape)
     with progress_bar("recall", len(states), True, delay=2, unit="probe") as bar:
         for part in chunks(len(states), max(memory.num_units, _CHUNK // _MOST_PROBES), _CHUNK):
             probes = states[part] if gauge.real else states[part].float()
@@ -158,5 +156,5 @@ def _mention_doubts(rows: list[Row], masked: bool) -> None:
         )
         say(
             "warning",
-            f"{shared.some_of(doubtful)}: the match is doubtful. {cure}",
+            f"{inputs.some_of(doubtful)}: the match is doubtful. {cure}",
         )

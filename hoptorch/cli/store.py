@@ -1,4 +1,4 @@
-"""``hoptorch store``."""
+"""``hoptorch store``: fill a memory from files, save it, and report which patterns are stable."""
 
 import dataclasses
 from argparse import Namespace
@@ -8,30 +8,35 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._utils.devices import chunks, evenly_spaced
 from .._utils.ram import ran_out, require_ram
-from .._utils.reporting import warn
+from .._utils.reporting import progress_bar, warn
 from .._utils.validation import choice
 from ..io.atomic import locked, making
 from ..io.serialization import describe as settings_of
 from ..io.serialization import save
 from ..memories.base import Memory
 from ..memories.registry import MEMORIES, build
-from . import scales, shared
-from .columns import align_columns
-from .losses import mention_lost_ink, mention_photos
-from .messages import in_flags, say
+from ..memories.weighted import WeightedMemory
+from . import inputs, scaling
+from .comparison import Gauge
+from .inputs import align_columns, mention_lost_ink, mention_photos
+from .messages import as_flags, in_flags, say
 from .readers.files import SUFFIXES, find_files, give_titles
 from .readers.source import Reading, color_axis, counted, describe, plane
-from .stability import stability
 
 _BLURRING_RULES = ("hebbian", "centered", "storkey")
 _WITH_WEIGHTS = ("hopfield", "graded")
 _SIDE_FOR_WEIGHTS = 64  # they grow as the fourth power of it
+_LISTED = 20
+_BUDGET = 4e10  # products of a probe's unit and a pattern's, past which a sample is checked
+_LEAST_SAMPLE, _CHUNK = 100, 1 << 22
+_CROWDED = "Cause: a pattern is drawn into others that are much like it."
 
 
 def run(arguments: Namespace) -> None:
     out, files = arguments.out, find_files(arguments.inputs)
-    shared.protect([out], files)
+    inputs.protect([out], files)
     if out.is_dir() or out.suffix.lower() in SUFFIXES:
         raise ValueError(f"{out} names a folder or a data file; give -o a name like memory.safetensors")
     with (
@@ -58,22 +63,22 @@ def _filled(arguments: Namespace, files: list[Path]) -> tuple[Memory, int]:
     """The memory with the files' patterns in it, and how many those are."""
     if arguments.append:
         memory = _existing(arguments)
-        sources = shared.read(files, shared.reading_for(arguments, memory.shape, memory.bank.real))
+        sources = inputs.read(files, inputs.reading_for(arguments, memory.shape, memory.bank.real))
     else:
         kind, options = _recipe(arguments)
-        sources = shared.read(files, _new_reading(arguments, kind))
+        sources = inputs.read(files, _new_reading(arguments, kind))
         with in_flags():
             memory = build(kind, sources[0].values.shape[1:], options)
     align_columns(memory, sources)
-    earlier = shared.names(memory)
+    earlier = inputs.names(memory)
     give_titles(sources, earlier)
     names = [name for source in sources for name in source.names]
-    found = scales.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
-    scales.remember(memory, sources, arguments.threshold)
+    found = scaling.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
+    scaling.remember(memory, sources, arguments.threshold)
     if arguments.threshold is None:
         mention_photos(memory, sources)
     mention_lost_ink(sources, found)
-    states = scales.as_states(sources, found, scales.dtype_for(memory, sources))
+    states = scaling.as_states(sources, found, scaling.dtype_for(memory, sources))
     if states.dtype == torch.float64:
         memory.double()
     _store(memory, states, arguments.out)
@@ -102,7 +107,7 @@ def _recipe(arguments: Namespace) -> tuple[str, dict[str, Any]]:
 
 def _new_reading(arguments: Namespace, kind: str) -> Reading:
     reading = dataclasses.replace(
-        shared.reading_for(arguments, arguments.size, kind == "modern"), color=arguments.color
+        inputs.reading_for(arguments, arguments.size, kind == "modern"), color=arguments.color
     )
     if arguments.color and arguments.size:
         if len(arguments.size) != 2:
@@ -112,7 +117,7 @@ def _new_reading(arguments: Namespace, kind: str) -> Reading:
 
 
 def _existing(arguments: Namespace) -> Memory:
-    out, memory = arguments.out, shared.load_memory(arguments.out)
+    out, memory = arguments.out, inputs.load_memory(arguments.out)
     kind = next(name for name, cls in MEMORIES.items() if type(memory) is cls)
     rule = settings_of(memory).get("rule", {}).get("name")
     size = arguments.size and describe(arguments.size)
@@ -148,3 +153,55 @@ def _store(memory: Memory, states: Tensor, out: Path) -> None:
     with in_flags():
         memory.store(states)
     memory.check_capacity = checking
+
+
+def stability(memory: Memory) -> str:
+    gauge, names = Gauge(memory), inputs.names(memory)
+    if isinstance(memory, WeightedMemory):
+        report = memory.diagnose()
+        checked, unstable = len(names), (~report.stable).nonzero()[:, 0]
+        advice = report.advice if report.recalled < 0.8 or len(unstable) else ""
+    else:
+        sample = evenly_spaced(len(names), _affordable(*gauge.patterns.shape))
+        checked, unstable = len(sample), sample[_moved(gauge, sample) > 0]
+        advice = _CROWDED if len(unstable) else ""
+    which = "patterns" if checked == len(names) else f"patterns, sampled from the {len(names):,},"
+    lines = [f"{checked - len(unstable):,} of {checked:,} {which} are stable."]
+    lines += _details(gauge, names, unstable[:_LISTED]) if len(unstable) else []
+    if len(unstable) > _LISTED:
+        lines.append(f"  and {len(unstable) - _LISTED:,} more")
+    return "\n".join([*lines, as_flags(advice)]).strip()
+
+
+def _affordable(count: int, units: int) -> int:
+    """How many of the patterns to check."""
+    within_budget = int(_BUDGET / (count * units))
+    return count if count <= within_budget else max(_LEAST_SAMPLE, min(within_budget, _CHUNK // units))
+
+
+def _moved(gauge: Gauge, index: Tensor) -> Tensor:
+    """How many units of each of these patterns its recall changes."""
+    counts = []
+    gauge.require_room(min(len(index) * gauge.memory.num_units, _CHUNK))
+    with progress_bar("checking", len(index), True, delay=2, unit=None) as bar:
+        for part in chunks(len(index), gauge.memory.num_units, _CHUNK):
+            stored = gauge.stored(index[part])
+            counts.append(
+                gauge.differ(gauge.from_memory(gauge.memory(gauge.to_memory(stored))), stored).sum(1)
+            )
+            bar.update(len(stored))
+    return torch.cat(counts)
+
+
+def _details(gauge: Gauge, names: list[str], index: Tensor) -> list[str]:
+    stored, unit = gauge.stored(index), "pixel" if gauge.pictures else "value"
+    near = gauge.memory.nearest(gauge.to_memory(stored), min(2, len(names))).index
+    others = torch.where(near[:, 0] == index, near[:, -1], near[:, 0])
+    apart = gauge.differ(stored, gauge.stored(others)).sum(1)
+    return [
+        f"  not stable: {names[i]} ({counted(moved, unit)} changed"
+        + (f"; {count:,} differ from {names[j]})" if j != i else ")")
+        for i, j, moved, count in zip(
+            *(x.tolist() for x in (index, others, _moved(gauge, index), apart)), strict=True
+        )
+    ]

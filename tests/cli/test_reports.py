@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import hoptorch as ht
-from hoptorch.cli import recall, stability
+from hoptorch.cli import recall, store
 from hoptorch.memories.registry import MEMORIES
 
 IRIS = np.array([[5.1, 3.5, 1.4, 0.2], [7, 3.2, 4.7, 1.4], [6.3, 3.3, 6, 2.5]])
@@ -87,7 +87,7 @@ def test_chunks_change_nothing(flags, run, monkeypatch):
 
 def test_a_large_memory_is_checked_on_a_sample_and_says_so(run, monkeypatch):
     np.save("a.npy", ht.random_patterns(300, 200))
-    monkeypatch.setattr(stability, "_BUDGET", 1)
+    monkeypatch.setattr(store, "_BUDGET", 1)
     assert "100 of 100 patterns, sampled from the 300, are stable" in run("store a.npy -o m")
 
 
