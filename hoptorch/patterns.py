@@ -1,7 +1,6 @@
 """Making, corrupting and comparing patterns."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ from torch import Tensor
 from ._utils.cache import TensorCache
 from ._utils.devices import chunks, generator_device, uniform
 from ._utils.encoding import ENCODINGS, from_signs, guess_encoding, to_signs
-from ._utils.images import channel_axis, could_be_one_picture
+from ._utils.images import UINT8_RANGE, UINT16_RANGE, could_be_one_picture, spatial_axes, value_range
 from ._utils.reporting import warn
 from ._utils.validation import (
     Data,
@@ -71,7 +70,7 @@ def binarize(images: Data, threshold: float | None = None) -> Tensor:
     if threshold is not None:
         threshold = number("threshold", threshold, -math.inf)
     else:
-        threshold = 32767.5 if sixteen_bit else _middle(images)
+        threshold = sum(UINT16_RANGE) / 2 if sixteen_bit else _middle(images)
     dtype = images.dtype if images.is_floating_point() else torch.get_default_dtype()
     return (images > threshold).to(dtype).mul_(2).sub_(1)
 
@@ -89,21 +88,13 @@ def _middle(images: Tensor) -> float:
     if images.dtype == torch.uint8:
         if images.numel() and images.max() == 1:
             warn("uint8 is cut above 127, so 0/1 data all become -1; pass threshold=0.5", UserWarning)
-        return 127.5
+        return sum(UINT8_RANGE) / 2
     if images.dtype in (torch.bool, torch.int8) or not images.numel():
         return 0.5
     try:
         return sum(value_range(*map(float, images.detach().aminmax()))) / 2
     except ValueError as error:
         raise ValueError(f"{error}; say where to cut: binarize(images, threshold=...)") from None
-
-
-def value_range(low: float, high: float) -> tuple[int, int]:
-    """The usual range for pictures that holds values from ``low`` to ``high``."""
-    for start, stop in ((0, 1), (-1, 1), (0, 255)):
-        if start <= low and high <= stop:
-            return start, stop
-    raise ValueError(f"values run from {low:g} to {high:g}, which fits none of [0, 1], [-1, 1] and [0, 255]")
 
 
 def flip(
@@ -168,18 +159,11 @@ def occlude(
             "pass channels='last' for the picture, or ndim=2 for the batch"
         )
     else:
-        plane = _plane(states.shape[-each:], "last" if lone and each == 3 else channels)
+        plane = spatial_axes(states.shape[-each:], "last" if lone and each == 3 else channels)
         hidden = _rectangle(states, region, fraction, each, plane, generator)
     if math.isnan(fill) and not states.is_floating_point():
         states = states.to(torch.get_default_dtype())
     return states.masked_fill(hidden, fill), ~hidden
-
-
-def _plane(shape: Sequence[int], channels: str | None) -> list[int]:
-    """The axes of a pattern's rows and columns. A flat one has a single axis for both."""
-    if (len(shape) >= 3 or channels is not None) and channel_axis(shape, channels) == -1:
-        return [-3, -2]
-    return [-2, -1][-len(shape) :]
 
 
 def _rectangle(

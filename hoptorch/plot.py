@@ -6,7 +6,7 @@ calls ``show`` or sets a back end.
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +18,13 @@ from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from PIL import Image
 
-from ._utils.images import COUNTS, channel_axis, could_be_one_picture
+from ._utils.images import CHANNEL_COUNTS, can_be_drawn, channel_axis, display_range, picture_shape
 from ._utils.validation import Data, Shape, as_shape, as_tensor, integer, is_pil_image, leading_axes, number
 from .memories.result import Recall, Trace
 
 __all__ = ["animate", "capacity", "comparison", "energy", "patterns", "weights"]
 
 _BLUE = "#a9c8e8"  # gaps and blanks
-_DARKEST = 16  # values that stay below this are not taken for bytes
 _GREYS = colormaps["gray_r"].with_extremes(bad=_BLUE)  # high values are ink
 
 
@@ -134,7 +133,7 @@ def animate(
     """Write a GIF of a recall with ``trace=True``, ``seconds`` to a step, and return its path."""
     trace = _trace(result)
     states, own = trace.states, trace.states.shape[trace.energies.ndim :]
-    if shape is None and (len(own) == 2 or (len(own) == 3 and (own[0] in COUNTS or own[2] in COUNTS))):
+    if shape is None and can_be_drawn(own):
         shape = own  # or a batch of three grey probes would pass for colour
     zoom, milliseconds = integer("zoom", zoom), 1000 * number("seconds", seconds)
     frames = []
@@ -170,7 +169,7 @@ def _images(data: Data, shape: Shape | None, channels: str | None) -> np.ndarray
     """``(count, height, width)``, or ``(count, height, width, 3)`` for colour, scaled together to [0, 1]."""
     images = as_tensor("images", data)
     channels = "last" if is_pil_image(data) and images.ndim == 3 else channels
-    sizes = _picture_shape(images.shape, channels) if shape is None else as_shape(shape)
+    sizes = picture_shape(images.shape, channels) if shape is None else as_shape(shape)
     if len(sizes) not in (2, 3) or not images.numel():
         raise ValueError(f"cannot draw shape {tuple(images.shape)}; give images, or shape=(height, width)")
     if images.shape[-1] != math.prod(sizes):
@@ -179,32 +178,15 @@ def _images(data: Data, shape: Shape | None, channels: str | None) -> np.ndarray
     planes = values[..., None]
     if len(sizes) == 3 or channels is not None:
         planes = np.moveaxis(values, channel_axis(sizes, channels), -1)
-    if planes.shape[-1] not in COUNTS:
+    if planes.shape[-1] not in CHANNEL_COUNTS:
         raise ValueError(f"cannot draw pictures of shape {tuple(sizes)}, which lack 1, 3 or 4 channels")
     finite = planes[np.isfinite(planes)]
     low, high = finite.min(initial=0), finite.max(initial=0)
     if planes.shape[-1] == 1:
         return (planes[..., 0] - low) / (high - low or 1)
-    low, high = _colour_range(low, high)
+    low, high = display_range(low, high)
     planes = ((planes - low) / (high - low)).clip(0, 1)
     return planes if planes.shape[-1] == 3 else 1 - planes[..., 3:] * (1 - planes[..., :3])  # over white
-
-
-def _picture_shape(shape: Sequence[int], channels: str | None) -> Sequence[int]:
-    """The last three axes if they seem to hold channels, else the last two."""
-    if channels is not None or could_be_one_picture(shape):
-        return shape[-3:]
-    in_colour = len(shape) > 3 and (channel_axis(shape, None) == -1 or shape[-3] == 3)
-    return shape[-3:] if in_colour else shape[-2:]
-
-
-def _colour_range(low: float, high: float) -> tuple[float, float]:
-    """A usual range if one fits, so that colours stay true. Noisy or standardised values are stretched."""
-    for start, stop in ((0, 1), (-1, 1), (0, 255)):
-        slack = (stop - start) / 100  # for rounding
-        if start - slack <= low and high <= stop + slack and (stop == 1 or high >= _DARKEST):
-            return start, stop
-    return low, high
 
 
 def _gap(height: int, width: int) -> int:

@@ -1,25 +1,36 @@
-"""Which axis of a picture holds its colours."""
+"""Guessing how an array holds a picture: which axis has its colours, and what range its values span.
 
+Every such guess in the package is made here. The guesses differ in how strict they are, because their callers
+differ in what a wrong one costs. Importing this module must not import torch, as ``hoptorch info`` uses it.
+"""
+
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from .validation import choice
+import numpy as np
 
-COUNTS = (1, 3, 4)  # grey, RGB and RGBA
-_AXES = {"first": -3, "last": -1}
-_LEAST_SIDE = {3: 8, 4: 16}
+# Channel axes.
+
+CHANNEL_COUNTS = (1, 3, 4)  # grey, RGB and RGBA
+_CHANNEL_AXES = {"first": -3, "last": -1}
+_MIN_SIDE = {3: 8, 4: 16}  # the shortest side that a picture is expected to have, by its number of channels
 
 
 def channel_axis(shape: Sequence[int], channels: str | None) -> int:
-    """−3 or −1, for pictures that fill the last three axes of ``shape``.
+    """The channel axis, −3 or −1, of pictures that fill the last three axes of ``shape``.
 
-    Unless ``channels`` says, they come last if that axis is the shortest of the three and could count them.
+    ``channels`` is the user's ``"first"`` or ``"last"``. Without it, the channels come last if that axis has
+    1, 3 or 4 entries and is the shortest of the three. An ambiguous shape is refused.
     """
     if channels is not None:
+        from .validation import choice  # imported here because it imports torch
+
         if len(shape) < 3:
             raise ValueError(f"a picture with channels has three axes, but the shape is {tuple(shape)}")
-        return _AXES[choice("channels", channels, _AXES)]
+        return _CHANNEL_AXES[choice("channels", channels, _CHANNEL_AXES)]
     first, middle, last = shape[-3:]
-    if last in COUNTS and last < min(first, middle):
+    if last in CHANNEL_COUNTS and last < min(first, middle):
         return -1
     if first == last == 4 or (last == 3 and first in (2, 3)):
         raise ValueError(
@@ -29,6 +40,144 @@ def channel_axis(shape: Sequence[int], channels: str | None) -> int:
     return -3
 
 
+def spatial_axes(shape: Sequence[int], channels: str | None) -> list[int]:
+    """The axes of a pattern's rows and columns, counted from the end. A flat pattern has only one."""
+    if (len(shape) >= 3 or channels is not None) and channel_axis(shape, channels) == -1:
+        return [-3, -2]
+    return [-2, -1][-len(shape) :]
+
+
 def could_be_one_picture(shape: Sequence[int]) -> bool:
-    """Whether three axes look less like a batch of narrow patterns than like (height, width, colours)."""
-    return len(shape) == 3 and shape[2] in _LEAST_SIDE and min(shape[:2]) >= _LEAST_SIDE[shape[2]]
+    """Whether ``shape`` looks more like (height, width, colours) than like a batch of narrow patterns."""
+    return len(shape) == 3 and shape[2] in _MIN_SIDE and min(shape[:2]) >= _MIN_SIDE[shape[2]]
+
+
+def is_one_photo(shape: Sequence[int], expect_color: bool) -> bool:
+    """Whether an array from a file is a single colour picture, and not a batch of grey ones.
+
+    Three leading entries are taken for channels only with ``expect_color``.
+    """
+    if len(shape) != 3:
+        return False
+    channels_last = shape[2] in (3, 4) and min(shape[:2]) > 8
+    channels_first = expect_color and shape[0] == 3 and min(shape[1:]) > 8
+    return channels_last or channels_first
+
+
+def can_be_drawn(shape: Sequence[int]) -> bool:
+    """Whether a pattern of this shape is a picture: it has two axes, or three with channels at one end."""
+    return len(shape) == 2 or (len(shape) == 3 and (shape[0] in CHANNEL_COUNTS or shape[2] in CHANNEL_COUNTS))
+
+
+def picture_shape(batch_shape: Sequence[int], channels: str | None) -> Sequence[int]:
+    """The shape of one picture in a batch: the last three axes if they seem to hold channels, else two."""
+    if channels is not None or could_be_one_picture(batch_shape):
+        return batch_shape[-3:]
+    has_channels = len(batch_shape) > 3 and (channel_axis(batch_shape, None) == -1 or batch_shape[-3] == 3)
+    return batch_shape[-3:] if has_channels else batch_shape[-2:]
+
+
+def color_axis(shape: Sequence[int]) -> int | None:
+    """The axis of one pattern that holds red, green and blue: 0, 2, or None if it is no colour picture.
+
+    The command line has no ``channels`` argument, so unlike ``channel_axis`` this refuses no shape.
+    """
+    if len(shape) != 3 or 3 not in (shape[0], shape[2]):
+        return None
+    return 0 if shape[0] == 3 else 2
+
+
+def plane(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of one pattern without its axis of one or three channels, if it has such an axis."""
+    if len(shape) != 3:
+        return shape
+    if shape[0] == 3 or (shape[0] == 1 and shape[2] != 3):
+        return shape[1:]
+    return shape[:2] if shape[2] in (1, 3) else shape
+
+
+def is_picture_shaped(shape: tuple[int, ...]) -> bool:
+    """Whether a pattern has rows, columns and at least 64 pixels. Smaller ones may be measurements."""
+    return len(plane(shape)) == 2 and math.prod(plane(shape)) >= 64
+
+
+# Value ranges.
+
+Range = tuple[float, float]
+UNIT_RANGE, SIGNED_RANGE, UINT8_RANGE, UINT16_RANGE = (0, 1), (-1, 1), (0, 255), (0, 65535)
+NOISE_MARGIN = 0.1  # noise may take a file's values outside their range by this share of it
+_MIN_UINT8_PEAK = 16  # colours that all stay below this are not drawn as if they ran to 255
+
+
+def value_range(low: float, high: float) -> Range:
+    """The standard range that holds all values from ``low`` to ``high``. It is an error if none does."""
+    found = _narrowest_range(low, high, margin_percent=0)
+    if found is None:
+        raise ValueError(
+            f"values run from {low:g} to {high:g}, which fits none of [0, 1], [-1, 1] and [0, 255]"
+        )
+    return found
+
+
+def high_depth_range(low: float, high: float, is_float: bool) -> Range:
+    """The range of a picture file that has more than 8 bits a pixel."""
+    if not is_float and 0 <= low <= high <= UINT16_RANGE[1]:
+        return UINT16_RANGE
+    return value_range(low, high)
+
+
+def display_range(low: float, high: float) -> Range:
+    """The range to draw colours in.
+
+    This is a standard range if one fits to within rounding, so that the colours stay true. Otherwise, as for
+    noisy or standardised pictures, it is the values' own range.
+    """
+    found = _narrowest_range(low, high, margin_percent=1)
+    if found is None or (found == UINT8_RANGE and high < _MIN_UINT8_PEAK):
+        return low, high
+    return found
+
+
+def _narrowest_range(low: float, high: float, margin_percent: int) -> Range | None:
+    for start, stop in (UNIT_RANGE, SIGNED_RANGE, UINT8_RANGE):
+        margin = (stop - start) * margin_percent / 100
+        if start - margin <= low and high <= stop + margin:
+            return start, stop
+    return None
+
+
+class Extent(NamedTuple):
+    """The least and the greatest of some values, and the ``standard`` range of grey that they fit, if any."""
+
+    low: float
+    high: float
+    standard: Range | None
+
+    @property
+    def span(self) -> Range:
+        """The standard range, or else the values' own, which is widened if they are all equal."""
+        return self.standard or (self.low, self.high if self.high > self.low else self.low + 1)
+
+
+def extent(values: np.ndarray) -> Extent:
+    """The extent of a batch of patterns from a file, which may be grey levels or measurements.
+
+    Measurements should not be taken for grey levels. So to fit [−1, 1] or [0, 255], it is not enough that the
+    values lie inside: they must also reach well below zero, or into the upper half.
+    """
+    low, high = float(values.min()), float(values.max())
+    nonnegative = low >= -NOISE_MARGIN * high
+    standard: Range | None = None
+    if max(-low, high) <= 1 + NOISE_MARGIN:
+        if nonnegative:
+            standard = UNIT_RANGE
+        elif -low >= high / 2:
+            standard = SIGNED_RANGE
+    elif values.dtype.name == "uint16" and high > 255:
+        standard = UINT16_RANGE
+    else:
+        reaches_upper_half = nonnegative and 127.5 < high <= 255 * (1 + NOISE_MARGIN)
+        is_uint8_picture = values.dtype == np.uint8 and is_picture_shaped(values.shape[1:])
+        if reaches_upper_half or is_uint8_picture:
+            standard = UINT8_RANGE
+    return Extent(low, high, standard)

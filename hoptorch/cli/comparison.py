@@ -6,12 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._utils.images import (
+    Range,
+    color_axis,
+    extent,
+    is_picture_shaped,
+    plane,
+)
 from .._utils.ram import require_ram
 from ..memories.base import Memory
 from ..memories.codecs import BinaryCodec
 from ..patterns import identify
-from .readers.source import color_axis, plane
-from .scaling import Range, extent, held, is_pictorial
+from .scaling import held
 
 _SAME = 0.02  # of the range of grey, or of one measurement's spread
 _MOVED = 0.001
@@ -36,10 +42,10 @@ class Gauge:
         self.memory, self.real = memory, memory.bank.real
         self.patterns = memory.bank.contents().patterns.detach()
         self.span: Range = (0, 1)
-        self.pictures = not self.real or is_pictorial(memory.shape)
+        self.pictures = not self.real or is_picture_shaped(memory.shape)
         if self.real and len(self.patterns):
             ends = extent(held(memory))
-            self.span, self.pictures = ends.span, self.pictures and ends.usual is not None
+            self.span, self.pictures = ends.span, self.pictures and ends.standard is not None
         if self.pictures or not len(self.patterns):
             self.low, self.high = map(torch.tensor, map(float, self.span))
         else:

@@ -7,13 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
+from .._utils.images import (
+    color_axis,
+)
 from .._utils.reporting import warn
 from ..io.header import all_names
 from ..io.serialization import load
 from ..memories.base import Memory
 from .messages import say
 from .readers.files import read_sources
-from .readers.source import Reading, Shape, Source, color_axis, listed
+from .readers.source import Reading, Shape, Source, listed
 from .scaling import Scale
 
 _MOST_NOTES = 10

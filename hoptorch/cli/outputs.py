@@ -13,10 +13,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from .. import plot
+from .._utils.images import (
+    color_axis,
+    plane,
+)
 from .._utils.reporting import progress_bar
 from .comparison import Gauge
 from .readers import pictures
-from .readers.source import Source, color_axis, plane
+from .readers.source import Source
 from .readers.tables import write_drawing
 from .scaling import Scale
 from .text import write_rows

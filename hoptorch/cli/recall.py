@@ -9,6 +9,10 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import chunks, uniform
+from .._utils.images import (
+    color_axis,
+    extent,
+)
 from .._utils.reporting import progress_bar
 from .._utils.validation import number
 from ..io.atomic import filling
@@ -20,7 +24,7 @@ from .inputs import align_columns
 from .messages import in_flags, say
 from .outputs import Sheet, output_names, write_all
 from .readers.files import find_files, give_titles
-from .readers.source import Reading, color_axis
+from .readers.source import Reading
 from .text import write_csv
 
 Row = dict[str, Any]
@@ -76,7 +80,7 @@ def _mask(path: Path, memory: Memory) -> Tensor:
     if (count := sum(len(source.values) for source in sources)) != 1:
         raise ValueError(f"{path} holds {count:,} patterns, but a mask is one")
     (source,) = sources
-    ends = (0, source.white) if source.kind == "picture" else scaling.extent(source.original).span
+    ends = (0, source.white) if source.kind == "picture" else extent(source.original).span
     known = torch.from_numpy(source.values[0] > sum(ends) / 2)
     if (axis := color_axis(memory.shape)) is not None:
         known = (known.sum(axis, keepdim=True) > 1).expand_as(known)

@@ -6,21 +6,28 @@ plain grey levels that meet grey levels of another range.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._utils.devices import chunks
+from .._utils.images import (
+    NOISE_MARGIN,
+    SIGNED_RANGE,
+    UINT8_RANGE,
+    UINT16_RANGE,
+    UNIT_RANGE,
+    Extent,
+    Range,
+    extent,
+    is_picture_shaped,
+)
 from .._utils.ram import require_ram
 from .._utils.reporting import warn
 from ..memories.base import Memory
-from .readers.source import Shape, Source, counted, describe, plane
+from .readers.source import Source, counted, describe
 
-Range = tuple[float, float]
-_UNIT, _SIGNED, _BYTE, _WORD = (0, 1), (-1, 1), (0, 255), (0, 65535)
-_SLACK = 0.1  # of a range, by which noise may leave it
 _SAMPLE = 1 << 17
 
 
@@ -28,8 +35,8 @@ _SAMPLE = 1 << 17
 class Scale:
     """A file's values in ``own`` stand for states in ``span``; or with a ``cut``, for two levels."""
 
-    own: Range = _UNIT
-    span: Range = _UNIT
+    own: Range = UNIT_RANGE
+    span: Range = UNIT_RANGE
     cut: float | None = None
 
     def states(self, values: np.ndarray) -> np.ndarray:
@@ -39,36 +46,6 @@ class Scale:
         if self.cut is None:
             return _mapped(states, self.span, self.own)
         return np.where(states, np.float32(self.own[1]), np.float32(self.own[0]))
-
-
-class Extent(NamedTuple):
-    """The least and the greatest of some patterns' values, and the usual range of grey that they fit."""
-
-    low: float
-    high: float
-    usual: Range | None
-
-    @property
-    def span(self) -> Range:
-        return self.usual or (self.low, self.high if self.high > self.low else self.low + 1)
-
-
-def extent(values: np.ndarray) -> Extent:
-    low, high = float(values.min()), float(values.max())
-    unsigned, usual = low >= -_SLACK * high, None
-    if max(-low, high) <= 1 + _SLACK:
-        usual = _UNIT if unsigned else _SIGNED if -low >= high / 2 else None
-    elif values.dtype.name == "uint16" and high > 255:
-        usual = _WORD
-    elif (unsigned and 127.5 < high <= 255 * (1 + _SLACK)) or (
-        values.dtype == np.uint8 and is_pictorial(values.shape[1:])
-    ):
-        usual = _BYTE
-    return Extent(low, high, usual)
-
-
-def is_pictorial(shape: Shape) -> bool:
-    return len(plane(shape)) == 2 and math.prod(plane(shape)) >= 64
 
 
 def held(memory: Memory) -> np.ndarray:
@@ -81,7 +58,7 @@ def scales_for(memory: Memory, sources: list[Source], threshold: float | None, r
     if memory.bank.real:
         return _real_scales(memory, sources, rescale)
     extents = [None if source.kind == "picture" else extent(source.original) for source in sources]
-    bytes_about = any(each is not None and each.usual == _BYTE for each in extents)
+    bytes_about = any(each is not None and each.standard == UINT8_RANGE for each in extents)
     return [
         _picture_cut(source, threshold, memory)
         if each is None
@@ -126,7 +103,7 @@ def _needs_double(source: Source) -> bool:
     """Whether float32 would change measurements, overflow on their squares, or drown the least of them."""
     if source.kind == "picture":
         return False
-    values, (low, high, usual) = source.values, extent(source.values)
+    values, (low, high, standard) = source.values, extent(source.values)
     size = max(-low, high)
     if size > 1e150 or 0 < size < 1e-150:
         raise ValueError(
@@ -134,7 +111,11 @@ def _needs_double(source: Source) -> bool:
         )
     if size > 2**24 or 0 < size < 1e-12:
         return True
-    if (usual and is_pictorial(values.shape[1:])) or values.size > 32 * _SAMPLE or values.dtype.kind == "b":
+    if (
+        (standard and is_picture_shaped(values.shape[1:]))
+        or values.size > 32 * _SAMPLE
+        or values.dtype.kind == "b"
+    ):
         return False
     spreads = np.ptp(values.astype(np.float64), axis=0)
     sample = values.ravel()[:: 1 + values.size // _SAMPLE]
@@ -166,28 +147,28 @@ def _picture_cut(source: Source, threshold: float | None, memory: Memory) -> Sca
 
 
 def _cut(source: Source, ends: Extent, threshold: float | None, memory: Memory, bytes_about: bool) -> Scale:
-    values, (low, high, usual) = source.original, ends
+    values, (low, high, standard) = source.original, ends
     earlier = memory.source_notes.get(_threshold_key(source))
     if threshold is None and earlier is not None and low <= earlier < high:
         threshold = earlier
     if threshold is not None:
         fits = ends.span[0] <= threshold < ends.span[1]
         return Scale(ends.span if fits else (min(low, threshold), max(high, threshold + 1)), cut=threshold)
-    if usual == _SIGNED and (values == 0).any() and (values == values.round()).all():
+    if standard == SIGNED_RANGE and (values == 0).any() and (values == values.round()).all():
         raise ValueError(
             f"{source.path} has 0 among ±1; give every unit a value, and mark unknown ones with --mask"
         )
-    if usual is None and bytes_about and 0 <= low <= high <= 255:
-        usual = _BYTE
-    elif usual is None and low < high and high % 1 == low % 1 == 0 and np.isin(values, (low, high)).all():
-        usual = low, high
-    elif usual is None:
+    if standard is None and bytes_about and 0 <= low <= high <= 255:
+        standard = UINT8_RANGE
+    elif standard is None and low < high and high % 1 == low % 1 == 0 and np.isin(values, (low, high)).all():
+        standard = low, high
+    elif standard is None:
         keep = "" if memory.num_patterns else ", or keep them as they are with --memory modern"
         raise ValueError(
             f"{source.path}: values run from {low:g} to {high:g}, which is none of [0, 1], [-1, 1] and "
             f"[0, 255]; say where to cut them in two, as with --threshold {(low + high) / 2:.3g}{keep}"
         )
-    return Scale(usual, cut=sum(usual) / 2)
+    return Scale(standard, cut=sum(standard) / 2)
 
 
 def _real_scales(memory: Memory, sources: list[Source], rescale: bool) -> list[Scale]:
@@ -195,14 +176,14 @@ def _real_scales(memory: Memory, sources: list[Source], rescale: bool) -> list[S
     if memory.num_patterns:
         model = held(memory)
     else:
-        model = max(numbers, key=lambda values: np.ptp(extent(values).span), default=np.array([_UNIT]))
+        model = max(numbers, key=lambda values: np.ptp(extent(values).span), default=np.array([UNIT_RANGE]))
     theirs, scales = extent(model), []
     for source in sources:
         if source.kind == "picture":
             scales.append(Scale((0, source.white), theirs.span))
             continue
         own = extent(source.original)
-        if rescale and own.usual != theirs.usual and _both_grey(source.original, own, model, theirs):
+        if rescale and own.standard != theirs.standard and _both_grey(source.original, own, model, theirs):
             ranges = f"from {list(own.span)} to the memory's {list(theirs.span)}"
             warn(f"{source.path}: rescaling grey levels {ranges}; --no-rescale keeps them", UserWarning)
             scales.append(Scale(own.span, theirs.span))
@@ -213,23 +194,29 @@ def _real_scales(memory: Memory, sources: list[Source], rescale: bool) -> list[S
 
 def _both_grey(values: np.ndarray, own: Extent, model: np.ndarray, theirs: Extent) -> bool:
     """Whether both are plainly grey levels, which as they stand could not be alike."""
-    if own.usual is None or theirs.usual is None:
+    if own.standard is None or theirs.standard is None:
         return False
-    if (own.usual, theirs.usual) == (_SIGNED, _UNIT):
-        two_levels = np.isin(values, _SIGNED).all() and np.isin(model, _UNIT).all()
+    if (own.standard, theirs.standard) == (SIGNED_RANGE, UNIT_RANGE):
+        two_levels = np.isin(values, SIGNED_RANGE).all() and np.isin(model, UNIT_RANGE).all()
         return bool(
-            two_levels or (is_pictorial(values.shape[1:]) and own.low == -1 and (values < 0).mean() > 0.1)
+            two_levels
+            or (is_picture_shaped(values.shape[1:]) and own.low == -1 and (values < 0).mean() > 0.1)
         )
     if own.span[1] > theirs.span[1]:
-        return own.usual == _WORD or _plainly_bytes(values, own)
+        return own.standard == UINT16_RANGE or _plainly_bytes(values, own)
     peaks = np.abs(model.reshape(len(model), -1).max(1))
-    as_small = ((peaks > 0) & (peaks <= 1 + _SLACK)).any()
-    return theirs.usual == _BYTE and own.usual != _WORD and not as_small and _plainly_bytes(model, theirs)
+    as_small = ((peaks > 0) & (peaks <= 1 + NOISE_MARGIN)).any()
+    return (
+        theirs.standard == UINT8_RANGE
+        and own.standard != UINT16_RANGE
+        and not as_small
+        and _plainly_bytes(model, theirs)
+    )
 
 
 def _plainly_bytes(values: np.ndarray, ends: Extent) -> bool:
     sample = values[:: 1 + values.size // _SAMPLE].astype(np.float32)
     whole = bool(np.abs(sample - sample.round()).max() < 1e-3)
-    if is_pictorial(values.shape[1:]):
+    if is_picture_shaped(values.shape[1:]):
         return whole or ends.high > 250
-    return whole and (round(ends.low), round(ends.high)) == _BYTE
+    return whole and (round(ends.low), round(ends.high)) == UINT8_RANGE

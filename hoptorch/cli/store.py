@@ -9,6 +9,10 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import chunks, evenly_spaced
+from .._utils.images import (
+    color_axis,
+    plane,
+)
 from .._utils.ram import ran_out, require_ram
 from .._utils.reporting import progress_bar, warn
 from .._utils.validation import choice
@@ -23,7 +27,7 @@ from .comparison import Gauge
 from .inputs import align_columns, mention_lost_ink, mention_photos
 from .messages import as_flags, in_flags, say
 from .readers.files import SUFFIXES, find_files, give_titles
-from .readers.source import Reading, color_axis, counted, describe, plane
+from .readers.source import Reading, counted, describe
 
 _BLURRING_RULES = ("hebbian", "centered", "storkey")
 _WITH_WEIGHTS = ("hopfield", "graded")

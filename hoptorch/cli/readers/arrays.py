@@ -10,10 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from ..._utils.images import (
+    color_axis,
+    is_one_photo,
+    plane,
+)
 from ..._utils.ram import ran_out, require_ram
 from ..._utils.reporting import warn
 from ..text import read_text
-from .source import Reading, Source, color_axis, describe, folded, listed, plane
+from .source import Reading, Source, describe, folded, listed
 
 SUFFIXES = (".npy", ".npz")
 OTHER_SUFFIXES = (".mat", ".json")  # read when named, but in a folder they are more often settings
@@ -54,8 +59,7 @@ def read_arrays(path: Path, reading: Reading) -> list[Source]:
 def _as_batch(what: str, source: Source, reading: Reading) -> None:
     """The first axis counts the patterns, unless the whole array is one."""
     values, shape = source.values, reading.shape
-    one_photo = values.ndim == 3 and values.shape[2] in (3, 4) and min(values.shape[:2]) > 8
-    one_photo |= reading.color and values.ndim == 3 and len(values) == 3 and min(values.shape[1:]) > 8
+    one_photo = is_one_photo(values.shape, reading.color)
     if values.ndim == 1 or (shape and values.shape in (shape, plane(shape))) or one_photo:
         values = values[None]
     if values.shape[1:] != shape:

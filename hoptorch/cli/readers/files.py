@@ -10,11 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._utils.images import (
+    color_axis,
+    plane,
+)
 from ..._utils.ram import require_ram
 from ..._utils.reporting import progress_bar, warn
 from ..text import seems_text
 from . import arrays, pictures, tables
-from .source import Reading, Shape, Source, color_axis, counted, describe, listed, plane
+from .source import Reading, Shape, Source, counted, describe, listed
 
 MAX_UNITS = 2048 * 2048
 SUFFIXES = (*pictures.SUFFIXES, *arrays.SUFFIXES, *tables.SUFFIXES)

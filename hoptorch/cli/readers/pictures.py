@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
+from ..._utils.images import high_depth_range
 from ..._utils.ram import ran_out
-from ...patterns import value_range
 from .source import Shape, Source
 
 SUFFIXES = (
@@ -102,10 +102,7 @@ def _opened(path: Path) -> Iterator[Image.Image]:
 def _levels(image: Image.Image, mode: str) -> np.ndarray:
     if image.mode.startswith(("I", "F")):  # converting these to "L" would clip them, not scale them
         values = np.asarray(image).astype(np.float32)
-        ends = float(values.min()), float(values.max())
-        low, high = (
-            (0, 65535) if image.mode != "F" and 0 <= ends[0] <= ends[1] <= 65535 else value_range(*ends)
-        )
+        low, high = high_depth_range(float(values.min()), float(values.max()), is_float=image.mode == "F")
         return (values - low) / (high - low)
     if not image.has_transparency_data:
         return np.asarray(image.convert(mode))

@@ -7,6 +7,8 @@ from typing import Literal
 
 import numpy as np
 
+from ..._utils.images import color_axis, plane
+
 Shape = tuple[int, ...]
 
 
@@ -80,20 +82,6 @@ def describe(shape: Shape) -> str:
     if color_axis(shape) is not None:
         return f"{describe(plane(shape))} in colour"
     return f"{shape[1]}x{shape[0]}" if len(shape) == 2 else "x".join(map(str, shape))
-
-
-def color_axis(shape: Shape) -> int | None:
-    """The axis that holds red, green and blue, if patterns of this shape are colour pictures."""
-    if len(shape) != 3 or 3 not in (shape[0], shape[2]):
-        return None
-    return 0 if shape[0] == 3 else 2
-
-
-def plane(shape: Shape) -> Shape:
-    """``shape`` without its axis of colours, or of one channel."""
-    if len(shape) == 3 and (shape[0] == 3 or (shape[0] == 1 and shape[2] != 3)):
-        return shape[1:]
-    return shape[:2] if len(shape) == 3 and shape[2] in (1, 3) else shape
 
 
 def folded(rows: np.ndarray, real: bool) -> np.ndarray:
