@@ -9,6 +9,8 @@ from pathlib import Path
 
 import psutil
 
+from .reporting import Phrase, in_python, terms_of
+
 _SURELY_FITS = 1 << 25
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _EXHAUSTED = re.compile(
@@ -18,7 +20,7 @@ _EXHAUSTED = re.compile(
 )
 
 
-def require_ram(size: float, what: str, alternative: str) -> None:
+def require_ram(size: float, what: Phrase, alternative: Phrase) -> None:
     """Refuse work that needs ``size`` bytes and cannot fit. Past a container's limit, the kernel kills."""
     if size < _SURELY_FITS:
         return
@@ -27,10 +29,13 @@ def require_ram(size: float, what: str, alternative: str) -> None:
         raise refusal(what, size, free, where, alternative)
 
 
-def refusal(what: str, size: float, free: float, where: str, alternative: str) -> MemoryError:
-    return MemoryError(
-        f"{what} needs about {_amount(size)}, and {_amount(free)} is free {where}; {alternative}"
-    )
+def refusal(what: Phrase, size: float, free: float, where: str, alternative: Phrase) -> MemoryError:
+    """The error for work that will not fit. Its ``phrase`` attribute lets the command line word it anew."""
+    shortage = f" needs about {_amount(size)}, and {_amount(free)} is free {where}; "
+    phrase = (*terms_of(what), shortage, *terms_of(alternative))
+    error = MemoryError(in_python(phrase))
+    error.phrase = phrase  # type: ignore[attr-defined]
+    return error
 
 
 def ran_out(error: BaseException) -> bool:

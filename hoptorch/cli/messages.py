@@ -1,45 +1,70 @@
-"""What the commands say on standard error, and the library's advice in the words of the command line."""
+"""What the commands say on standard error, and the library's suggestions worded as flags."""
 
-import re
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_FLAGS = [
-    (r", update='annealed'", " --update annealed"),
-    (r"rule='(\w+)'(, update='greedy')?", r"--rule \1"),
-    (r"\bupdate='(\w+)'", r"--update \1"),
-    (r"\bBayesianMemory\b", "--memory bayesian"),
-    (r"\bDenseMemory\b", "--memory dense"),
-    (r"\bModernHopfield\b", "--memory modern"),
-    (r"\bHopfieldNetwork\b", "--memory hopfield"),
-    (r"\bGradedNetwork\b", "--memory graded"),
-    (r"\b(fewer units|smaller patterns)\b", "a smaller --size"),
-    (r"Cure: use gain=[^ ]*\.", "Cure: use --memory hopfield."),  # no flag sets the gain
-    (r"\bgain=(\S+)", r"a gain of \1"),
-    (r"\bthe rule ([A-Z]\w+)\([^)]*\)", r"the \1 rule"),
-]
+from .._utils.reporting import (
+    CurrentRule,
+    CurrentSetting,
+    MemoryClass,
+    Options,
+    Phrase,
+    SmallerSize,
+    Term,
+    terms_of,
+)
+
+_MEMORY_FLAG_VALUES = {
+    "BayesianMemory": "bayesian",
+    "DenseMemory": "dense",
+    "GradedNetwork": "graded",
+    "HopfieldNetwork": "hopfield",
+    "ModernHopfield": "modern",
+}
 
 
 def say(kind: str, message: object) -> None:
+    """Print one line on standard error. ``kind`` is a word such as "note", "warning" or "error"."""
     print(f"hoptorch: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
 
 
-def as_flags(advice: str) -> str:
-    """The library names its cures in Python."""
-    for python, flag in _FLAGS:
-        advice = re.sub(python, flag, advice)
-    return advice
+def in_flags(phrase: Phrase) -> str:
+    """Word one of the library's phrases for a user of the command line."""
+    return "".join(map(_term_in_flags, terms_of(phrase)))
 
 
 @contextmanager
-def in_flags() -> Iterator[None]:
-    """Reword the warnings of the library calls in the block, and their refusals for want of memory."""
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-        warnings.showwarning = lambda message, *rest: show(as_flags(str(message)), *rest)
-        try:
-            yield
-        except MemoryError as error:
-            raise MemoryError(as_flags(str(error))) from error
+def memory_errors_in_flags() -> Iterator[None]:
+    """If the library refuses work in the block for lack of memory, word its suggestion as flags."""
+    try:
+        yield
+    except MemoryError as error:
+        phrase = getattr(error, "phrase", None)
+        if phrase is None:  # an allocation failed, so there is no suggestion
+            raise
+        raise MemoryError(in_flags(phrase)) from error
+
+
+def _term_in_flags(term: Term) -> str:
+    match term:
+        case MemoryClass(name):
+            return f"--memory {_MEMORY_FLAG_VALUES[name]}"
+        case Options(values):
+            return _options_in_flags(values)
+        case CurrentSetting(name, value):
+            return f"a {name} of {value:g}"
+        case CurrentRule(name):
+            return f"the {name} rule"
+        case SmallerSize():
+            return "a smaller --size"
+        case _:
+            return term
+
+
+def _options_in_flags(options: dict[str, str | float]) -> str:
+    if "gain" in options:  # no flag sets the gain, so suggest the network that has none
+        return "--memory hopfield"
+    if "rule" in options and options.get("update") == "greedy":  # the suggested rule implies greedy updates
+        return f"--rule {options['rule']}"
+    return " ".join(f"--{name} {value}" for name, value in options.items())

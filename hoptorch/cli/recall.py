@@ -21,7 +21,7 @@ from ..memories.weighted import WeightedMemory
 from . import inputs, scaling
 from .comparison import Gauge, judge
 from .inputs import align_columns
-from .messages import in_flags, say
+from .messages import memory_errors_in_flags, say
 from .outputs import Sheet, output_names, write_all
 from .readers.files import find_files, give_titles
 from .readers.source import Reading
@@ -53,7 +53,7 @@ def run(arguments: Namespace) -> None:
     gauge.require_room(min(states.numel(), max(_CHUNK, memory.num_units)))
 
     with filling(out, written) as folder:
-        with in_flags():
+        with memory_errors_in_flags():
             rows = _recall(gauge, states.flatten(1), known, prob, arguments.seed, sheet)
         origins = [
             (name, str(out / path)) for s, path in zip(sources, outputs, strict=True) for name in s.names

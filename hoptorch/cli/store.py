@@ -20,12 +20,13 @@ from ..io.atomic import locked, making
 from ..io.serialization import describe as settings_of
 from ..io.serialization import save
 from ..memories.base import Memory
+from ..memories.diagnosis import advice_for
 from ..memories.registry import MEMORIES, build
 from ..memories.weighted import WeightedMemory
 from . import inputs, scaling
 from .comparison import Gauge
 from .inputs import align_columns, mention_lost_ink, mention_photos
-from .messages import as_flags, in_flags, say
+from .messages import in_flags, memory_errors_in_flags, say
 from .readers.files import SUFFIXES, find_files, give_titles
 from .readers.source import Reading, counted, describe
 
@@ -55,7 +56,7 @@ def run(arguments: Namespace) -> None:
         f"Stored {counted(count, 'pattern')} of {describe(memory.shape)} in {out} ({type(memory).__name__})."
     )
     try:
-        with in_flags():
+        with memory_errors_in_flags():
             print(stability(memory))
     except Exception as error:  # the patterns are stored, and a failure here would have them stored twice
         if not ran_out(error):
@@ -71,7 +72,7 @@ def _filled(arguments: Namespace, files: list[Path]) -> tuple[Memory, int]:
     else:
         kind, options = _recipe(arguments)
         sources = inputs.read(files, _new_reading(arguments, kind))
-        with in_flags():
+        with memory_errors_in_flags():
             memory = build(kind, sources[0].values.shape[1:], options)
     align_columns(memory, sources)
     earlier = inputs.names(memory)
@@ -154,7 +155,7 @@ def _store(memory: Memory, states: Tensor, out: Path) -> None:
     what = f"storing {counted(total, 'pattern')} of {describe(memory.shape)}"
     require_ram(2 * total * states[0].nbytes, what, "use fewer, or a smaller --size")
     checking, memory.check_capacity = memory.check_capacity, False  # the report on stability says it better
-    with in_flags():
+    with memory_errors_in_flags():
         memory.store(states)
     memory.check_capacity = checking
 
@@ -164,7 +165,7 @@ def stability(memory: Memory) -> str:
     if isinstance(memory, WeightedMemory):
         report = memory.diagnose()
         checked, unstable = len(names), (~report.stable).nonzero()[:, 0]
-        advice = report.advice if report.recalled < 0.8 or len(unstable) else ""
+        advice = in_flags(advice_for(memory).phrase) if report.recalled < 0.8 or len(unstable) else ""
     else:
         sample = evenly_spaced(len(names), _affordable(*gauge.patterns.shape))
         checked, unstable = len(sample), sample[_moved(gauge, sample) > 0]
@@ -174,7 +175,7 @@ def stability(memory: Memory) -> str:
     lines += _details(gauge, names, unstable[:_LISTED]) if len(unstable) else []
     if len(unstable) > _LISTED:
         lines.append(f"  and {len(unstable) - _LISTED:,} more")
-    return "\n".join([*lines, as_flags(advice)]).strip()
+    return "\n".join([*lines, advice]).strip()
 
 
 def _affordable(count: int, units: int) -> int:

@@ -1,29 +1,55 @@
-"""Why each kind of memory loses its patterns, and what to change."""
+"""Why each kind of memory loses its patterns, and what to change.
+
+There is one function for each kind of memory. Each returns an ``Advice``, which names memories and options as
+data, so that the library can word it in Python terms and the command line in flags.
+"""
 
 import math
 from typing import NamedTuple
 
+from .._utils.reporting import CurrentSetting, MemoryClass, Options, Phrase, in_python, terms_of
 from ..rules import Centered, Hebbian, Ridge, Storkey
 from ..rules.registry import Rule
 
-_BLENDING = Hebbian | Centered | Storkey
-_BAYESIAN = "BayesianMemory, which has no such limit"
-_CROWDED = "some patterns differ in hardly more units than the noise flips"
+_LOCAL_RULES = Hebbian | Centered | Storkey  # these blend patterns that are correlated
+_BAYESIAN = (MemoryClass("BayesianMemory"), ", which has no such limit")
+_USE_BAYESIAN = ("use ", *_BAYESIAN)
+_STORE_FEWER_OR_USE_BAYESIAN = ("store fewer, or use ", *_BAYESIAN)
+
+
+class Advice(NamedTuple):
+    """Why a memory fails, and what would cure it. ``str`` words it for a user of the library."""
+
+    cause: Phrase
+    cure: Phrase
+
+    @property
+    def phrase(self) -> Phrase:
+        return ("Cause: ", *terms_of(self.cause), ". Cure: ", *terms_of(self.cure), ".")
+
+    def __str__(self) -> str:
+        return in_python(self.phrase)
+
+
+_TOO_SIMILAR = Advice(
+    "some patterns differ in hardly more units than the noise flips", "store fewer, or use more units"
+)
 
 
 class Facts(NamedTuple):
-    """How many patterns there are, of how many units, and the mean size of the overlap of two."""
+    """The number of patterns, the number of units in each, and the mean absolute overlap of two patterns."""
 
     patterns: int
     units: int
     correlation: float
 
     @property
-    def load(self) -> str:
+    def load_clause(self) -> str:
         return f"the load is {self.patterns / self.units:.2g} patterns a unit"
 
     @property
-    def likeness(self) -> str | None:
+    def correlation_clause(self) -> str | None:
+        """Says that the patterns are correlated, or is None if they overlap little more than by chance."""
         chance = 0.8 / self.units**0.5
         if self.correlation <= 2 * chance:
             return None
@@ -31,80 +57,94 @@ class Facts(NamedTuple):
 
     @property
     def too_many_for_weights(self) -> bool:
+        """Whether a weight matrix would be too large, or could not hold this many patterns under any rule."""
         return self.units > 10_000 or self.patterns > self.units
 
 
-def hopfield(facts: Facts, rule: Rule, update: str) -> str:
+def hopfield(facts: Facts, rule: Rule, update: str) -> Advice:
+    cause = _why_the_rule_fails(facts, rule)
     if facts.too_many_for_weights:
-        cure = f"use {_BAYESIAN}"
-    elif update != "annealed":
-        greedy_will_do = 3 * facts.patterns < facts.units and (
-            update != "greedy" or isinstance(rule, _BLENDING)
-        )
-        cure = f"use rule='ridge', update='{'greedy' if greedy_will_do else 'annealed'}'"
-    elif isinstance(rule, Ridge):
-        cure = f"use rule='denoising', update='annealed', which holds more, or {_BAYESIAN}"
-    else:
-        cure = f"store fewer, or use {_BAYESIAN}"
-    return _told(_limit_of_rule(facts, rule), cure)
+        return Advice(cause, _USE_BAYESIAN)
+    if update != "annealed":
+        light_load = 3 * facts.patterns < facts.units
+        greedy_has_failed = update == "greedy" and not isinstance(rule, _LOCAL_RULES)
+        better_update = "greedy" if light_load and not greedy_has_failed else "annealed"
+        return Advice(cause, _use(rule="ridge", update=better_update))
+    if isinstance(rule, Ridge):
+        denoising = Options({"rule": "denoising", "update": "annealed"})
+        return Advice(cause, ("use ", denoising, ", which holds more, or ", *_BAYESIAN))
+    return Advice(cause, _STORE_FEWER_OR_USE_BAYESIAN)
 
 
-def graded(facts: Facts, rule: Rule, gain: float, field: float) -> str:
-    """``field`` is the mean of ξᵢhᵢ. A pattern of height m settles where m = tanh(gain · field · m)."""
+def graded(facts: Facts, rule: Rule, gain: float, field: float) -> Advice:
+    """``field`` is the mean of ξᵢhᵢ.
+
+    A pattern settles at the amplitude m that solves m = tanh(gain · field · m), so a low gain makes it fade.
+    """
     if 0 < gain * field < 2:
-        cause = f"gain={gain:g} is too low for fields of about {field:.2g}, so the states fade"
-        return _told(cause, f"use gain={10 / field:.2g}")
+        too_low = f" is too low for fields of about {field:.2g}, so the states fade"
+        return Advice((CurrentSetting("gain", gain), too_low), _use(gain=10 / field))
+    cause = _why_the_rule_fails(facts, rule)
     if facts.too_many_for_weights:
-        cure = f"use {_BAYESIAN}"
-    else:
-        cure = "use rule='ridge'" if isinstance(rule, _BLENDING) else f"store fewer, or use {_BAYESIAN}"
-    return _told(_limit_of_rule(facts, rule), cure)
+        return Advice(cause, _USE_BAYESIAN)
+    if isinstance(rule, _LOCAL_RULES):
+        return Advice(cause, _use(rule="ridge"))
+    return Advice(cause, _STORE_FEWER_OR_USE_BAYESIAN)
 
 
-def dense(facts: Facts, degree: int | str) -> str:
+def dense(facts: Facts, degree: int | str) -> Advice:
     if degree == "exp":
-        return _told(_CROWDED, "store fewer, or use more units")
-    cause = f"degree {degree} is too low when {facts.likeness or facts.load}"
-    return _told(cause, "use degree='exp', or a higher degree")
+        return _TOO_SIMILAR
+    cause = f"degree {degree} is too low when {facts.correlation_clause or facts.load_clause}"
+    return Advice(cause, ("use ", Options({"degree": "exp"}), ", or a higher degree"))
 
 
-def bayesian(facts: Facts, flip_prob: float, gain: float | None) -> str:
+def bayesian(facts: Facts, flip_prob: float, gain: float | None) -> Advice:
     if gain is not None and gain < 0.1:
-        return _told(f"gain={gain:g} is so low that the states fade", "use gain=3")
+        return Advice((CurrentSetting("gain", gain), " is so low that the states fade"), _use(gain=3))
     if flip_prob > 0.1:
-        cause = f"flip_prob={flip_prob:g} allows for so much noise that the patterns blend"
-        return _told(cause, "use flip_prob=0.1")
+        too_high = " allows for so much noise that the patterns blend"
+        return Advice((CurrentSetting("flip_prob", flip_prob), too_high), _use(flip_prob=0.1))
     if gain is not None and gain < 2:
-        return _told(f"gain={gain:g} makes the states so faint that the patterns blend", "use gain=3")
-    return _told(_CROWDED, "store fewer, or use more units")
+        too_low = " makes the states so faint that the patterns blend"
+        return Advice((CurrentSetting("gain", gain), too_low), _use(gain=3))
+    return _TOO_SIMILAR
 
 
-def modern(similarity: str, beta: float | None, sharp: float) -> str:
-    """``sharp`` is the β that the memory would choose."""
-    faults = []
+def modern(similarity: str, beta: float | None, sharp: float) -> Advice:
+    """``sharp`` is the β that the memory would choose by default."""
+    use_euclidean = _use(similarity="euclidean")
+    dot_product = Advice("under 'dot', long patterns swallow their neighbours", use_euclidean)
     if beta is not None and beta < sharp:
-        faults.append((f"beta={beta:g} blends the patterns", f"leave beta out (it would be {sharp:.2g})"))
+        cause = (CurrentSetting("beta", beta), " blends the patterns")
+        low_beta = Advice(cause, f"leave beta out (it would be {sharp:.2g})")
+        return _both(low_beta, dot_product) if similarity == "dot" else low_beta
     if similarity == "dot":
-        faults.append(("under 'dot', long patterns swallow their neighbours", "use similarity='euclidean'"))
-    elif similarity == "cosine" and not faults:
-        faults.append(("'cosine' confuses patterns that point the same way", "use similarity='euclidean'"))
-    if not faults:
-        return _told("some patterns are too near one another for this beta", "use separation='max'")
-    return _told(*(", and ".join(parts) for parts in zip(*faults, strict=True)))
+        return dot_product
+    if similarity == "cosine":
+        return Advice("'cosine' confuses patterns that point the same way", use_euclidean)
+    return Advice("some patterns are too near one another for this beta", _use(separation="max"))
 
 
-def _limit_of_rule(facts: Facts, rule: Rule) -> str:
+def _why_the_rule_fails(facts: Facts, rule: Rule) -> str:
     name = getattr(rule, "__name__", type(rule).__name__)
-    if facts.likeness and isinstance(rule, _BLENDING):
-        return f"{facts.likeness}, and the {name} rule blends such patterns"
-    if facts.likeness:
-        return f"{facts.load}, and {facts.likeness}"
+    if facts.correlation_clause and isinstance(rule, _LOCAL_RULES):
+        return f"{facts.correlation_clause}, and the {name} rule blends such patterns"
+    if facts.correlation_clause:
+        return f"{facts.load_clause}, and {facts.correlation_clause}"
     if isinstance(rule, Hebbian):
-        exact = 1 / (2 * math.log(max(facts.units, 2)))
-        sooner = f"makes errors from about {exact:.2g} and " if exact < 0.13 else ""
-        return f"{facts.load}; Hebb's rule {sooner}fails at 0.138"
-    return f"{facts.load}, which is too much for the {name} rule"
+        error_free_load = 1 / (2 * math.log(max(facts.units, 2)))
+        first_errors = f"makes errors from about {error_free_load:.2g} and " if error_free_load < 0.13 else ""
+        return f"{facts.load_clause}; Hebb's rule {first_errors}fails at 0.138"
+    return f"{facts.load_clause}, which is too much for the {name} rule"
 
 
-def _told(cause: str, cure: str) -> str:
-    return f"Cause: {cause}. Cure: {cure}."
+def _use(**options: str | float) -> Phrase:
+    return ("use ", Options(options))
+
+
+def _both(first: Advice, second: Advice) -> Advice:
+    return Advice(
+        cause=(*terms_of(first.cause), ", and ", *terms_of(second.cause)),
+        cure=(*terms_of(first.cure), ", and ", *terms_of(second.cure)),
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from ..dynamics.pairwise.reference import Pairwise
 from ..rules import Storkey
 from ..rules.registry import Rule
 from . import advice
-from .advice import Facts
+from .advice import Advice, Facts
 
 Search = Callable[[Tensor, int, Tensor | None], tuple[Tensor, Tensor]]
 """Takes ``(states, k, mask of the units to ignore)``, and gives the indices and the distances."""
@@ -46,7 +46,7 @@ class RecallTest:
     dynamics: Dynamics
     max_steps: int
     margins: Callable[[slice], Tensor]
-    explain: Callable[[Facts], str]
+    explain: Callable[[Facts], Advice]
     graded: torch.dtype | None = None
     noise: ClassVar[str] = f"{_FLIPPED:.0%} of the units flipped"
 
@@ -72,7 +72,7 @@ class RecallTest:
         sizes = project(sample, sample, torch.float32).abs().fill_diagonal_(0)
         return float(sizes.sum()) / max(len(sample) * (len(sample) - 1), 1)
 
-    def advice(self) -> str:
+    def advice(self) -> Advice:
         return self.explain(Facts(len(self.patterns), self.patterns.shape[1], self.correlation()))
 
     def _sample(self, count: int) -> Tensor:
@@ -202,11 +202,23 @@ def examine(test: RecallTest) -> Diagnosis:
 
     unstable, recalled = of_each(test.unstable_units), test.recalled()
     failing = recalled < 1 or unstable.any()
-    advice = test.advice() if failing else "The memory holds its patterns; nothing needs to change."
+    advice = str(test.advice()) if failing else "The memory holds its patterns; nothing needs to change."
     margins, correlation = of_each(test.margins), test.correlation()
     return Diagnosis(
         unstable == 0, margins, unstable, count / size, correlation, recalled, advice, test.noise
     )
+
+
+class _Testable(Protocol):
+    """A ``Memory``, which cannot be imported here because its module imports this one."""
+
+    def _recall_test(self, thorough: bool) -> RecallTest: ...
+
+
+def advice_for(memory: _Testable) -> Advice:
+    """The advice that ``diagnose`` gives for a failing memory, as data that is not yet put into words."""
+    with torch.no_grad():
+        return memory._recall_test(thorough=True).advice()
 
 
 def warn_of_losses(test: RecallTest) -> bool:
