@@ -30,7 +30,7 @@ _NOTHING = {"match": None, "kind": "other", "nearest": None, "overlap": None}
 _NO_DISTANCES = {"distance": None, "runner_up": None, "runner_up_distance": None, "doubtful": False}
 
 
-class Gauge:
+class StateComparator:
     """Works on *levels*: flat floats, which are 0 or 1 for a two-level memory, and else its own values.
 
     Attributes:
@@ -91,23 +91,23 @@ class Gauge:
 
 
 def judge(
-    gauge: Gauge, names: list[str], probes: Tensor, recalled: Tensor, known: Tensor | None
+    comparator: StateComparator, names: list[str], probes: Tensor, recalled: Tensor, known: Tensor | None
 ) -> tuple[list[dict[str, Any]], Tensor]:
     """A row of the report for each probe, and the stored pattern nearest to its recall. All are levels."""
     if not names:  # a network of given weights
         return [_NOTHING | _NO_DISTANCES] * len(probes), recalled * torch.nan
-    mask = None if known is None else known.view(gauge.memory.shape)
-    near = gauge.memory.nearest(gauge.to_memory(probes), min(2, len(names)), known=mask).index
-    index, kinds = _identify(gauge, recalled, near[:, 0].clone(), known)
-    stored, rivals = gauge.stored(index), torch.where(near[:, 0] == index, near[:, -1], near[:, 0])
-    overlaps = 1 - 2 * gauge.differ(recalled, stored).sum(1) / recalled.shape[1]
+    mask = None if known is None else known.view(comparator.memory.shape)
+    near = comparator.memory.nearest(comparator.to_memory(probes), min(2, len(names)), known=mask).index
+    index, kinds = _identify(comparator, recalled, near[:, 0].clone(), known)
+    stored, rivals = comparator.stored(index), torch.where(near[:, 0] == index, near[:, -1], near[:, 0])
+    overlaps = 1 - 2 * comparator.differ(recalled, stored).sum(1) / recalled.shape[1]
     inverted = torch.tensor([kind == "inverse" for kind in kinds])[:, None]
     match = torch.where(inverted, 1 - stored, stored) if inverted.any() else stored
-    rival = gauge.stored(rivals) if len(names) > 1 else None
+    rival = comparator.stored(rivals) if len(names) > 1 else None
     own, other = (
-        _distance(gauge, probes, each, known) for each in (match, match if rival is None else rival)
+        _distance(comparator, probes, each, known) for each in (match, match if rival is None else rival)
     )
-    doubts = _doubtful(gauge, probes, match, rival, known, own, other)
+    doubts = _doubtful(comparator, probes, match, rival, known, own, other)
     rows = []
     for i, kind, overlap, distance, j, next_distance, doubt in zip(
         index.tolist(), kinds, *(x.tolist() for x in (overlaps, own, rivals, other, doubts)), strict=True
@@ -129,23 +129,23 @@ def judge(
 
 
 def _identify(
-    gauge: Gauge, recalled: Tensor, index: Tensor, known: Tensor | None
+    comparator: StateComparator, recalled: Tensor, index: Tensor, known: Tensor | None
 ) -> tuple[Tensor, list[str]]:
     """Most recalls end on the pattern nearest to their probe, which ``index`` is; the rest are sought."""
 
     def astray(rows: Tensor) -> Tensor:
-        wrong = gauge.differ(recalled[rows], gauge.stored(index[rows]))
+        wrong = comparator.differ(recalled[rows], comparator.stored(index[rows]))
         # Clamped units keep their noise, which is no fault of the recall.
         return rows[(wrong if known is None else wrong & ~known).any(1)]
 
     kinds = ["stored"] * len(recalled)
     rest = astray(torch.arange(len(recalled)))
     if len(rest):
-        index[rest] = gauge.memory.nearest(gauge.to_memory(recalled[rest])).index[:, 0]
+        index[rest] = comparator.memory.nearest(comparator.to_memory(recalled[rest])).index[:, 0]
         rest = astray(rest)
     found = ["other"] * len(rest)
-    if len(rest) and not gauge.real:
-        identity = identify(recalled[rest] > 0.5, gauge.patterns)
+    if len(rest) and not comparator.real:
+        identity = identify(recalled[rest] > 0.5, comparator.patterns)
         index[rest], found = identity.index, identity.kind.tolist()
     for row, kind in zip(rest.tolist(), found, strict=True):
         kinds[row] = kind
@@ -156,14 +156,14 @@ def _seen(levels: Tensor, known: Tensor | None) -> Tensor:
     return levels if known is None else levels[:, known]
 
 
-def _distance(gauge: Gauge, a: Tensor, b: Tensor, known: Tensor | None) -> Tensor:
+def _distance(comparator: StateComparator, a: Tensor, b: Tensor, known: Tensor | None) -> Tensor:
     """Over the known units: the share that differ, or for real values the root mean square difference."""
     squares = _seen(a - b, known).square_().mean(1).double()
-    return squares.sqrt() if gauge.real else squares
+    return squares.sqrt() if comparator.real else squares
 
 
 def _doubtful(
-    gauge: Gauge,
+    comparator: StateComparator,
     probes: Tensor,
     match: Tensor,
     rival: Tensor | None,
@@ -172,31 +172,35 @@ def _doubtful(
     other: Tensor,
 ) -> Tensor:
     """A match is believed if it is much nearer than the runner-up, or if noise explains the difference."""
-    near, far = (own, other) if gauge.real else (own.sqrt(), other.sqrt())
+    near, far = (own, other) if comparator.real else (own.sqrt(), other.sqrt())
     seen = _seen(probes, known)
     contrast = seen.std(1, correction=0).double()
     alone = torch.ones_like(near, dtype=torch.bool) if rival is None else (rival == match).all(1)
     clear = torch.where(alone, near <= _CLEAR_LEAD * contrast, near < _CLEAR_LEAD * far)
-    if gauge.pictures:  # in a memory of few, something is always the nearest by far
+    if comparator.pictures:  # in a memory of few, something is always the nearest by far
         clear &= _seen(probes - match, known).std(1, correction=0) <= 0.8 * contrast
     rest = (~clear).nonzero()[:, 0]
     if len(rest):
         lead = seen.shape[1] * (far**2 - near**2)
-        log_odds = lead / (2 * near**2) if gauge.real else lead * ((1 - own) / own).log()
+        log_odds = lead / (2 * near**2) if comparator.real else lead * ((1 - own) / own).log()
         likely = alone | ((lead > 0) & (log_odds > _LOG_ODDS))
-        clear[rest] = likely[rest] & _is_noisy_copy(gauge, probes[rest], match[rest], known)
+        clear[rest] = likely[rest] & _is_noisy_copy(comparator, probes[rest], match[rest], known)
     return ~clear
 
 
-def _is_noisy_copy(gauge: Gauge, probes: Tensor, match: Tensor, known: Tensor | None) -> Tensor:
+def _is_noisy_copy(
+    comparator: StateComparator, probes: Tensor, match: Tensor, known: Tensor | None
+) -> Tensor:
     """Whether the probe follows the match beyond chance, and the rest is scattered, not in patches."""
     weight = torch.ones_like(probes[0]) if known is None else known.to(probes.dtype)
     count = float(weight.sum())
     x, y = ((each - (each * weight).sum(1, keepdim=True) / count) * weight for each in (match, probes))
     xx, xy, yy = ((a * b).sum(1) for a, b in ((x, x), (x, y), (y, y)))
     errors = y - (xy / xx)[:, None] * x
-    shape, chance = gauge.memory.shape, 1 / math.sqrt(count)
-    apart = min(3, 1 + plane(shape)[-1] // 128) if gauge.pictures else 1  # resizing smears noise a little
+    shape, chance = comparator.memory.shape, 1 / math.sqrt(count)
+    apart = (
+        min(3, 1 + plane(shape)[-1] // 128) if comparator.pictures else 1
+    )  # resizing smears noise a little
     step = apart * (3 if color_axis(shape) == 2 else 1)
     patchiness = (errors[:, step:] * errors[:, :-step]).sum(1) / (errors.square().sum(1) + 1e-6 * yy)
     correlation = xy / (xx.sqrt() * yy.sqrt())

@@ -18,7 +18,7 @@ from .._utils.images import (
     plane,
 )
 from .._utils.reporting import progress_bar
-from .comparison import Gauge
+from .comparison import StateComparator
 from .readers import pictures
 from .readers.source import Source
 from .readers.tables import write_drawing
@@ -95,8 +95,8 @@ def _at_own_size(source: Source, levels: np.ndarray, kept: np.ndarray | None) ->
 class Sheet:
     """Keeps thumbnails of the first probes. High values are white, unless they are ``dark_ink``."""
 
-    def __init__(self, gauge: Gauge, dark_ink: bool) -> None:
-        self._gauge, self._dark_ink = gauge, dark_ink
+    def __init__(self, comparator: StateComparator, dark_ink: bool) -> None:
+        self._gauge, self._dark_ink = comparator, dark_ink
         self._columns: list[Tensor] = []
 
     def add(self, stored: Tensor, probes: Tensor, recalled: Tensor) -> None:

@@ -19,7 +19,7 @@ from ..io.atomic import filling
 from ..memories.base import Memory
 from ..memories.weighted import WeightedMemory
 from . import inputs, scaling
-from .comparison import Gauge, judge
+from .comparison import StateComparator, judge
 from .inputs import align_columns
 from .messages import memory_errors_in_flags, say
 from .outputs import Sheet, output_names, write_all
@@ -48,13 +48,18 @@ def run(arguments: Namespace) -> None:
         [out / name for name in written], [arguments.memory, *files, *filter(None, [arguments.mask])]
     )
     found = scaling.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
-    states, gauge = scaling.as_states(sources, found, scaling.dtype_for(memory, sources)), Gauge(memory)
-    sheet = Sheet(gauge, not gauge.real and all(source.kind in ("drawing", "table") for source in sources))
-    gauge.require_room(min(states.numel(), max(_CHUNK, memory.num_units)))
+    states, comparator = (
+        scaling.as_states(sources, found, scaling.dtype_for(memory, sources)),
+        StateComparator(memory),
+    )
+    sheet = Sheet(
+        comparator, not comparator.real and all(source.kind in ("drawing", "table") for source in sources)
+    )
+    comparator.require_room(min(states.numel(), max(_CHUNK, memory.num_units)))
 
     with filling(out, written) as folder:
         with memory_errors_in_flags():
-            rows = _recall(gauge, states.flatten(1), known, prob, arguments.seed, sheet)
+            rows = _recall(comparator, states.flatten(1), known, prob, arguments.seed, sheet)
         origins = [
             (name, str(out / path)) for s, path in zip(sources, outputs, strict=True) for name in s.names
         ]
@@ -69,7 +74,7 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         print(json.dumps(rows, indent=2))
     else:
-        print("\n".join(_line(row, gauge, known is not None) for row in rows))
+        print("\n".join(_line(row, comparator, known is not None) for row in rows))
     _mention_doubts(rows, known is not None)
 
 
@@ -92,22 +97,22 @@ def _mask(path: Path, memory: Memory) -> Tensor:
 
 
 def _recall(
-    gauge: Gauge, states: Tensor, known: Tensor | None, prob: float, seed: int, sheet: Sheet
+    comparator: StateComparator, states: Tensor, known: Tensor | None, prob: float, seed: int, sheet: Sheet
 ) -> list[Row]:
     """Replace the flat ``states`` by their recalls, a chunk at a time, and report on each."""
-    memory, generator, rows = gauge.memory, torch.Generator().manual_seed(seed), []
+    memory, generator, rows = comparator.memory, torch.Generator().manual_seed(seed), []
     names, mask = inputs.names(memory), None if known is None else known.view(memory.shape)
     with progress_bar("recall", len(states), True, delay=2, unit="probe") as bar:
         for part in chunks(len(states), max(memory.num_units, _CHUNK // _MOST_PROBES), _CHUNK):
-            probes = states[part] if gauge.real else states[part].float()
+            probes = states[part] if comparator.real else states[part].float()
             if prob:
                 hit = uniform(probes.shape, generator, probes.device) < prob
-                probes = torch.where(hit, sum(gauge.span) - probes, probes)
+                probes = torch.where(hit, sum(comparator.span) - probes, probes)
             blanked = probes if known is None else probes.masked_fill(~known, torch.nan)
-            result = memory.recall(gauge.to_memory(blanked), known=mask, generator=generator)
-            recalled = gauge.from_memory(result.state)
-            verdicts, nearest = judge(gauge, names, probes, recalled, known)
-            moved = gauge.moved(probes, recalled) if known is None else (~known).expand_as(recalled)
+            result = memory.recall(comparator.to_memory(blanked), known=mask, generator=generator)
+            recalled = comparator.from_memory(result.state)
+            verdicts, nearest = judge(comparator, names, probes, recalled, known)
+            moved = comparator.moved(probes, recalled) if known is None else (~known).expand_as(recalled)
             for verdict, count, steps, converged in zip(
                 verdicts, *(x.tolist() for x in (moved.sum(1), result.steps, result.converged)), strict=True
             ):
@@ -119,7 +124,7 @@ def _recall(
     return rows
 
 
-def _line(row: Row, gauge: Gauge, masked: bool) -> str:
+def _line(row: Row, comparator: StateComparator, masked: bool) -> str:
     forms = {"stored": "{}", "inverse": "the inverse of {}", "mixture": "none (a mixture; nearest is {})"}
     parts = [
         "none"
@@ -128,16 +133,16 @@ def _line(row: Row, gauge: Gauge, masked: bool) -> str:
     ]
     if row["doubtful"]:
         parts.append("doubtful")
-    if row["nearest"] is not None and not gauge.real:
+    if row["nearest"] is not None and not comparator.real:
         parts.append(f"overlap {row['overlap']:.3f}")
     parts.append(f"{row['steps']} step{'' if row['steps'] == 1 else 's'}")
     parts.append("converged" if row["converged"] else "not converged")
-    units = "pixels" if gauge.pictures else "values"
+    units = "pixels" if comparator.pictures else "values"
     parts.append(f"{_percent(row['changed'])} of {units} {'filled in' if masked else 'changed'}")
     line = f"{row['probe']} -> {', '.join(parts)}"
     if row["distance"] is None:
         return line
-    spell = "{:.3g}".format if gauge.real else _percent
+    spell = "{:.3g}".format if comparator.real else _percent
     line += f"; the probe was {spell(row['distance'])} from it"
     return line + (
         f" and {spell(row['runner_up_distance'])} from {row['runner_up']}" if row["runner_up"] else ""

@@ -24,7 +24,7 @@ from ..memories.diagnosis import advice_for
 from ..memories.registry import MEMORIES, build
 from ..memories.weighted import WeightedMemory
 from . import inputs, scaling
-from .comparison import Gauge
+from .comparison import StateComparator
 from .inputs import align_columns, mention_lost_ink, mention_photos
 from .messages import in_flags, memory_errors_in_flags, say
 from .readers.files import SUFFIXES, find_files, give_titles
@@ -161,18 +161,18 @@ def _store(memory: Memory, states: Tensor, out: Path) -> None:
 
 
 def stability(memory: Memory) -> str:
-    gauge, names = Gauge(memory), inputs.names(memory)
+    comparator, names = StateComparator(memory), inputs.names(memory)
     if isinstance(memory, WeightedMemory):
         report = memory.diagnose()
         checked, unstable = len(names), (~report.stable).nonzero()[:, 0]
         advice = in_flags(advice_for(memory).phrase) if report.recalled < 0.8 or len(unstable) else ""
     else:
-        sample = evenly_spaced(len(names), _affordable(*gauge.patterns.shape))
-        checked, unstable = len(sample), sample[_moved(gauge, sample) > 0]
+        sample = evenly_spaced(len(names), _affordable(*comparator.patterns.shape))
+        checked, unstable = len(sample), sample[_moved(comparator, sample) > 0]
         advice = _CROWDED if len(unstable) else ""
     which = "patterns" if checked == len(names) else f"patterns, sampled from the {len(names):,},"
     lines = [f"{checked - len(unstable):,} of {checked:,} {which} are stable."]
-    lines += _details(gauge, names, unstable[:_LISTED]) if len(unstable) else []
+    lines += _details(comparator, names, unstable[:_LISTED]) if len(unstable) else []
     if len(unstable) > _LISTED:
         lines.append(f"  and {len(unstable) - _LISTED:,} more")
     return "\n".join([*lines, advice]).strip()
@@ -184,29 +184,31 @@ def _affordable(count: int, units: int) -> int:
     return count if count <= within_budget else max(_LEAST_SAMPLE, min(within_budget, _CHUNK // units))
 
 
-def _moved(gauge: Gauge, index: Tensor) -> Tensor:
+def _moved(comparator: StateComparator, index: Tensor) -> Tensor:
     """How many units of each of these patterns its recall changes."""
     counts = []
-    gauge.require_room(min(len(index) * gauge.memory.num_units, _CHUNK))
+    comparator.require_room(min(len(index) * comparator.memory.num_units, _CHUNK))
     with progress_bar("checking", len(index), True, delay=2, unit=None) as bar:
-        for part in chunks(len(index), gauge.memory.num_units, _CHUNK):
-            stored = gauge.stored(index[part])
+        for part in chunks(len(index), comparator.memory.num_units, _CHUNK):
+            stored = comparator.stored(index[part])
             counts.append(
-                gauge.differ(gauge.from_memory(gauge.memory(gauge.to_memory(stored))), stored).sum(1)
+                comparator.differ(
+                    comparator.from_memory(comparator.memory(comparator.to_memory(stored))), stored
+                ).sum(1)
             )
             bar.update(len(stored))
     return torch.cat(counts)
 
 
-def _details(gauge: Gauge, names: list[str], index: Tensor) -> list[str]:
-    stored, unit = gauge.stored(index), "pixel" if gauge.pictures else "value"
-    near = gauge.memory.nearest(gauge.to_memory(stored), min(2, len(names))).index
+def _details(comparator: StateComparator, names: list[str], index: Tensor) -> list[str]:
+    stored, unit = comparator.stored(index), "pixel" if comparator.pictures else "value"
+    near = comparator.memory.nearest(comparator.to_memory(stored), min(2, len(names))).index
     others = torch.where(near[:, 0] == index, near[:, -1], near[:, 0])
-    apart = gauge.differ(stored, gauge.stored(others)).sum(1)
+    apart = comparator.differ(stored, comparator.stored(others)).sum(1)
     return [
         f"  not stable: {names[i]} ({counted(moved, unit)} changed"
         + (f"; {count:,} differ from {names[j]})" if j != i else ")")
         for i, j, moved, count in zip(
-            *(x.tolist() for x in (index, others, _moved(gauge, index), apart)), strict=True
+            *(x.tolist() for x in (index, others, _moved(comparator, index), apart)), strict=True
         )
     ]
