@@ -1,4 +1,8 @@
-"""The ``hoptorch`` command. A command's module, and so torch, loads only once the arguments are read."""
+"""The ``hoptorch`` command.
+
+Each command has a module of its own name, with a ``run(arguments)``. That module is imported only after the
+arguments are parsed, so that ``--help`` does not wait for torch.
+"""
 
 import io
 import os
@@ -15,14 +19,18 @@ from .parser import build_parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name need not fit the terminal's encoding
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the terminal may be unable to encode a file's name
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
     return guarded(lambda: import_module(f".{arguments.command}", __name__).run(arguments))
 
 
 def guarded(work: Callable[[], None]) -> int:
-    """The exit status of ``work``. A warning, or a user's mistake, is one line on standard error."""
+    """Run ``work`` and return its exit status.
+
+    A warning or a user's mistake is printed as one line on standard error. Any other error is a bug, and
+    keeps its traceback.
+    """
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
@@ -30,7 +38,7 @@ def guarded(work: Callable[[], None]) -> int:
     except KeyboardInterrupt:
         say("stopped", "interrupted")
         return 130
-    except BrokenPipeError:  # the reader has had enough, as `head` does
+    except BrokenPipeError:  # the program that reads our output, such as `head`, has quit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:
@@ -47,8 +55,9 @@ def guarded(work: Callable[[], None]) -> int:
 
 
 def _out_of_memory(error: Exception) -> str:
+    """One line about a failed allocation, whichever library reported it."""
     text = str(error)
-    if " needs about " in text:  # refused ahead of time, with its own cure
+    if " needs about " in text:  # this is from `require_ram`, and already suggests a cure
         return f"out of memory: {text}"
     if isinstance(error, ImportError) or "shared object" in text:
         return f"out of memory while loading a library ({text}); allow the program more"

@@ -1,4 +1,4 @@
-"""``hoptorch capacity``."""
+"""``hoptorch capacity``: measure recall against the number of stored digits."""
 
 import dataclasses
 import os
@@ -12,34 +12,32 @@ from .._utils.validation import usable_device
 from ..capacity.measure import Measured, grid, measure, summarise
 from ..capacity.settings import Config
 from ..datasets import Digits
-from ..distributed import gather
+from ..distributed import gather, process_group
 from ..patterns import binarize
-from . import capacity_report as report
+from .capacity_report import format_table, write_results
 from .readers.config_file import read_config
 
 
 def run(arguments: Namespace) -> None:
     config = read_config(arguments.config, Config) if arguments.config else Config()
     flags = {name: getattr(arguments, name) for name in ("device", "seed")}
-    config = dataclasses.replace(
-        config, **{name: value for name, value in flags.items() if value is not None}
-    )
+    overrides = {name: value for name, value in flags.items() if value is not None}
+    config = dataclasses.replace(config, **overrides)
     config.use_folder(arguments.data_dir)
-    run_experiment(
-        config, arguments.out or Path("results", arguments.config.stem if arguments.config else "capacity")
-    )
+    default_out = Path("results", arguments.config.stem if arguments.config else "capacity")
+    run_experiment(config, arguments.out or default_out)
 
 
 def run_experiment(config: Config, out: Path) -> None:
+    """Measure and report, in this process alone or shared among the ranks that torchrun started."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
         device, data = usable_device(config.device), config.load()
         _report(config, out, data, device, _measure(config, out, data, device))
         return
-    from .. import distributed
 
-    with distributed.process_group(config.device) as device:
+    with process_group(config.device) as device:
         rank, ranks = torch.distributed.get_rank(), torch.distributed.get_world_size()
-        gather(lambda: rank == 0 and config.load().source)  # only one rank may download
+        gather(lambda: rank == 0 and config.load().source)  # rank 0 downloads while the others wait
         data = config.load()
         shares = gather(lambda: _measure(config, out, data, device, rank, ranks))
     if rank == 0:
@@ -49,15 +47,17 @@ def run_experiment(config: Config, out: Path) -> None:
 def _measure(
     config: Config, out: Path, data: Digits, device: torch.device, rank: int = 0, ranks: int = 1
 ) -> list[Measured]:
+    """Measure this rank's share of the grid."""
     digits = binarize(data.images)
     cells = grid(config, len(digits))[rank::ranks]
-    out.mkdir(parents=True, exist_ok=True)  # now, so that a bad folder does not waste the run
-    with tqdm(cells, "capacity", unit="memory", disable=rank > 0) as bar:  # closed before any error is said
+    out.mkdir(parents=True, exist_ok=True)  # fail on a bad folder before the work, and not after it
+    # The `with` closes the bar before an error message is printed.
+    with tqdm(cells, "capacity", unit="memory", disable=rank > 0) as bar:
         return [measure(config, cell, digits, device) for cell in bar]
 
 
 def _report(config: Config, out: Path, data: Digits, device: torch.device, results: list[Measured]) -> None:
     rows = summarise(config, results)
-    report.write(out, config, data.source, device, rows, results)
-    print(f"Data: {data.source}. Device: {device}.\n\n{report.table(rows)}\n")
+    write_results(out, config, data.source, device, rows, results)
+    print(f"Data: {data.source}. Device: {device}.\n\n{format_table(rows)}\n")
     print(f"Wrote results.csv, capacity.png, digits.png and settings.json to {out}")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import platform
 from collections import defaultdict
 from pathlib import Path
@@ -17,10 +18,11 @@ from ..capacity.settings import Config
 from .text import write_csv
 
 Rows = list[dict[str, Any]]
-_ENOUGH = 0.9
+_MIN_EXACT_SHARE = 0.9
 
 
-def _by_noise(rows: Rows) -> dict[str, Rows]:
+def _group_by_noise(rows: Rows) -> dict[str, Rows]:
+    """Group the rows under a title that describes their noise."""
     groups = defaultdict(list)
     for row in rows:
         what = "flipped" if row["noise"] == "flip" else f"hidden ({row['noise']})"
@@ -29,34 +31,37 @@ def _by_noise(rows: Rows) -> dict[str, Rows]:
 
 
 def capacity_of(rows: Rows, model: str) -> int:
-    """The largest count at which enough of the probes come back exact."""
+    """The largest count at which ``model`` recalls at least 90% of the probes exactly, or 0 if there is none."""
     return max(
-        (row["stored"] for row in rows if row["model"] == model and row["exact"] >= _ENOUGH), default=0
+        (row["stored"] for row in rows if row["model"] == model and row["exact"] >= _MIN_EXACT_SHARE),
+        default=0,
     )
 
 
-def table(rows: Rows) -> str:
-    """The share recalled exactly, with a column for each model."""
+def format_table(rows: Rows) -> str:
+    """A text table of the share recalled exactly, with a row for each count and a column for each model."""
     blocks = []
-    for title, group in _by_noise(rows).items():
+    for title, group in _group_by_noise(rows).items():
         models = list(dict.fromkeys(row["model"] for row in group))
         exact = {(row["stored"], row["model"]): f"{row['exact']:.3f}" for row in group}
         lines = [["stored", *models]]
         for count in sorted({row["stored"] for row in group}):
             lines.append([str(count), *(exact.get((count, model), "") for model in models)])
-        lines.append([f"most at {_ENOUGH:.0%}", *(str(capacity_of(group, model)) for model in models)])
+        lines.append(
+            [f"most at {_MIN_EXACT_SHARE:.0%}", *(str(capacity_of(group, model)) for model in models)]
+        )
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         text = ["  ".join(map(str.rjust, line, widths)) for line in lines]
         blocks.append("\n".join([f"Share of probes recalled exactly, {title}", *text]))
     return "\n\n".join(blocks)
 
 
-def write(
+def write_results(
     out: Path, config: Config, source: str, device: torch.device, rows: Rows, results: list[Measured]
 ) -> None:
     write_csv(out / "results.csv", rows)
-    _curves(rows).savefig(out / "capacity.png", dpi=120)
-    _digits(config, rows, results).savefig(out / "digits.png", dpi=120)
+    _draw_curves(rows).savefig(out / "capacity.png", dpi=120)
+    _draw_digits(config, rows, results).savefig(out / "digits.png", dpi=120)
     record = {
         "settings": dataclasses.asdict(config),
         "data": source,
@@ -67,10 +72,10 @@ def write(
     (out / "settings.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
 
 
-def _curves(rows: Rows) -> Figure:
-    groups = _by_noise(rows)
+def _draw_curves(rows: Rows) -> Figure:
+    groups = _group_by_noise(rows)
     columns = min(len(groups), 2)
-    lines = -(-len(groups) // columns)
+    lines = math.ceil(len(groups) / columns)
     figure = Figure(figsize=(5.5 * columns + 2.5, 4 * lines), layout="constrained")
     for place, (title, group) in enumerate(groups.items(), 1):
         ax = plot.capacity(group, ax=figure.add_subplot(lines, columns, place), legend=False)
@@ -79,14 +84,19 @@ def _curves(rows: Rows) -> Figure:
     return figure
 
 
-def _digits(config: Config, rows: Rows, results: list[Measured]) -> Figure:
-    """Each model at the last count that it holds, and at the next."""
-    first = next(iter(_by_noise(rows).values()))
-    examples = {result.cell[:2]: result.examples for result in results if result.cell.draw == 0}
+def _draw_digits(config: Config, rows: Rows, results: list[Measured]) -> Figure:
+    """Draw example recalls for each model, at the last count that it holds and at the next."""
+    first_noise = next(iter(_group_by_noise(rows).values()))
+    examples = {
+        (result.cell.model, result.cell.stored): result.examples
+        for result in results
+        if result.cell.draw == 0
+    }
     figure = Figure(figsize=(11, 1.8 * len(config.models)), layout="constrained")
     for index, model in enumerate(config.models):
-        counts, most = config.counts_for(model), capacity_of(first, str(model["name"]))
-        start = counts.index(most) if most else 0
+        counts = config.counts_for(model)
+        capacity = capacity_of(first_noise, str(model["name"]))
+        start = counts.index(capacity) if capacity else 0
         for column, count in enumerate(counts[start : start + 2], 1):
             ax = figure.add_subplot(len(config.models), 2, 2 * index + column)
             plot.comparison(*examples[index, count], ax=ax).set_title(f"{model['name']}: {count:,} stored")

@@ -3,10 +3,10 @@
 import json
 from argparse import Namespace
 
-from ..io.header import MEMORIES, all_names, opened, read_header
+from ..io.header import MEMORY_CLASSES, all_names, opened, read_header
 from .readers.source import counted, describe, listed
 
-_LISTED = 30
+_MAX_LISTED = 30
 
 
 def run(arguments: Namespace) -> None:
@@ -14,17 +14,21 @@ def run(arguments: Namespace) -> None:
         header = read_header(file)
     names = all_names(header.names, header.num_patterns)
     if arguments.json:
-        about = {"class": header.kind, "settings": header.settings, "names": names}
-        print(json.dumps(about | ({"notes": header.notes} if header.notes else {}), indent=2))
+        about: dict[str, object] = {"class": header.kind, "settings": header.settings, "names": names}
+        if header.notes:
+            about["notes"] = header.notes
+        print(json.dumps(about, indent=2))
         return
     print(f"{arguments.memory}: {header.kind}")
     for name, value in (header.settings | header.notes).items():
         if name == "shape":
             name, value = "size", describe(value)
         elif name == "rule" and isinstance(value, dict):
-            value = ", ".join(str(x) if key == "name" else f"{key} = {x}" for key, x in value.items())
+            value = ", ".join(
+                str(item) if key == "name" else f"{key} = {item}" for key, item in value.items()
+            )
         elif name == "columns" and isinstance(value, list):
-            value = listed(value, _LISTED)
+            value = listed(value, _MAX_LISTED)
         print(f"  {name}: {value}")
-    if header.kind in MEMORIES:
-        print(f"{counted(len(names), 'pattern')}{': ' if names else ''}{listed(names, _LISTED)}")
+    if header.kind in MEMORY_CLASSES:
+        print(f"{counted(len(names), 'pattern')}{': ' if names else ''}{listed(names, _MAX_LISTED)}")

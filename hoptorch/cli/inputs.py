@@ -1,4 +1,8 @@
-"""The inputs of ``store`` and ``recall``: opening a memory, and reading the user's files for it."""
+"""The inputs of ``store`` and ``recall``.
+
+This opens the memory, reads the user's files as the flags direct, and tells the user what was decided about
+them and what the memory will not keep. The file formats themselves are in ``readers``.
+"""
 
 from argparse import Namespace
 from collections import defaultdict
@@ -19,11 +23,12 @@ from .readers.files import read_sources
 from .readers.source import Reading, Shape, Source, listed
 from .scaling import Scale
 
-_MOST_NOTES = 10
-_MOST_KEPT = 256  # names, which past this are those of pixels
+_MAX_NOTES = 10
+_MAX_COLUMN_NAMES = 256  # a longer header names pixels, and is not worth keeping
 
 
 def load_memory(path: Path) -> Memory:
+    """Load a saved file, and refuse it if it holds a Boltzmann machine."""
     memory = load(path)
     if not isinstance(memory, Memory):
         raise ValueError(
@@ -32,11 +37,12 @@ def load_memory(path: Path) -> Memory:
     return memory
 
 
-def names(memory: Memory) -> list[str]:
+def pattern_names(memory: Memory) -> list[str]:
     return all_names(memory.source_names, memory.num_patterns)
 
 
 def reading_for(arguments: Namespace, shape: Shape | None, real: bool) -> Reading:
+    """Collect the flags that say how to read files, for a memory of this shape and kind."""
     if real and arguments.threshold is not None:
         raise ValueError(
             "--threshold cuts into black and white, which a modern memory does not; leave it out"
@@ -52,37 +58,43 @@ def reading_for(arguments: Namespace, shape: Shape | None, real: bool) -> Readin
     )
 
 
-def read(files: list[Path], reading: Reading) -> list[Source]:
-    """Read the files, and say what was decided about them: one line for all that were read alike."""
+def read_and_report(files: list[Path], reading: Reading) -> list[Source]:
+    """Read the files, and print what was decided about them. Files with the same notes share one line."""
     sources = read_sources(files, reading)
-    alike: dict[str, dict[Path, None]] = defaultdict(dict)
+    paths_by_notes: dict[str, dict[str, None]] = defaultdict(dict)  # each inner dict is an ordered set
     for source in sources:
         if source.notes:
-            alike["; ".join(source.notes)][source.path] = None
-    for notes, paths in list(alike.items())[:_MOST_NOTES]:
-        say("note", f"{some_of(list(map(str, paths)))}: {notes}")
-    if rest := [str(path) for paths in list(alike.values())[_MOST_NOTES:] for path in paths]:
-        say("note", f"{some_of(rest)}: there are notes on these too; read them alone to see")
+            paths_by_notes["; ".join(source.notes)][str(source.path)] = None
+    groups = list(paths_by_notes.items())
+    for notes, paths in groups[:_MAX_NOTES]:
+        say("note", f"{first_and_count(list(paths))}: {notes}")
+    if unreported := [path for _, paths in groups[_MAX_NOTES:] for path in paths]:
+        say("note", f"{first_and_count(unreported)}: there are notes on these too; read them alone to see")
     return sources
 
 
-def some_of(names: list[str]) -> str:
+def first_and_count(names: list[str]) -> str:
+    """Shorten a list of names to the form "a.png and 3 more"."""
     return names[0] + (f" and {len(names) - 1:,} more" if len(names) > 1 else "")
 
 
-def protect(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """Refuse to write over an input, under any of its names."""
-    read = {(stat.st_dev, stat.st_ino) for stat in map(Path.stat, inputs)}
+def refuse_to_overwrite(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse an output that is also an input, even through a link or under another name."""
+    input_ids = {(stat.st_dev, stat.st_ino) for stat in map(Path.stat, inputs)}
     for path in outputs:
-        if path.exists() and (path.stat().st_dev, path.stat().st_ino) in read:
+        if path.exists() and (path.stat().st_dev, path.stat().st_ino) in input_ids:
             raise ValueError(f"{path} is one of the inputs, and would be overwritten; choose another -o")
 
 
 def align_columns(memory: Memory, sources: list[Source]) -> None:
-    """Bring every table into the order of the memory's columns, which the first one stored sets."""
+    """Put each table's columns in the memory's order, if its header has the same names in another order.
+
+    The first table that is stored sets the memory's order. A header with other names gets a warning.
+    """
     for source in sources:
         own = [name.casefold() for name in source.columns]
-        if not own or len(set(own)) < len(own) or len(own) > _MOST_KEPT:
+        has_duplicates = len(set(own)) < len(own)
+        if not own or has_duplicates or len(own) > _MAX_COLUMN_NAMES:
             continue
         if not memory.num_patterns and "columns" not in memory.source_notes:
             memory.source_notes = memory.source_notes | {"columns": source.columns}
@@ -95,57 +107,67 @@ def align_columns(memory: Memory, sources: list[Source]) -> None:
             say("note", f"{source.path}: its columns are taken in the memory's order ({listed(names)})")
         elif own != wanted:
             place = next(place for place, name in enumerate(own) if name != wanted[place])
-            mine, theirs = source.columns[place], names[place]
-            warn(f"{source.path}: its column {mine} is taken for the memory's {theirs}", UserWarning)
+            in_file, in_memory = source.columns[place], names[place]
+            warn(f"{source.path}: its column {in_file} is taken for the memory's {in_memory}", UserWarning)
 
 
 def mention_photos(memory: Memory, sources: list[Source]) -> None:
+    """Say so if the memory drops the colour or the grey levels of photos, and name the flag that keeps them."""
     if color_axis(memory.shape) is not None:
         return
-    if memory.bank.real and (greyed := [source.title for source in sources if source.colorful]):
-        say("note", f"{some_of(greyed)}: stored in grey; --color keeps colour")
-    elif not memory.bank.real and (photos := [source.title for source in sources if _is_photo(source)]):
+    if memory.bank.real:
+        if colorful := [source.title for source in sources if source.colorful]:
+            say("note", f"{first_and_count(colorful)}: stored in grey; --color keeps colour")
+    elif photos := [source.title for source in sources if _is_photo(source)]:
         cure = "--color keeps colour, and --memory modern grey"
-        warn(f"{some_of(photos)}: photos are cut to black and white; {cure}", UserWarning)
+        warn(f"{first_and_count(photos)}: photos are cut to black and white; {cure}", UserWarning)
 
 
 def mention_lost_ink(sources: list[Source], scales: list[Scale]) -> None:
+    """Warn of patterns that the threshold leaves blank, or robs of most of their ink."""
     blank, faint = [], []
     for source, scale in zip(sources, scales, strict=True):
-        if scale.cut is None:
+        if scale.threshold is None:
             continue
         rows = source.values.reshape(len(source.values), -1)
         low, high = rows.min(1), rows.max(1)
-        lost = ((low > scale.cut) | (high <= scale.cut)) & ((low < high) | (source.kind == "picture"))
+        all_on_one_side = (low > scale.threshold) | (high <= scale.threshold)
+        # A constant row of numbers may be meant, but a constant picture is worth a warning.
+        lost = all_on_one_side & ((low < high) | (source.kind == "picture"))
         blank += [source.title + source.places[row] for row in np.flatnonzero(lost)]
-        faint += [source.title] if _is_faint(source, scale.cut) else []
+        if _is_faint(source, scale.threshold):
+            faint.append(source.title)
     if blank or faint:
         fate = "all one colour" if blank else "most of the ink is lost"
         warn(
-            f"{some_of(blank or faint)}: {fate} once cut to black and white; "
+            f"{first_and_count(blank or faint)}: {fate} once cut to black and white; "
             "move the cut with --threshold (0.9 keeps light ink), or keep grey with --memory modern",
             UserWarning,
         )
 
 
-def _thumbnail(source: Source) -> np.ndarray:
-    """A few thousand of a picture's levels, from 0 to 1."""
+def _sample_pixels(source: Source) -> np.ndarray:
+    """A few thousand of a picture's pixels, scaled to [0, 1]."""
     values = source.values.ravel()
-    return values[:: (values.size // 4000) | 1] / source.white
+    stride = (values.size // 4000) | 1  # an odd stride is less likely to stay in a few columns
+    return values[::stride] / source.white
 
 
 def _is_photo(source: Source) -> bool:
-    """Whether many shades are common, as they are not in a drawing or a scan."""
+    """Whether a picture has many common shades. A drawing or a scan has only a few."""
     if source.kind != "picture":
         return False
-    shares = np.bincount((_thumbnail(source).clip(0, 1) * 31).astype(int)) / len(_thumbnail(source))
-    return bool(np.sort(shares)[:-4].sum() > 0.25)
+    pixels = _sample_pixels(source)
+    histogram = np.bincount((pixels.clip(0, 1) * 31).astype(int)) / len(pixels)
+    outside_top_four_shades = np.sort(histogram)[:-4].sum()
+    return bool(outside_top_four_shades > 0.25)
 
 
-def _is_faint(source: Source, cut: float) -> bool:
-    """Whether most of the ink on a drawing's light paper is lighter than the cut."""
+def _is_faint(source: Source, threshold: float) -> bool:
+    """Whether this is a drawing on light paper, most of whose ink is lighter than the threshold."""
     if source.kind != "picture" or _is_photo(source):
         return False
-    levels = _thumbnail(source)
-    ink = levels[levels < np.median(levels) - 0.1]
-    return len(ink) > 0 and np.median(levels) > 0.7 and (ink > cut / source.white).mean() > 0.75
+    pixels = _sample_pixels(source)
+    paper = np.median(pixels)
+    ink = pixels[pixels < paper - 0.1]
+    return len(ink) > 0 and paper > 0.7 and (ink > threshold / source.white).mean() > 0.75

@@ -10,6 +10,8 @@ from .. import __version__
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are one line, with no usage text."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"hoptorch: error: {message} (see '{self.prog} --help')\n")
 
@@ -29,8 +31,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"hoptorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add_command in (_capacity, _store, _recall, _info, _check):
-        add_command(commands)
+    for add_to in (_add_capacity, _add_store, _add_recall, _add_info, _add_check):
+        add_to(commands)
     return parser
 
 
@@ -38,7 +40,7 @@ def _examples(*lines: str) -> str:
     return "examples:" + "".join(f"\n  hoptorch {line}" for line in lines)
 
 
-def _command(commands: Any, name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
+def _add_command(commands: Any, name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
     return commands.add_parser(
         name,
         help=summary,
@@ -49,9 +51,11 @@ def _command(commands: Any, name: str, summary: str, *examples: str) -> argparse
     )
 
 
-def _capacity(commands: Any) -> None:
+def _add_capacity(commands: Any) -> None:
     summary = "measure recall against the number of stored digits"
-    add = _command(commands, "capacity", summary, "", "my.toml --out results/mine --device cpu").add_argument
+    add = _add_command(
+        commands, "capacity", summary, "", "my.toml --out results/mine --device cpu"
+    ).add_argument
     add(
         "config", nargs="?", type=Path, metavar="CONFIG.toml", help="settings (default: a short run, offline)"
     )
@@ -61,7 +65,7 @@ def _capacity(commands: Any) -> None:
     add("--seed", type=int, help="in place of the config's")
 
 
-def _store(commands: Any) -> None:
+def _add_store(commands: Any) -> None:
     examples = (
         "letters/ -o letters.safetensors",
         "more.png -o letters.safetensors --append",
@@ -70,7 +74,7 @@ def _store(commands: Any) -> None:
         "stacked.txt -o letters.safetensors --size 5x7",
         "iris.csv -o iris.safetensors --memory modern --label species",
     )
-    command = _command(commands, "store", "store pictures, arrays or tables in a memory file", *examples)
+    command = _add_command(commands, "store", "store pictures, arrays or tables in a memory file", *examples)
     add = command.add_argument
     add(
         "inputs",
@@ -97,22 +101,22 @@ def _store(commands: Any) -> None:
     add("--color", "--colour", action="store_true", help="keep colour, in a modern memory")
     add(
         "--size",
-        type=_size,
+        type=_parse_size,
         metavar="WxH",
         help="of one pattern, or N for a flat one (default: the commonest)",
     )
     add("--append", action="store_true", help="add to an existing memory")
     add("--force", action="store_true", help="replace an existing file")
-    _reading(command)
+    _add_reading_flags(command)
 
 
-def _recall(commands: Any) -> None:
+def _add_recall(commands: Any) -> None:
     examples = (
         "letters.safetensors smudged.png -o recalled/",
         "letters.safetensors letters/ --flip 0.2 -o recalled/ --json",
         "letters.safetensors torn.png --mask intact.png -o recalled/",
     )
-    command = _command(commands, "recall", "recall stored patterns from probes", *examples)
+    command = _add_command(commands, "recall", "recall stored patterns from probes", *examples)
     add = command.add_argument
     add("memory", type=Path, metavar="MEMORY", help="a file from 'hoptorch store'")
     add("probes", nargs="+", type=Path, metavar="PROBE", help="files or folders, as for 'store'")
@@ -121,14 +125,15 @@ def _recall(commands: Any) -> None:
     add("--mask", type=Path, metavar="FILE", help="white where pixels are known, black where to fill in")
     add("--seed", type=int, default=0, help="for --flip (default: 0)")
     add("--json", action="store_true", help="print JSON, for scripts")
-    _reading(command)
+    _add_reading_flags(command)
 
 
-def _reading(command: argparse.ArgumentParser) -> None:
+def _add_reading_flags(command: argparse.ArgumentParser) -> None:
+    """Add the flags that ``store`` and ``recall`` share."""
     add = command.add_argument_group("how files are read").add_argument
     add(
         "--threshold",
-        type=_finite,
+        type=_parse_finite,
         metavar="T",
         help="where to cut into black and white: for pictures a grey level, as 200 or 0.8; "
         "for numbers, in their own units (default: the memory's, or else the middle)",
@@ -146,32 +151,32 @@ def _reading(command: argparse.ArgumentParser) -> None:
         help="whether a table's first row names its columns",
     )
     add("--decimal", choices=("point", "comma"), help="whether 1,250 is 1250 or 1.25")
-    add("--encoding", type=_encoding, metavar="NAME", help="of text that is not Unicode, as cp1251")
+    add("--encoding", type=_parse_encoding, metavar="NAME", help="of text that is not Unicode, as cp1251")
     add("--no-rescale", action="store_true", help="never convert grey levels to a modern memory's range")
 
 
-def _info(commands: Any) -> None:
-    add = _command(commands, "info", "describe a memory file", "letters.safetensors").add_argument
+def _add_info(commands: Any) -> None:
+    add = _add_command(commands, "info", "describe a memory file", "letters.safetensors").add_argument
     add("memory", type=Path, metavar="MEMORY", help="a file from 'hoptorch store' or hoptorch.save")
     add("--json", action="store_true", help="print JSON, for scripts")
 
 
-def _check(commands: Any) -> None:
+def _add_check(commands: Any) -> None:
     summary = "test this machine's kernels against the definition, and time them"
-    add = _command(commands, "check", summary, "", "--device cuda:1 --json").add_argument
+    add = _add_command(commands, "check", summary, "", "--device cuda:1 --json").add_argument
     add("--device", help="cpu, cuda, cuda:1, mps... (default: CUDA where there is one)")
     add("--json", action="store_true", help="print JSON, for scripts and bug reports")
 
 
-def _size(text: str) -> tuple[int, ...]:
-    """(height, width), or (length,)."""
+def _parse_size(text: str) -> tuple[int, ...]:
+    """Parse ``WxH`` as ``(height, width)``, or ``N`` as ``(length,)``."""
     match = re.fullmatch(r"([1-9]\d*)(?:\s*[xX×]\s*([1-9]\d*))?", text.strip())
     if match is None:
         raise argparse.ArgumentTypeError(f"{text!r} is not a width and a height, such as 64x48, or a length")
     return (int(match[2]), int(match[1])) if match[2] else (int(match[1]),)
 
 
-def _finite(text: str) -> float:
+def _parse_finite(text: str) -> float:
     try:
         if math.isfinite(float(text)):
             return float(text)
@@ -180,7 +185,7 @@ def _finite(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number")
 
 
-def _encoding(name: str) -> str:
+def _parse_encoding(name: str) -> str:
     try:
         "a".encode(name)
     except LookupError:

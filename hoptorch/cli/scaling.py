@@ -1,7 +1,8 @@
-"""Between the numbers in a file and the states of a memory.
+"""Converting between the numbers in a file and the states of a memory.
 
-A two-level memory cuts them at a threshold. A modern one takes them as they are, but for pictures, and for
-plain grey levels that meet grey levels of another range.
+A two-level memory cuts the numbers at a threshold. A modern memory takes them as they are, with two
+exceptions: pictures are brought to the memory's range, and so are numbers that are clearly grey levels in
+another range.
 """
 
 import math
@@ -28,104 +29,114 @@ from .._utils.reporting import warn
 from ..memories.base import Memory
 from .readers.source import Source, counted, describe
 
-_SAMPLE = 1 << 17
+_SAMPLE_SIZE = 1 << 17
 
 
 @dataclass(frozen=True)
 class Scale:
-    """A file's values in ``own`` stand for states in ``span``; or with a ``cut``, for two levels."""
+    """How one file's values become states, and how states are written back. The default changes nothing.
 
-    own: Range = UNIT_RANGE
-    span: Range = UNIT_RANGE
-    cut: float | None = None
+    Attributes:
+        file_range: the values of black and white in the file.
+        memory_range: those of a real-valued memory, onto which ``file_range`` is mapped linearly.
+        threshold: for a two-level memory, the value above which a unit is on.
+    """
 
-    def states(self, values: np.ndarray) -> np.ndarray:
-        return _mapped(values, self.own, self.span) if self.cut is None else values > self.cut
+    file_range: Range = UNIT_RANGE
+    memory_range: Range = UNIT_RANGE
+    threshold: float | None = None
 
-    def values(self, states: np.ndarray) -> np.ndarray:
-        if self.cut is None:
-            return _mapped(states, self.span, self.own)
-        return np.where(states, np.float32(self.own[1]), np.float32(self.own[0]))
+    def to_states(self, values: np.ndarray) -> np.ndarray:
+        if self.threshold is None:
+            return _rescale(values, self.file_range, self.memory_range)
+        return values > self.threshold
+
+    def to_values(self, states: np.ndarray) -> np.ndarray:
+        if self.threshold is None:
+            return _rescale(states, self.memory_range, self.file_range)
+        low, high = self.file_range
+        return np.where(states, np.float32(high), np.float32(low))
 
 
-def held(memory: Memory) -> np.ndarray:
-    """A modern memory's patterns, with no copy if NumPy has their type."""
+def stored_values(memory: Memory) -> np.ndarray:
+    """A modern memory's patterns as an array. They are not copied if they are float32 or float64."""
     patterns = memory.bank.contents().patterns.detach().view(-1, *memory.shape)
     return (patterns if patterns.dtype == torch.float64 else patterns.float()).numpy()
 
 
 def scales_for(memory: Memory, sources: list[Source], threshold: float | None, rescale: bool) -> list[Scale]:
+    """Choose a scale for each source. ``threshold`` and ``rescale`` come from the flags."""
     if memory.bank.real:
         return _real_scales(memory, sources, rescale)
     extents = [None if source.kind == "picture" else extent(source.original) for source in sources]
-    bytes_about = any(each is not None and each.standard == UINT8_RANGE for each in extents)
-    return [
-        _picture_cut(source, threshold, memory)
-        if each is None
-        else _cut(source, each, threshold, memory, bytes_about)
-        for source, each in zip(sources, extents, strict=True)
-    ]
+    any_is_uint8 = any(limits is not None and limits.standard == UINT8_RANGE for limits in extents)
+    scales = []
+    for source, limits in zip(sources, extents, strict=True):
+        if limits is None:
+            scales.append(_picture_threshold_scale(source, threshold, memory))
+        else:
+            scales.append(_number_threshold_scale(source, limits, threshold, memory, any_is_uint8))
+    return scales
 
 
-def remember(memory: Memory, sources: list[Source], threshold: float | None) -> None:
-    """Probes must be cut where the patterns were."""
+def remember_threshold(memory: Memory, sources: list[Source], threshold: float | None) -> None:
+    """Record ``--threshold`` in the memory, so that probes are later cut where the patterns were."""
     if threshold is not None:
         memory.source_notes = memory.source_notes | {_threshold_key(source): threshold for source in sources}
 
 
 def as_states(sources: list[Source], scales: list[Scale], dtype: torch.dtype) -> Tensor:
-    """All the patterns in one tensor. The sources give up their values, so that none is held twice."""
+    """Convert all the sources into one tensor. This empties their ``values``, so that nothing is held twice."""
     count, shape = sum(len(source.values) for source in sources), sources[0].values.shape[1:]
     what = f"holding {counted(count, 'pattern')} of {describe(shape)}"
     require_ram(count * math.prod(shape) * dtype.itemsize, what, "use fewer, or a smaller --size")
     states, start = torch.empty((count, *shape), dtype=dtype), 0
     for source, scale in zip(sources, scales, strict=True):
-        mine = states[start : start + len(source.values)].numpy()
-        for part in chunks(len(mine), math.prod(shape), 1 << 22):
-            mine[part] = scale.states(source.values[part])
-        source.values, source.unresized, start = (
-            np.empty((0, *shape), source.values.dtype),
-            None,
-            start + len(mine),
-        )
+        destination = states[start : start + len(source.values)].numpy()
+        for part in chunks(len(destination), math.prod(shape), 1 << 22):
+            destination[part] = scale.to_states(source.values[part])
+        start += len(destination)
+        source.values = np.empty((0, *shape), source.values.dtype)
+        source.unresized = None
     return states
 
 
 def dtype_for(memory: Memory, sources: list[Source]) -> torch.dtype:
-    """That of the states which these files give."""
+    """The dtype of the states that these sources will give."""
     if not memory.bank.real:
         return torch.bool
-    needs = [_needs_double(source) for source in sources]
+    needs = [_needs_float64(source) for source in sources]  # ask of every source, since one may be refused
     return torch.float64 if any(needs) or memory.dtype == torch.float64 else torch.float32
 
 
-def _needs_double(source: Source) -> bool:
-    """Whether float32 would change measurements, overflow on their squares, or drown the least of them."""
+def _needs_float64(source: Source) -> bool:
+    """Whether float32 would round the measurements, overflow on their squares, or lose small differences."""
     if source.kind == "picture":
         return False
-    values, (low, high, standard) = source.values, extent(source.values)
-    size = max(-low, high)
-    if size > 1e150 or 0 < size < 1e-150:
+    values = source.values
+    low, high, standard = extent(values)
+    magnitude = max(-low, high)
+    if magnitude > 1e150 or 0 < magnitude < 1e-150:
         raise ValueError(
-            f"{source.path} has values of about {size:.0e}, whose squares no float holds; rescale them"
+            f"{source.path} has values of about {magnitude:.0e}, whose squares no float holds; rescale them"
         )
-    if size > 2**24 or 0 < size < 1e-12:
+    if magnitude > 2**24 or 0 < magnitude < 1e-12:
         return True
-    if (
-        (standard and is_picture_shaped(values.shape[1:]))
-        or values.size > 32 * _SAMPLE
-        or values.dtype.kind == "b"
-    ):
+    are_pictures = standard is not None and is_picture_shaped(values.shape[1:])
+    if are_pictures or values.size > 32 * _SAMPLE_SIZE or values.dtype.kind == "b":
         return False
+
+    # A number such as 5.1 survives float32, in that it prints as 5.1 again. One with more digits does not.
+    sample = values.ravel()[:: 1 + values.size // _SAMPLE_SIZE]
+    if sample.dtype == np.float64 and (sample.astype(np.float32).astype(str).astype(float) != sample).any():
+        return True
     spreads = np.ptp(values.astype(np.float64), axis=0)
-    sample = values.ravel()[:: 1 + values.size // _SAMPLE]
-    rounded = (
-        sample.dtype == np.float64 and (sample.astype(np.float32).astype(str).astype(float) != sample).any()
-    )
-    return bool(rounded or size > 1000 * spreads[spreads > 0].min(initial=np.inf))
+    smallest_spread = spreads[spreads > 0].min(initial=np.inf)
+    return bool(magnitude > 1000 * smallest_spread)
 
 
-def _mapped(values: np.ndarray, start: Range, end: Range) -> np.ndarray:
+def _rescale(values: np.ndarray, start: Range, end: Range) -> np.ndarray:
+    """Map values linearly from the range ``start`` to the range ``end``."""
     if start == end:
         return values
     values = values if values.dtype == np.float64 else values.astype(np.float32)
@@ -133,90 +144,116 @@ def _mapped(values: np.ndarray, start: Range, end: Range) -> np.ndarray:
 
 
 def _threshold_key(source: Source) -> str:
+    """The key under which a memory's notes keep the threshold for this kind of source."""
     return "picture_threshold" if source.kind == "picture" else "number_threshold"
 
 
-def _picture_cut(source: Source, threshold: float | None, memory: Memory) -> Scale:
+def _picture_threshold_scale(source: Source, threshold: float | None, memory: Memory) -> Scale:
+    """The scale that cuts a picture in two. A threshold below 1 is a share of white, and not a grey level."""
     level = memory.source_notes.get(_threshold_key(source), 0.5) if threshold is None else threshold
     if not 0 <= level < 255:
         raise ValueError(
             f"--threshold {level:g} is no grey level; give one from 0 to 254, or a share such as 0.8"
         )
     cut = level * source.white if level < 1 else level * (source.white / 255)
-    return Scale((0, source.white), cut=cut)
+    return Scale((0, source.white), threshold=cut)
 
 
-def _cut(source: Source, ends: Extent, threshold: float | None, memory: Memory, bytes_about: bool) -> Scale:
-    values, (low, high, standard) = source.original, ends
+def _number_threshold_scale(
+    source: Source, limits: Extent, threshold: float | None, memory: Memory, others_are_uint8: bool
+) -> Scale:
+    """The scale that cuts an array or a table in two.
+
+    The threshold is the flag's, or else the memory's if it falls among these values, or else the middle of
+    their range. A dim file is taken to run to 255 if ``others_are_uint8``.
+    """
+    values = source.original
+    low, high, standard = limits
     earlier = memory.source_notes.get(_threshold_key(source))
     if threshold is None and earlier is not None and low <= earlier < high:
         threshold = earlier
     if threshold is not None:
-        fits = ends.span[0] <= threshold < ends.span[1]
-        return Scale(ends.span if fits else (min(low, threshold), max(high, threshold + 1)), cut=threshold)
+        if limits.span[0] <= threshold < limits.span[1]:
+            return Scale(limits.span, threshold=threshold)
+        return Scale((min(low, threshold), max(high, threshold + 1)), threshold=threshold)
     if standard == SIGNED_RANGE and (values == 0).any() and (values == values.round()).all():
         raise ValueError(
             f"{source.path} has 0 among ±1; give every unit a value, and mark unknown ones with --mask"
         )
-    if standard is None and bytes_about and 0 <= low <= high <= 255:
+    if standard is None and others_are_uint8 and 0 <= low <= high <= 255:
         standard = UINT8_RANGE
     elif standard is None and low < high and high % 1 == low % 1 == 0 and np.isin(values, (low, high)).all():
-        standard = low, high
+        standard = low, high  # the file has just two whole numbers
     elif standard is None:
         keep = "" if memory.num_patterns else ", or keep them as they are with --memory modern"
         raise ValueError(
             f"{source.path}: values run from {low:g} to {high:g}, which is none of [0, 1], [-1, 1] and "
             f"[0, 255]; say where to cut them in two, as with --threshold {(low + high) / 2:.3g}{keep}"
         )
-    return Scale(standard, cut=sum(standard) / 2)
+    return Scale(standard, threshold=sum(standard) / 2)
 
 
 def _real_scales(memory: Memory, sources: list[Source], rescale: bool) -> list[Scale]:
+    """The scales for a modern memory.
+
+    The reference range is that of the stored patterns. In an empty memory it is that of the widest array or
+    table, or [0, 1] if there are only pictures.
+    """
     numbers = [source.original for source in sources if source.kind != "picture"]
     if memory.num_patterns:
-        model = held(memory)
+        reference = stored_values(memory)
     else:
-        model = max(numbers, key=lambda values: np.ptp(extent(values).span), default=np.array([UNIT_RANGE]))
-    theirs, scales = extent(model), []
+        reference = max(
+            numbers, key=lambda values: np.ptp(extent(values).span), default=np.array([UNIT_RANGE])
+        )
+    reference_extent = extent(reference)
+    scales = []
     for source in sources:
         if source.kind == "picture":
-            scales.append(Scale((0, source.white), theirs.span))
+            scales.append(Scale((0, source.white), reference_extent.span))
             continue
         own = extent(source.original)
-        if rescale and own.standard != theirs.standard and _both_grey(source.original, own, model, theirs):
-            ranges = f"from {list(own.span)} to the memory's {list(theirs.span)}"
+        if (
+            rescale
+            and own.standard != reference_extent.standard
+            and _are_both_grey_levels(source.original, own, reference, reference_extent)
+        ):
+            ranges = f"from {list(own.span)} to the memory's {list(reference_extent.span)}"
             warn(f"{source.path}: rescaling grey levels {ranges}; --no-rescale keeps them", UserWarning)
-            scales.append(Scale(own.span, theirs.span))
+            scales.append(Scale(own.span, reference_extent.span))
         else:
             scales.append(Scale())
     return scales
 
 
-def _both_grey(values: np.ndarray, own: Extent, model: np.ndarray, theirs: Extent) -> bool:
-    """Whether both are plainly grey levels, which as they stand could not be alike."""
-    if own.standard is None or theirs.standard is None:
+def _are_both_grey_levels(
+    values: np.ndarray, own: Extent, reference: np.ndarray, reference_extent: Extent
+) -> bool:
+    """Whether both are clearly grey levels, in ranges so different that they could not match unscaled."""
+    if own.standard is None or reference_extent.standard is None:
         return False
-    if (own.standard, theirs.standard) == (SIGNED_RANGE, UNIT_RANGE):
-        two_levels = np.isin(values, SIGNED_RANGE).all() and np.isin(model, UNIT_RANGE).all()
-        return bool(
-            two_levels
-            or (is_picture_shaped(values.shape[1:]) and own.low == -1 and (values < 0).mean() > 0.1)
-        )
-    if own.span[1] > theirs.span[1]:
-        return own.standard == UINT16_RANGE or _plainly_bytes(values, own)
-    peaks = np.abs(model.reshape(len(model), -1).max(1))
-    as_small = ((peaks > 0) & (peaks <= 1 + NOISE_MARGIN)).any()
+    if (own.standard, reference_extent.standard) == (SIGNED_RANGE, UNIT_RANGE):
+        if np.isin(values, SIGNED_RANGE).all() and np.isin(reference, UNIT_RANGE).all():  # ±1 and 0/1
+            return True
+        return bool(is_picture_shaped(values.shape[1:]) and own.low == -1 and (values < 0).mean() > 0.1)
+    if own.span[1] > reference_extent.span[1]:
+        return own.standard == UINT16_RANGE or _looks_like_uint8(values, own)
+
+    # The file has the narrower range. If some stored pattern is just as dim, the file may be right as it is.
+    peaks = np.abs(reference.reshape(len(reference), -1).max(1))
+    has_dim_pattern = ((peaks > 0) & (peaks <= 1 + NOISE_MARGIN)).any()
     return (
-        theirs.standard == UINT8_RANGE
+        reference_extent.standard == UINT8_RANGE
         and own.standard != UINT16_RANGE
-        and not as_small
-        and _plainly_bytes(model, theirs)
+        and not has_dim_pattern
+        and _looks_like_uint8(reference, reference_extent)
     )
 
 
-def _plainly_bytes(values: np.ndarray, ends: Extent) -> bool:
-    sample = values[:: 1 + values.size // _SAMPLE].astype(np.float32)
+def _looks_like_uint8(values: np.ndarray, limits: Extent) -> bool:
+    """Whether values within [0, 255] are 8-bit grey levels, and not measurements that happen to fit."""
+    sample = values[:: 1 + values.size // _SAMPLE_SIZE].astype(np.float32)
     whole = bool(np.abs(sample - sample.round()).max() < 1e-3)
     if is_picture_shaped(values.shape[1:]):
-        return whole or ends.high > 250
-    return whole and (round(ends.low), round(ends.high)) == UINT8_RANGE
+        return whole or limits.high > 250
+    return whole and (round(limits.low), round(limits.high)) == UINT8_RANGE

@@ -17,31 +17,32 @@ from .._utils.ram import ran_out, require_ram
 from .._utils.reporting import progress_bar, warn
 from .._utils.validation import choice
 from ..io.atomic import locked, making
-from ..io.serialization import describe as settings_of
-from ..io.serialization import save
+from ..io.serialization import save, settings_of
 from ..memories.base import Memory
 from ..memories.diagnosis import advice_for
 from ..memories.registry import MEMORIES, build
 from ..memories.weighted import WeightedMemory
 from . import inputs, scaling
-from .comparison import StateComparator
-from .inputs import align_columns, mention_lost_ink, mention_photos
+from .comparison import StateComparator, nearest_other
 from .messages import in_flags, memory_errors_in_flags, say
 from .readers.files import SUFFIXES, find_files, give_titles
 from .readers.source import Reading, counted, describe
 
-_BLURRING_RULES = ("hebbian", "centered", "storkey")
-_WITH_WEIGHTS = ("hopfield", "graded")
-_SIDE_FOR_WEIGHTS = 64  # they grow as the fourth power of it
-_LISTED = 20
-_BUDGET = 4e10  # products of a probe's unit and a pattern's, past which a sample is checked
-_LEAST_SAMPLE, _CHUNK = 100, 1 << 22
-_CROWDED = "Cause: a pattern is drawn into others that are much like it."
+_ASYNC_RULES = ("hebbian", "centered", "storkey")  # the other rules get greedy updates by default
+_KINDS_WITH_WEIGHTS = ("hopfield", "graded")
+_MAX_SIDE_WITH_WEIGHTS = 64  # the weight matrix grows as the fourth power of a picture's side
+
+# The stability report.
+_MAX_LISTED = 20
+_CHECK_BUDGET = 4e10  # if checking every pattern takes more multiplications, only a sample is checked
+_MIN_SAMPLE = 100
+_CHUNK_VALUES = 1 << 22
+_SIMILAR_PATTERNS_CAUSE = "Cause: a pattern is drawn into others that are much like it."
 
 
 def run(arguments: Namespace) -> None:
     out, files = arguments.out, find_files(arguments.inputs)
-    inputs.protect([out], files)
+    inputs.refuse_to_overwrite([out], files)
     if out.is_dir() or out.suffix.lower() in SUFFIXES:
         raise ValueError(f"{out} names a folder or a data file; give -o a name like memory.safetensors")
     with (
@@ -50,40 +51,41 @@ def run(arguments: Namespace) -> None:
     ):
         if out.exists() and not (arguments.append or arguments.force):
             raise ValueError(f"{out} exists; add to it with --append, or replace it with --force")
-        memory, count = _filled(arguments, files)
+        memory, count = _fill_memory(arguments, files)
         save(memory, out)
     print(
         f"Stored {counted(count, 'pattern')} of {describe(memory.shape)} in {out} ({type(memory).__name__})."
     )
     try:
         with memory_errors_in_flags():
-            print(stability(memory))
-    except Exception as error:  # the patterns are stored, and a failure here would have them stored twice
+            print(_stability_report(memory))
+    except Exception as error:
+        # The file is already saved. If the command failed now, the user would store the patterns twice.
         if not ran_out(error):
             raise
         say("warning", "there is too little memory to check which patterns are stable")
 
 
-def _filled(arguments: Namespace, files: list[Path]) -> tuple[Memory, int]:
-    """The memory with the files' patterns in it, and how many those are."""
+def _fill_memory(arguments: Namespace, files: list[Path]) -> tuple[Memory, int]:
+    """Make or load the memory and store the files' patterns. Return it, and the number of patterns added."""
     if arguments.append:
-        memory = _existing(arguments)
-        sources = inputs.read(files, inputs.reading_for(arguments, memory.shape, memory.bank.real))
+        memory = _load_for_append(arguments)
+        sources = inputs.read_and_report(files, inputs.reading_for(arguments, memory.shape, memory.bank.real))
     else:
-        kind, options = _recipe(arguments)
-        sources = inputs.read(files, _new_reading(arguments, kind))
+        kind, options = _choose_memory(arguments)
+        sources = inputs.read_and_report(files, _reading_for_new_memory(arguments, kind))
         with memory_errors_in_flags():
             memory = build(kind, sources[0].values.shape[1:], options)
-    align_columns(memory, sources)
-    earlier = inputs.names(memory)
+    inputs.align_columns(memory, sources)
+    earlier = inputs.pattern_names(memory)
     give_titles(sources, earlier)
     names = [name for source in sources for name in source.names]
-    found = scaling.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
-    scaling.remember(memory, sources, arguments.threshold)
+    scales = scaling.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
+    scaling.remember_threshold(memory, sources, arguments.threshold)
     if arguments.threshold is None:
-        mention_photos(memory, sources)
-    mention_lost_ink(sources, found)
-    states = scaling.as_states(sources, found, scaling.dtype_for(memory, sources))
+        inputs.mention_photos(memory, sources)
+    inputs.mention_lost_ink(sources, scales)
+    states = scaling.as_states(sources, scales, scaling.dtype_for(memory, sources))
     if states.dtype == torch.float64:
         memory.double()
     _store(memory, states, arguments.out)
@@ -91,18 +93,23 @@ def _filled(arguments: Namespace, files: list[Path]) -> tuple[Memory, int]:
     return memory, len(names)
 
 
-def _recipe(arguments: Namespace) -> tuple[str, dict[str, Any]]:
-    network = arguments.rule or arguments.update
-    kind = arguments.memory or ("hopfield" if network else "modern" if arguments.color else "bayesian")
-    options: dict[str, Any] = {"degree": "exp"} if choice("memory", kind, MEMORIES) == "dense" else {}
+def _choose_memory(arguments: Namespace) -> tuple[str, dict[str, Any]]:
+    """The kind of memory that the flags ask for, and the options to build it with."""
+    if arguments.memory:
+        kind = choice("memory", arguments.memory, MEMORIES)
+    elif arguments.rule or arguments.update:
+        kind = "hopfield"
+    else:
+        kind = "modern" if arguments.color else "bayesian"
+    options: dict[str, Any] = {"degree": "exp"} if kind == "dense" else {}
     if arguments.color and kind != "modern":
         raise ValueError(f"--color needs a modern memory, and a {kind} one is black and white; leave one out")
-    if kind in _WITH_WEIGHTS:
+    if kind in _KINDS_WITH_WEIGHTS:
         options["rule"] = arguments.rule or "ridge"
     elif arguments.rule:
         raise ValueError(f"--rule is for --memory hopfield or graded; a {kind} memory has none")
     if kind == "hopfield":
-        options["update"] = arguments.update or ("async" if options["rule"] in _BLURRING_RULES else "greedy")
+        options["update"] = arguments.update or ("async" if options["rule"] in _ASYNC_RULES else "greedy")
     elif arguments.update:
         raise ValueError(f"--update is for --memory hopfield, not {kind}; leave one out")
     if arguments.update == "annealed" and options["rule"] not in ("ridge", "denoising"):
@@ -110,18 +117,21 @@ def _recipe(arguments: Namespace) -> tuple[str, dict[str, Any]]:
     return kind, options
 
 
-def _new_reading(arguments: Namespace, kind: str) -> Reading:
-    reading = dataclasses.replace(
-        inputs.reading_for(arguments, arguments.size, kind == "modern"), color=arguments.color
-    )
+def _reading_for_new_memory(arguments: Namespace, kind: str) -> Reading:
+    """How to read the files when no existing memory sets the shape."""
+    reading = inputs.reading_for(arguments, arguments.size, real=kind == "modern")
+    reading = dataclasses.replace(reading, color=arguments.color)
     if arguments.color and arguments.size:
         if len(arguments.size) != 2:
             raise ValueError("with --color, give --size a width and a height, such as 64x48")
         reading = dataclasses.replace(reading, shape=(3, *arguments.size))
-    return dataclasses.replace(reading, longest_side=_SIDE_FOR_WEIGHTS) if kind in _WITH_WEIGHTS else reading
+    if kind in _KINDS_WITH_WEIGHTS:
+        reading = dataclasses.replace(reading, longest_side=_MAX_SIDE_WITH_WEIGHTS)
+    return reading
 
 
-def _existing(arguments: Namespace) -> Memory:
+def _load_for_append(arguments: Namespace) -> Memory:
+    """Load the memory that ``--append`` adds to, and refuse flags that contradict its settings."""
     out, memory = arguments.out, inputs.load_memory(arguments.out)
     kind = next(name for name, cls in MEMORIES.items() if type(memory) is cls)
     rule = settings_of(memory).get("rule", {}).get("name")
@@ -145,6 +155,7 @@ def _existing(arguments: Namespace) -> Memory:
 
 
 def _store(memory: Memory, states: Tensor, out: Path) -> None:
+    """Store the states, after checking that both the memory and the machine have room for them."""
     total, most = memory.num_patterns + len(states), memory.max_patterns
     if most is not None and total > most:
         if memory.when_full == "error":
@@ -154,42 +165,48 @@ def _store(memory: Memory, states: Tensor, out: Path) -> None:
         warn(f"{out} has room for {most:,} patterns, so the oldest {total - most:,} are dropped", UserWarning)
     what = f"storing {counted(total, 'pattern')} of {describe(memory.shape)}"
     require_ram(2 * total * states[0].nbytes, what, "use fewer, or a smaller --size")
-    checking, memory.check_capacity = memory.check_capacity, False  # the report on stability says it better
+    # The stability report says more than the capacity warning would. The setting is saved, so restore it.
+    was_checking = memory.check_capacity
+    memory.check_capacity = False
     with memory_errors_in_flags():
         memory.store(states)
-    memory.check_capacity = checking
+    memory.check_capacity = was_checking
 
 
-def stability(memory: Memory) -> str:
-    comparator, names = StateComparator(memory), inputs.names(memory)
+def _stability_report(memory: Memory) -> str:
+    """Say which stored patterns are not recalled as themselves, and why."""
+    comparator, names = StateComparator(memory), inputs.pattern_names(memory)
     if isinstance(memory, WeightedMemory):
         report = memory.diagnose()
         checked, unstable = len(names), (~report.stable).nonzero()[:, 0]
         advice = in_flags(advice_for(memory).phrase) if report.recalled < 0.8 or len(unstable) else ""
     else:
-        sample = evenly_spaced(len(names), _affordable(*comparator.patterns.shape))
-        checked, unstable = len(sample), sample[_moved(comparator, sample) > 0]
-        advice = _CROWDED if len(unstable) else ""
+        sample = evenly_spaced(len(names), _sample_size(*comparator.patterns.shape))
+        checked, unstable = len(sample), sample[_count_changed_units(comparator, sample) > 0]
+        advice = _SIMILAR_PATTERNS_CAUSE if len(unstable) else ""
     which = "patterns" if checked == len(names) else f"patterns, sampled from the {len(names):,},"
     lines = [f"{checked - len(unstable):,} of {checked:,} {which} are stable."]
-    lines += _details(comparator, names, unstable[:_LISTED]) if len(unstable) else []
-    if len(unstable) > _LISTED:
-        lines.append(f"  and {len(unstable) - _LISTED:,} more")
+    if len(unstable):
+        lines += _describe_unstable(comparator, names, unstable[:_MAX_LISTED])
+    if len(unstable) > _MAX_LISTED:
+        lines.append(f"  and {len(unstable) - _MAX_LISTED:,} more")
     return "\n".join([*lines, advice]).strip()
 
 
-def _affordable(count: int, units: int) -> int:
-    """How many of the patterns to check."""
-    within_budget = int(_BUDGET / (count * units))
-    return count if count <= within_budget else max(_LEAST_SAMPLE, min(within_budget, _CHUNK // units))
+def _sample_size(count: int, units: int) -> int:
+    """How many of the patterns to check: all of them, if that is within the budget."""
+    within_budget = int(_CHECK_BUDGET / (count * units))
+    if count <= within_budget:
+        return count
+    return max(_MIN_SAMPLE, min(within_budget, _CHUNK_VALUES // units))
 
 
-def _moved(comparator: StateComparator, index: Tensor) -> Tensor:
-    """How many units of each of these patterns its recall changes."""
+def _count_changed_units(comparator: StateComparator, index: Tensor) -> Tensor:
+    """For each of these stored patterns, the number of units that recall changes."""
     counts = []
-    comparator.require_room(min(len(index) * comparator.memory.num_units, _CHUNK))
+    comparator.require_ram_for(min(len(index) * comparator.memory.num_units, _CHUNK_VALUES))
     with progress_bar("checking", len(index), True, delay=2, unit=None) as bar:
-        for part in chunks(len(index), comparator.memory.num_units, _CHUNK):
+        for part in chunks(len(index), comparator.memory.num_units, _CHUNK_VALUES):
             stored = comparator.stored(index[part])
             counts.append(
                 comparator.differ(
@@ -200,15 +217,20 @@ def _moved(comparator: StateComparator, index: Tensor) -> Tensor:
     return torch.cat(counts)
 
 
-def _details(comparator: StateComparator, names: list[str], index: Tensor) -> list[str]:
-    stored, unit = comparator.stored(index), "pixel" if comparator.pictures else "value"
-    near = comparator.memory.nearest(comparator.to_memory(stored), min(2, len(names))).index
-    others = torch.where(near[:, 0] == index, near[:, -1], near[:, 0])
-    apart = comparator.differ(stored, comparator.stored(others)).sum(1)
-    return [
-        f"  not stable: {names[i]} ({counted(moved, unit)} changed"
-        + (f"; {count:,} differ from {names[j]})" if j != i else ")")
-        for i, j, moved, count in zip(
-            *(x.tolist() for x in (index, others, _moved(comparator, index), apart)), strict=True
-        )
-    ]
+def _describe_unstable(comparator: StateComparator, names: list[str], index: Tensor) -> list[str]:
+    """A line for each of these patterns: how much recall changes it, and how near its neighbour is."""
+    stored = comparator.stored(index)
+    nearest = comparator.memory.nearest(comparator.to_memory(stored), min(2, len(names))).index
+    neighbors = nearest_other(nearest, index)
+    distances = comparator.differ(stored, comparator.stored(neighbors)).sum(1)
+    changes = _count_changed_units(comparator, index)
+    unit = "pixel" if comparator.pictures else "value"
+    lines = []
+    for pattern, neighbor, changed, distance in zip(
+        index.tolist(), neighbors.tolist(), changes.tolist(), distances.tolist(), strict=True
+    ):
+        detail = f"{counted(changed, unit)} changed"
+        if neighbor != pattern:
+            detail += f"; {distance:,} differ from {names[neighbor]}"
+        lines.append(f"  not stable: {names[pattern]} ({detail})")
+    return lines

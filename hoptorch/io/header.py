@@ -11,8 +11,8 @@ import safetensors
 from .._utils.ram import ran_out
 
 VERSION = 2  # the newest that can be read
-MEMORIES = ("HopfieldNetwork", "DenseMemory", "BayesianMemory", "ModernHopfield", "GradedNetwork")
-MACHINES = ("BoltzmannMachine", "RestrictedBoltzmannMachine")
+MEMORY_CLASSES = ("HopfieldNetwork", "DenseMemory", "BayesianMemory", "ModernHopfield", "GradedNetwork")
+MACHINE_CLASSES = ("BoltzmannMachine", "RestrictedBoltzmannMachine")
 
 
 class Header(NamedTuple):
@@ -56,7 +56,7 @@ def read_header(file: Any) -> Header:
             f"it has format version {metadata['version']}, and this hoptorch reads up to {VERSION}; "
             "upgrade hoptorch"
         )
-    if metadata["class"] not in (*MEMORIES, *MACHINES):
+    if metadata["class"] not in (*MEMORY_CLASSES, *MACHINE_CLASSES):
         raise ValueError(f"unknown class {metadata['class']!r}")
     settings, names, notes = (json.loads(metadata.get(key, "{}")) for key in ("settings", "names", "notes"))
     named = isinstance(names, list) and all(isinstance(name, str) for name in names)
@@ -64,7 +64,7 @@ def read_header(file: Any) -> Header:
         raise ValueError("its settings, names or notes are malformed")
     shapes = {name: tuple(file.get_slice(name).get_shape()) for name in file.keys()}  # noqa: SIM118
     header = Header(metadata["class"], settings, names, notes, shapes)
-    if header.kind in MEMORIES:
+    if header.kind in MEMORY_CLASSES:
         if list(shapes.get("patterns", ())[1:]) != settings.get("shape"):
             raise ValueError(
                 f"its settings call for patterns of shape {settings.get('shape')}, "

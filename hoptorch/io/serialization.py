@@ -40,7 +40,7 @@ def save(memory: Memory | Machine, path: str | os.PathLike) -> None:
             f"save takes one of {', '.join(_CLASSES)} and then a path, got {type(memory).__name__}; "
             "for any other module, save its state_dict()"
         )
-    settings = describe(memory)
+    settings = settings_of(memory)
     rebuild(type(memory), settings, "meta")  # a setting changed to nonsense must not reach the disk
     tensors = _tensors(memory)
     annealed = "curvature" in tensors or settings.get("update") == "annealed"
@@ -72,7 +72,7 @@ def load(path: str | os.PathLike, device: Device = None, *, rule: Rule | None = 
     return model if device is None else model.to(device)
 
 
-def describe(model: Memory | Machine) -> dict[str, Any]:
+def settings_of(model: Memory | Machine) -> dict[str, Any]:
     """The constructor's arguments as plain data."""
     settings = json.loads(as_json(model))
     if settings.get("backend", "torch") != "torch":

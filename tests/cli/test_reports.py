@@ -80,14 +80,14 @@ def test_noisy_letters_are_believed_and_a_tie_is_not(run):
 def test_chunks_change_nothing(flags, run, monkeypatch):
     run(f"store letters -o m {flags}")
     whole, picture = report(run, "letters --flip 0.3"), Path("out/Z.recalled.png").read_bytes()
-    monkeypatch.setattr(recall, "_CHUNK", 5 * 24 * 28)
+    monkeypatch.setattr(recall, "_CHUNK_VALUES", 5 * 24 * 28)
     assert report(run, "letters --flip 0.3") == whole
     assert Path("out/Z.recalled.png").read_bytes() == picture
 
 
 def test_a_large_memory_is_checked_on_a_sample_and_says_so(run, monkeypatch):
     np.save("a.npy", ht.random_patterns(300, 200))
-    monkeypatch.setattr(store, "_BUDGET", 1)
+    monkeypatch.setattr(store, "_CHECK_BUDGET", 1)
     assert "100 of 100 patterns, sampled from the 300, are stable" in run("store a.npy -o m")
 
 

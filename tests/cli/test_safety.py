@@ -33,7 +33,7 @@ def test_two_appends_at_once_both_count(run, monkeypatch):
 
     monkeypatch.setattr(store, "say", lambda *words: (say(*words), waiting.set()))
     monkeypatch.setattr(store, "save", slow_save)
-    monkeypatch.setattr(store, "stability", lambda memory: "")
+    monkeypatch.setattr(store, "_stability_report", lambda memory: "")
     run("store letters/B.png -o m --append")
     second.join()
     assert ht.load("m").source_names == ["A.png", "B.png", "C.png"]
@@ -89,7 +89,7 @@ def test_running_out_of_memory_is_one_line(error, line, capsys):
 
 
 def test_a_store_that_is_saved_succeeds_even_if_it_cannot_be_checked(run, monkeypatch):
-    monkeypatch.setattr(store, "stability", lambda memory: torch.empty(1 << 60, dtype=torch.int8))
+    monkeypatch.setattr(store, "_stability_report", lambda memory: torch.empty(1 << 60, dtype=torch.int8))
     assert "Stored 26 patterns" in run("store letters -o m")
     assert "too little memory to check" in run.said
 
@@ -103,7 +103,7 @@ def test_a_fault_of_ours_is_not_hidden():
 def test_files_of_version_1_open_whole(path, run):
     shutil.copy(path, "m")
     model, about = ht.load("m"), json.loads(run("info m --json"))
-    assert (about["class"], about["settings"]) == (type(model).__name__, saved.describe(model))
+    assert (about["class"], about["settings"]) == (type(model).__name__, saved.settings_of(model))
     if not isinstance(model, ht.Memory):
         return
     Path("a.csv").write_text("-1,1,1,1,-1,-1,-1,-1\n")
@@ -128,4 +128,4 @@ def test_info_imports_no_torch():
     done = subprocess.run([sys.executable, "-c", code, "info", VERSION_1[0]], capture_output=True, text=True)
     assert done.stdout.splitlines()[-1] == "False"
     assert "2 patterns" in done.stdout
-    assert {*header.MEMORIES, *header.MACHINES} == set(saved._CLASSES)
+    assert {*header.MEMORY_CLASSES, *header.MACHINE_CLASSES} == set(saved._CLASSES)
