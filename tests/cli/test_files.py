@@ -179,7 +179,7 @@ def test_a_phones_photo_is_shrunk(flags, shape, run):
 
 
 def test_many_colour_photos_are_shrunk_unless_a_size_is_given(run, photos, monkeypatch):
-    monkeypatch.setattr(sources, "_BUDGET", 50_000)
+    monkeypatch.setattr(sources, "_MAX_TOTAL_VALUES", 50_000)
     assert "of 64x43" in run("store photos -o m --color")
     assert "shrunk" in run.said
     assert "of 96x64" in run("store photos -o m --color --size 96x64 --force")

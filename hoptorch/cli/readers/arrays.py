@@ -1,4 +1,4 @@
-"""NumPy, MATLAB and JSON files. Nothing is unpickled."""
+"""Reading NumPy, MATLAB and JSON files. Nothing is unpickled."""
 
 import json
 import math
@@ -21,17 +21,18 @@ from ..text import read_text
 from .source import Reading, Source, describe, folded, listed
 
 SUFFIXES = (".npy", ".npz")
-OTHER_SUFFIXES = (".mat", ".json")  # read when named, but in a folder they are more often settings
+OTHER_SUFFIXES = (".mat", ".json")  # a folder is searched for these last, as they often hold settings
 MAX_VALUES = 1_000_000_000
-_MAX_JSON = 200_000_000
-_LABELS = re.compile(r"(.*_)?(labels?|targets?|y|names?)(_.*)?", re.I)
+_MAX_JSON_BYTES = 200_000_000
+_LABEL_NAME = re.compile(r"(.*_)?(labels?|targets?|y|names?)(_.*)?", re.I)
 
 
 def read_arrays(path: Path, reading: Reading) -> list[Source]:
     """A source for each array of patterns in the file."""
-    path.open("rb").close()
+    path.open("rb").close()  # let the operating system report a missing or unreadable file
     suffix = path.suffix.lower()
-    arrays = {".mat": _read_matlab, ".json": _read_json}.get(suffix, _read_numpy)(path)
+    read = {".mat": _read_matlab, ".json": _read_json}.get(suffix, _read_numpy)
+    arrays = read(path)
     sources = []
     for name, array in arrays.items():
         what = f"{path}[{name}]" if name else str(path)
@@ -46,8 +47,8 @@ def read_arrays(path: Path, reading: Reading) -> list[Source]:
             )
         source = Source(path, "array", array, [])
         if suffix == ".mat":
-            _count_first(what, source, reading)
-        if suffix in OTHER_SUFFIXES and _are_single(arrays, reading):
+            _move_batch_axis_first(what, source, reading)
+        if suffix in OTHER_SUFFIXES and _each_is_one_pattern(arrays, reading):
             source.values, source.places = array[None], [f":{name}"]
         else:
             _as_batch(what, source, reading)
@@ -57,13 +58,17 @@ def read_arrays(path: Path, reading: Reading) -> list[Source]:
 
 
 def _as_batch(what: str, source: Source, reading: Reading) -> None:
-    """The first axis counts the patterns, unless the whole array is one."""
+    """Reshape ``source.values`` to ``(count, *shape)``.
+
+    The first axis counts the patterns, unless the whole array is one pattern. ``what`` names it in messages.
+    """
     values, shape = source.values, reading.shape
     one_photo = is_one_photo(values.shape, reading.color)
     if values.ndim == 1 or (shape and values.shape in (shape, plane(shape))) or one_photo:
         values = values[None]
     if values.shape[1:] != shape:
-        values = values.reshape(len(values), *([n for n in values.shape[1:] if n > 1] or [1]))
+        squeezed = [size for size in values.shape[1:] if size > 1] or [1]
+        values = values.reshape(len(values), *squeezed)
         if values.ndim > 3 and color_axis(values.shape[1:]) is None:
             raise ValueError(
                 f"{what} has shape {source.values.shape}; save (count, height, width), "
@@ -81,29 +86,36 @@ def _as_batch(what: str, source: Source, reading: Reading) -> None:
             )
         values = folded(values, reading.real)
     elif values.ndim == 2 and shape and values.shape[1:] == shape[1:] and len(values) % shape[0] == 0:
-        values = values.reshape(-1, *shape)
+        values = values.reshape(-1, *shape)  # pictures that are stacked one above another
     source.values = values
 
 
-def _are_single(arrays: dict[str, np.ndarray], reading: Reading) -> bool:
+def _each_is_one_pattern(arrays: dict[str, np.ndarray], reading: Reading) -> bool:
     """Whether each name holds one pattern, as in ``{"A": grid, "B": grid}``."""
-    (shape, *others) = {array.shape for array in arrays.values()}
-    if others or len(arrays) < 2 or len(shape) != 2:
+    shape, *other_shapes = {array.shape for array in arrays.values()}
+    if other_shapes or len(arrays) < 2 or len(shape) != 2:
         return False
     if reading.shape is not None:
         return math.prod(shape) == math.prod(plane(reading.shape))
-    return max(shape) <= 2 * min(shape) and all(len(np.unique(array)) <= 2 for array in arrays.values())
+    roughly_square = max(shape) <= 2 * min(shape)
+    return roughly_square and all(len(np.unique(array)) <= 2 for array in arrays.values())
 
 
-def _patterns_among(path: Path, arrays: dict[str, np.ndarray], names: list[str]) -> dict[str, np.ndarray]:
-    """The arrays that are neither labels nor lists beside a matrix. ``names`` are all the file's."""
-    alike = len({array.shape for array in arrays.values()}) == 1 and len(arrays) > 2  # Y among the letters
-    kept = {name: array for name, array in arrays.items() if alike or not _LABELS.fullmatch(name)} or arrays
+def _select_patterns(path: Path, arrays: dict[str, np.ndarray], names: list[str]) -> dict[str, np.ndarray]:
+    """Keep the arrays that hold patterns, and warn of the rest. ``names`` lists everything in the file.
+
+    Arrays that are named like labels are left out, and so are vectors if there is also a matrix.
+    """
+    # Among several arrays of one shape, "Y" is a letter of an alphabet and not a list of labels.
+    alike = len({array.shape for array in arrays.values()}) == 1 and len(arrays) > 2
+    kept = {
+        name: array for name, array in arrays.items() if alike or not _LABEL_NAME.fullmatch(name)
+    } or arrays
     batches = {name: array for name, array in kept.items() if array.ndim > 1} or kept
     if not batches:
         raise ValueError(f"{path} holds no arrays of numbers")
-    if left := [name for name in names if name not in batches]:
-        warn(f"{path}: leaving out {listed(left, 10)}", UserWarning)
+    if left_out := [name for name in names if name not in batches]:
+        warn(f"{path}: leaving out {listed(left_out, 10)}", UserWarning)
     return batches
 
 
@@ -121,74 +133,82 @@ def _read_numpy(path: Path) -> dict[str, np.ndarray]:
                 try:
                     arrays[name] = np.asarray(archive[name])
                 except ValueError:
-                    if not _LABELS.fullmatch(name):  # labels are often pickled strings
+                    if not _LABEL_NAME.fullmatch(name):  # labels are often pickled strings
                         raise
     except (ValueError, EOFError, OSError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
         if ran_out(error):
             raise
         reason = "it is not a NumPy file, or holds pickled objects" if "pickle" in str(error) else error
         raise ValueError(f"{path} cannot be read: {reason}") from None
-    return _patterns_among(path, arrays, names)
+    return _select_patterns(path, arrays, names)
 
 
 def _read_matlab(path: Path) -> dict[str, np.ndarray]:
-    from scipy import io, sparse
+    from scipy import io, sparse  # slow to import, and needed only here
 
     try:
-        held = {name: value for name, value in io.loadmat(path).items() if not name.startswith("__")}
+        contents = {name: value for name, value in io.loadmat(path).items() if not name.startswith("__")}
     except NotImplementedError:
         raise ValueError(
             f"{path} is a MATLAB 7.3 file, which is not read; save it with the option -v7"
         ) from None
-    except Exception as error:  # the parser raises many kinds
+    except Exception as error:  # SciPy's parser raises many kinds of error
         if ran_out(error):
             raise
         raise ValueError(
             f"{path} cannot be read as a MATLAB file ({error}); save it with the option -v7, or as CSV"
         ) from None
     arrays = {}
-    for name, value in held.items():
+    for name, value in contents.items():
         if value.dtype.kind in "biuf" and math.prod(value.shape) > 1:
             require_ram(8 * math.prod(value.shape), f"reading {path}", "split the file")
             arrays[name] = (value.toarray() if sparse.issparse(value) else value).squeeze()
-    return _patterns_among(path, arrays, list(held))
+    return _select_patterns(path, arrays, list(contents))
 
 
-def _count_first(what: str, source: Source, reading: Reading) -> None:
-    """MATLAB's habit is to count along the last axis, but it is only a habit."""
+def _move_batch_axis_first(what: str, source: Source, reading: Reading) -> None:
+    """Decide which axis of a MATLAB array counts the patterns, and move it to the front.
+
+    By convention it is the last, but not everyone follows that. So the shape or ``--size`` decides, and an
+    ambiguous shape is refused.
+    """
     sizes = source.values.shape
     if len(sizes) < 2 or sizes == reading.shape:
         return
     if reading.shape is not None:
         units = math.prod(reading.shape)
-        last = math.prod(sizes[:-1]) == units != math.prod(sizes[1:])
+        batch_is_last = math.prod(sizes[:-1]) == units != math.prod(sizes[1:])
     elif len(sizes) == 2:
-        rows, columns = (math.isqrt(size) ** 2 == size >= 16 for size in sizes)
-        if rows and not columns and sizes[0] > sizes[1] and len(np.unique(source.values)) <= 256:
+        only_columns_are_square = _is_square_picture(sizes[0]) and not _is_square_picture(sizes[1])
+        if only_columns_are_square and sizes[0] > sizes[1] and len(np.unique(source.values)) <= 256:
             side = math.isqrt(sizes[0])
             raise ValueError(
                 f"{what} may have a pattern in each row or in each column; "
                 f"pass --size {sizes[1]} for rows, or --size {side}x{side} for columns"
             )
-        last = False
+        batch_is_last = False
     elif len(sizes) == 3 and len(set(sizes)) != 2 and not reading.color:
         raise ValueError(
             f"{what} has shape {sizes}; pass --size {sizes[2]}x{sizes[1]} if the first axis counts "
             f"the patterns, or --size {sizes[1]}x{sizes[0]} if the last does"
         )
     else:
-        last = sizes[0] == sizes[1] and not (reading.color and sizes[-1] == 3)
-    if last:
+        batch_is_last = sizes[0] == sizes[1] and not (reading.color and sizes[-1] == 3)
+    if batch_is_last:
         source.values = np.moveaxis(source.values, -1, 0)
-    source.notes.append(f"the {'last' if last else 'first'} axis counts the patterns")
+    source.notes.append(f"the {'last' if batch_is_last else 'first'} axis counts the patterns")
+
+
+def _is_square_picture(length: int) -> bool:
+    return length >= 16 and math.isqrt(length) ** 2 == length
 
 
 def _read_json(path: Path) -> dict[str, np.ndarray]:
     try:
-        held = json.loads(read_text(path, _MAX_JSON))
+        contents = json.loads(read_text(path, _MAX_JSON_BYTES))
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid JSON: {error}") from None
-    named = held if isinstance(held, dict) else {"": held}
+    named = contents if isinstance(contents, dict) else {"": contents}
     arrays = {name: array for name, value in named.items() if (array := _as_array(value)) is not None}
     if not arrays:
         raise ValueError(
@@ -196,11 +216,11 @@ def _read_json(path: Path) -> dict[str, np.ndarray]:
             'as in {"A": [[0, 1], [1, 0]]}'
         )
     for name, value in named.items():
-        if name not in arrays and not _LABELS.fullmatch(name) and _has_number(value):
+        if name not in arrays and not _LABEL_NAME.fullmatch(name) and _has_number(value):
             raise ValueError(
                 f"{path}[{name}] has rows of different lengths, or something other than a number"
             )
-    return _patterns_among(path, arrays, list(named))
+    return _select_patterns(path, arrays, list(named))
 
 
 def _has_number(value: Any) -> bool:
@@ -210,6 +230,7 @@ def _has_number(value: Any) -> bool:
 
 
 def _as_array(value: Any) -> np.ndarray | None:
+    """A JSON value as an array, or None unless it is evenly nested lists of numbers."""
     try:
         array = np.array(value)
     except ValueError:

@@ -1,4 +1,4 @@
-"""TOML settings, checked against a dataclass."""
+"""Reading TOML settings, and checking them against the fields of a dataclass."""
 
 import dataclasses
 import tomllib
@@ -11,13 +11,13 @@ from ..._utils.validation import choice
 from ..text import read_text
 
 Settings = TypeVar("Settings")
-_LIMIT = 1_000_000
-_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text", dict: "a table"}
+_MAX_BYTES = 1_000_000
+_TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text", dict: "a table"}
 
 
 def read_config(path: Path, schema: type[Settings]) -> Settings:
-    """A ``schema`` with the file's keys as its fields. Keys that the file leaves out keep their defaults."""
-    text = read_text(path, _LIMIT)
+    """Build the dataclass ``schema`` from a file. Keys that the file leaves out keep their defaults."""
+    text = read_text(path, _MAX_BYTES)
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -26,28 +26,30 @@ def read_config(path: Path, schema: type[Settings]) -> Settings:
     hints = typing.get_type_hints(schema)
     try:
         for key, value in table.items():
-            kind = hints[choice("key", key, hints)]
-            if not _fits(value, kind):
-                raise ValueError(f"{key} must be {_describe(kind)}, got {value!r}")
+            annotation = hints[choice("key", key, hints)]
+            if not _has_type(value, annotation):
+                raise ValueError(f"{key} must be {_describe_type(annotation)}, got {value!r}")
         for field in dataclasses.fields(schema):  # type: ignore[arg-type]
-            if field.name not in table and field.default is field.default_factory is dataclasses.MISSING:
+            required = field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
+            if required and field.name not in table:
                 raise ValueError(f"the key {field.name} is missing")
         return schema(**table)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _fits(value: Any, kind: Any) -> bool:
-    origin, parts = typing.get_origin(kind) or kind, typing.get_args(kind)
+def _has_type(value: Any, annotation: Any) -> bool:
+    """Whether a TOML value fits a type annotation. A whole number also counts as a float."""
+    origin, arguments = typing.get_origin(annotation) or annotation, typing.get_args(annotation)
     if origin is types.UnionType:
-        return any(_fits(value, part) for part in parts)
+        return any(_has_type(value, member) for member in arguments)
     if origin is list:
-        return isinstance(value, list) and all(_fits(item, parts[0]) for item in value)
+        return isinstance(value, list) and all(_has_type(item, arguments[0]) for item in value)
     return type(value) is origin or (origin is float and type(value) is int)
 
 
-def _describe(kind: Any) -> str:
-    origin, parts = typing.get_origin(kind) or kind, typing.get_args(kind)
+def _describe_type(annotation: Any) -> str:
+    origin, arguments = typing.get_origin(annotation) or annotation, typing.get_args(annotation)
     if origin is types.UnionType:
-        return " or ".join(_describe(part) for part in parts if part is not type(None))
-    return f"a list, each item {_describe(parts[0])}" if origin is list else _KINDS[origin]
+        return " or ".join(_describe_type(member) for member in arguments if member is not type(None))
+    return f"a list, each item {_describe_type(arguments[0])}" if origin is list else _TYPE_NAMES[origin]

@@ -1,4 +1,4 @@
-"""Users' files and folders as named patterns of one shape."""
+"""Turning the user's files and folders into named patterns that all have one shape."""
 
 import math
 import os
@@ -22,9 +22,9 @@ from .source import Reading, Shape, Source, counted, describe, listed
 
 MAX_UNITS = 2048 * 2048
 SUFFIXES = (*pictures.SUFFIXES, *arrays.SUFFIXES, *tables.SUFFIXES)
-_BUDGET = 50_000_000  # values in all, where the size is ours to choose
-_CLUTTER = ("thumbs.db", "desktop.ini", "icon\r")
-_UNREAD = {
+_MAX_TOTAL_VALUES = 50_000_000  # without --size, pictures may be shrunk so that together they stay under this
+_SYSTEM_FILES = ("thumbs.db", "desktop.ini", "icon\r")
+_UNSUPPORTED = {
     (".xls", ".xlsx", ".ods", ".numbers"): "a spreadsheet; export it as CSV",
     (".heic", ".heif", ".avif", ".svg", ".pdf", ".psd"): "not read; export it as PNG or JPEG",
     (".zip", ".tar", ".tgz", ".7z", ".bz2", ".xz"): "an archive; unpack it first",
@@ -34,36 +34,35 @@ _UNREAD = {
 
 
 def find_files(paths: Sequence[Path]) -> list[Path]:
-    """Files as given, and for a folder its pictures (or else its arrays and tables) by name."""
+    """Expand folders into files, in order of name. A folder gives its pictures, or else arrays and tables."""
     files = []
     for path in paths:
         if not path.is_dir():
-            path.stat()
+            path.stat()  # raises if the file is missing
             if not path.is_file():
                 raise ValueError(f"{path} is neither a file nor a folder")
             files.append(path)
             continue
         entries = sorted(path.iterdir(), key=lambda entry: (entry.name.casefold(), entry.name))
-        entries = [
-            e for e in entries if not e.name.startswith((".", "__MACOSX")) and e.name.lower() not in _CLUTTER
-        ]
+        entries = [entry for entry in entries if not _is_hidden(entry)]
         for suffixes in (pictures.SUFFIXES, SUFFIXES, arrays.OTHER_SUFFIXES):
             if usable := [entry for entry in entries if _suffix(entry) in suffixes and entry.is_file()]:
                 break
         else:
             raise ValueError(f"{path} has no pictures, arrays or tables in it (subfolders are not searched)")
-        if left := sorted({entry.name for entry in entries} - {entry.name for entry in usable}):
-            warn(f"{path}: leaving out {listed(left)}", UserWarning)
+        if left_out := sorted({entry.name for entry in entries} - {entry.name for entry in usable}):
+            warn(f"{path}: leaving out {listed(left_out)}", UserWarning)
         files += usable
     return files
 
 
 def read_sources(files: Sequence[Path], reading: Reading) -> list[Source]:
-    """The files' patterns in the shape of ``reading``, or else in their commonest. Pictures are resized."""
+    """Read the files, and bring their patterns to ``reading.shape``, or else to their commonest shape."""
     if reading.shape is not None:
         _check_units(reading.shape, "that size")
     with warnings.catch_warnings(), progress_bar("reading", len(files), True, delay=1, unit=None) as bar:
-        warnings.filterwarnings("ignore", module="PIL")  # of bombs, which we refuse, and of odd metadata
+        # Pillow warns of odd metadata, and of huge pictures, which are refused here anyway.
+        warnings.filterwarnings("ignore", module="PIL")
         paths = defaultdict(list)
         for path in dict.fromkeys(files):
             paths[_kind(path)].append(path)
@@ -74,26 +73,30 @@ def read_sources(files: Sequence[Path], reading: Reading) -> list[Source]:
         numbers = [source for sources in read.values() for source in sources]
         sizes = {path: [pictures.picture_size(path)] for path in paths["picture"]}
         sizes |= {path: [source.values.shape[1:] for source in sources] for path, sources in read.items()}
-        shape = reading.shape or _choose_shape(
-            [size for path in files for size in sizes[path]], numbers, reading
-        )
+        all_sizes = [size for path in files for size in sizes[path]]
+        shape = reading.shape or _choose_shape(all_sizes, numbers, reading)
         shape = (3, *shape) if reading.color and len(shape) == 2 else shape
         for source in numbers:
             _fit(source, shape, reading.real)
         read |= _read_pictures(paths["picture"], shape, reading.real, bar.update)
+    # Return copies, so that a file which is given twice has two independent sources.
     return [Source(**vars(source)) for path in files for source in read[path]]
 
 
 def give_titles(sources: list[Source], taken: Sequence[str] = ()) -> None:
-    """Tell files of one name apart, also from the names already ``taken``: by folders, or else by number."""
-    namesakes = defaultdict(set)
+    """Give each source a title that is unique, also among the names already ``taken``.
+
+    Files of one name are told apart by their folders, or failing that by a number.
+    """
+    paths_by_name = defaultdict(set)
     parts = {source.path: Path(os.path.abspath(source.path)).parts for source in sources}
     for each in parts.values():
-        namesakes[each[-1]].add(each)
+        paths_by_name[each[-1]].add(each)
     used = set(taken)
     for source in sources:
         own = parts[source.path]
-        others = namesakes[own[-1]] - {own}
+        others = paths_by_name[own[-1]] - {own}
+        # Use the fewest trailing parts of the path that no other file shares.
         depth = next(n for n in range(1, len(own) + 1) if all(other[-n:] != own[-n:] for other in others))
         source.title, copy = "/".join(own[-depth:]), 1
         if depth == 1 and len(source.path.parts) > 1 and not used.isdisjoint(source.names):
@@ -105,13 +108,18 @@ def give_titles(sources: list[Source], taken: Sequence[str] = ()) -> None:
         used.update(source.names)
 
 
+def _is_hidden(path: Path) -> bool:
+    return path.name.startswith((".", "__MACOSX")) or path.name.lower() in _SYSTEM_FILES
+
+
 def _suffix(path: Path) -> str:
-    """That of ``a.csv.gz`` is ``.csv``."""
+    """The lower-case suffix. For a gzipped table such as ``a.csv.gz``, it is the inner one."""
     suffix, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
     return inner if suffix == ".gz" and inner in tables.SUFFIXES else suffix
 
 
 def _kind(path: Path) -> str:
+    """Which reader a file needs: "text", "array" or "picture". An unknown suffix is judged by contents."""
     suffix = _suffix(path)
     if suffix in tables.SUFFIXES:
         return "text"
@@ -119,26 +127,30 @@ def _kind(path: Path) -> str:
         return "array"
     if suffix in pictures.SUFFIXES or pictures.is_picture(path):
         return "picture"
-    for suffixes, verdict in _UNREAD.items():
+    for suffixes, explanation in _UNSUPPORTED.items():
         if suffix in suffixes:
-            raise ValueError(f"{path} is {verdict}")
+            raise ValueError(f"{path} is {explanation}")
     if not seems_text(path):
         raise ValueError(f"{path} is not a picture, an array (.npy, .npz, .mat, .json) or a table of text")
     return "text"
 
 
 def _choose_shape(shapes: list[Shape], numbers: list[Source], reading: Reading) -> Shape:
-    """The commonest, less any axis of colours; for pictures, shrunk if it is too large to store."""
+    """The commonest shape, without its channel axis. Pictures are shrunk if they are too large to store.
+
+    ``numbers`` are the sources that come from arrays and tables.
+    """
     counts = Counter(map(plane, shapes))
     commonest = shape = counts.most_common(1)[0][0]
     too_large = math.prod(shape) > MAX_UNITS
-    if len(numbers) < len(shapes) and len(shape) == 2 and (too_large or reading.color):
+    has_pictures = len(numbers) < len(shapes)
+    if has_pictures and len(shape) == 2 and (too_large or reading.color):
         side = reading.longest_side if too_large else max(shape)
-        budget = _BUDGET // (len(shapes) * (3 if reading.color else 1))
+        budget = _MAX_TOTAL_VALUES // (len(shapes) * (3 if reading.color else 1))
         affordable = int(max(shape) * math.sqrt(budget / math.prod(shape))) // 8 * 8
-        shape = _scaled(
-            shape, side if math.prod(_scaled(shape, side)) <= budget else min(side, max(32, affordable))
-        )
+        if math.prod(_scaled(shape, side)) > budget:
+            side = min(side, max(32, affordable))
+        shape = _scaled(shape, side)
     _check_units(shape, "the commonest size")
     if shape != commonest:
         warn(
@@ -166,7 +178,7 @@ def _check_units(shape: Shape, what: str) -> None:
 def _read_pictures(
     paths: list[Path], shape: Shape, real: bool, advance: Callable[[], None]
 ) -> dict[Path, list[Source]]:
-    """Each is fitted as soon as it is decoded, so that only a few are ever held at their own size."""
+    """Read pictures in parallel. Each is resized at once, so that only a few are ever held at full size."""
 
     def read(path: Path) -> Source:
         source = pictures.read_picture(path, color_axis(shape) is not None)
@@ -185,45 +197,57 @@ def _read_pictures(
     return found
 
 
-def _reshapes(have: Shape, shape: Shape) -> bool:
-    colors = color_axis(have) is not None and color_axis(shape) is not None
-    return have == shape or (
-        math.prod(have) == math.prod(shape) and not colors and (len(have) == 1 or len(plane(shape)) != 2)
-    )
+def _only_needs_reshaping(current: Shape, shape: Shape) -> bool:
+    """Whether a plain reshape is right. It would scramble a picture of other proportions or channel order."""
+    if current == shape:
+        return True
+    both_in_color = color_axis(current) is not None and color_axis(shape) is not None
+    if math.prod(current) != math.prod(shape) or both_in_color:
+        return False
+    return len(current) == 1 or len(plane(shape)) != 2
 
 
 def _can_fit(source: Source, shape: Shape) -> bool:
-    """Pictures are resized, in whatever file they come; a few numbers, or a drawing, would be ruined."""
-    have = source.values.shape[1:]
-    resizable = source.kind in ("picture", "array") or (source.kind == "table" and math.prod(have) >= 256)
-    planes = len(plane(have)) == len(plane(shape)) == 2
-    return _reshapes(have, shape) or (planes and (resizable or plane(have) == plane(shape)))
+    """Whether ``_fit`` can bring a source to ``shape``.
+
+    Pictures can be resized, even if they come in an array or a table. A small table or a text drawing cannot,
+    since resizing would ruin it.
+    """
+    current = source.values.shape[1:]
+    resizable = source.kind in ("picture", "array") or (source.kind == "table" and math.prod(current) >= 256)
+    both_have_rows = len(plane(current)) == len(plane(shape)) == 2
+    return _only_needs_reshaping(current, shape) or (
+        both_have_rows and (resizable or plane(current) == plane(shape))
+    )
 
 
 def _fit(source: Source, shape: Shape, real: bool) -> None:
-    values, have = source.values, source.values.shape[1:]
+    """Reshape or resize ``source.values`` to patterns of ``shape``."""
+    values, current = source.values, source.values.shape[1:]
     if not _can_fit(source, shape):
-        theirs, ours = (
-            counted(each[0], "value") if len(each) == 1 else describe(each) for each in (have, shape)
-        )
-        message = f"{source.path} has patterns of {theirs}, but patterns of {ours} are needed"
-        if len(have) == 1 < len(shape):
+        given, needed = _describe_size(current), _describe_size(shape)
+        message = f"{source.path} has patterns of {given}, but patterns of {needed} are needed"
+        if len(current) == 1 and len(shape) > 1:
             message += f", which is {math.prod(shape):,}"
-        if source.kind == "table" and len(have) == 1 and have[0] > math.prod(shape):
+        if source.kind == "table" and len(current) == 1 and current[0] > math.prod(shape):
             message += "; --label COLUMN leaves a column out"
         raise ValueError(message)
-    if not _reshapes(have, shape):
-        values = (
-            np.moveaxis(values, -1, 1)
-            if color_axis(have) == 2
-            else values.reshape(len(values), -1, *plane(have))
-        )
-        if plane(have) != plane(shape):
+    if not _only_needs_reshaping(current, shape):
+        # Work in the layout (count, channels, height, width).
+        if color_axis(current) == 2:
+            values = np.moveaxis(values, -1, 1)
+        else:
+            values = values.reshape(len(values), -1, *plane(current))
+        if plane(current) != plane(shape):
             values = _resized(source, values, plane(shape), real)
         if color_axis(shape) is not None:
             values = np.broadcast_to(values, (len(values), 3, *plane(shape)))
             values = np.moveaxis(values, 1, -1) if color_axis(shape) == 2 else values
     source.values = values.reshape(len(values), *shape)
+
+
+def _describe_size(shape: Shape) -> str:
+    return counted(shape[0], "value") if len(shape) == 1 else describe(shape)
 
 
 def _resized(source: Source, values: np.ndarray, size: Shape, real: bool) -> np.ndarray:
@@ -232,4 +256,7 @@ def _resized(source: Source, values: np.ndarray, size: Shape, real: bool) -> np.
         source.notes.append(f"resized from {describe(values.shape[-2:])} to {describe(size)}")
         return pictures.resize(values, size)
     levels = pictures.resize(values, size, source.white)
-    return levels if real else np.ceil(levels * 255 - 0.5).astype(np.uint8)  # a half stays below the cut
+    if real:
+        return levels
+    # Round halves down, so that a pixel which is exactly half white stays below the default threshold.
+    return np.ceil(levels * 255 - 0.5).astype(np.uint8)

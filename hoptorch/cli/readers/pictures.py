@@ -1,4 +1,4 @@
-"""Pictures as a viewer would show them: uint8, or floats from 0 (black) to 1 (white)."""
+"""Reading and writing pictures. They are read as a viewer shows them, as uint8 or as floats in [0, 1]."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -42,19 +42,22 @@ def is_picture(path: Path) -> bool:
 def picture_size(path: Path) -> Shape:
     """The height and the width, from the file's header."""
     with _opened(path) as image:
-        tagged = image.format in ("JPEG", "MPO", "WEBP") or (image.format == "PNG" and "exif" in image.info)
-        if image.format == "TIFF":  # Pillow's releases differ on whether its size is before the turn
+        may_have_exif = image.format in ("JPEG", "MPO", "WEBP") or (
+            image.format == "PNG" and "exif" in image.info
+        )
+        if image.format == "TIFF":  # whether `size` allows for rotation depends on Pillow's version
             return ImageOps.exif_transpose(image).size[::-1]
-        turned = tagged and image.getexif().get(ExifTags.Base.Orientation) in _QUARTER_TURNS
+        turned = may_have_exif and image.getexif().get(ExifTags.Base.Orientation) in _QUARTER_TURNS
         return image.size if turned else image.size[::-1]
 
 
 def read_picture(path: Path, color: bool) -> Source:
-    """One pattern: ``(height, width)``, or with ``color`` ``(3, height, width)``."""
+    """Read a picture as one pattern of shape ``(height, width)``, or with ``color`` ``(3, height, width)``."""
     with _opened(path) as image:
-        frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)  # a camera's preview
+        # The extra frame of a camera's MPO file is only a preview, so it is not worth a note.
+        frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
         upright = ImageOps.exif_transpose(image)
-        values, colorful = _levels(upright, "RGB" if color else "L"), _is_colorful(upright)
+        values, colorful = _pixel_values(upright, "RGB" if color else "L"), _is_colorful(upright)
     if color:
         values = np.broadcast_to(np.atleast_3d(values), (*values.shape[:2], 3)).transpose(2, 0, 1)
     notes = [f"the first of its {frames} frames is used"] if frames > 1 else []
@@ -62,25 +65,26 @@ def read_picture(path: Path, color: bool) -> Source:
 
 
 def resize(images: np.ndarray, size: Shape, white: int = 1) -> np.ndarray:
-    """``(..., height, width)`` over ``white``, in float32. A new pixel is the mean of its area."""
+    """Resize ``(..., height, width)`` by averaging over areas. The result is float32, divided by ``white``."""
     return _resampled(images, size, white, Image.Resampling.BOX)
 
 
 def enlarge(images: np.ndarray, size: Shape) -> np.ndarray:
-    """As ``resize``, but smoothly, for the eye."""
+    """Resize with bicubic interpolation, which looks smoother than ``resize``."""
     return _resampled(images, size, 1, Image.Resampling.BICUBIC)
 
 
 def write_picture(path: Path, levels: np.ndarray) -> None:
-    """``(height, width)`` or ``(3, height, width)``, from 0 to 1."""
+    """Write a PNG from values in [0, 1], of shape ``(height, width)`` or ``(3, height, width)``."""
     pixels = np.rint(np.atleast_2d(levels).clip(0, 1) * 255).astype(np.uint8)
-    Image.fromarray(np.dstack(list(pixels)) if pixels.ndim == 3 else pixels).save(
-        path, "PNG", compress_level=1
-    )
+    if pixels.ndim == 3:
+        pixels = np.dstack(list(pixels))  # Pillow wants the channels last
+    Image.fromarray(pixels).save(path, "PNG", compress_level=1)
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Image.Image]:
+    """Open a picture. Any fault in it, found here or in the block, becomes a ValueError that names the file."""
     with path.open("rb") as file:
         try:
             image = Image.open(file, formats=_FORMATS)
@@ -93,35 +97,39 @@ def _opened(path: Path) -> Iterator[Image.Image]:
             ) from None
         except UnidentifiedImageError:
             raise ValueError(f"{path} is not a picture in any of {', '.join(_FORMATS)}") from None
-        except Exception as error:  # Pillow's decoders raise many kinds
+        except Exception as error:  # Pillow's decoders raise many kinds of error
             if ran_out(error):
                 raise
             raise ValueError(f"{path} cannot be read as a picture: {error}") from None
 
 
-def _levels(image: Image.Image, mode: str) -> np.ndarray:
+def _pixel_values(image: Image.Image, mode: str) -> np.ndarray:
+    """The pixels in ``mode``, "L" or "RGB", with any transparency blended onto plain paper."""
     if image.mode.startswith(("I", "F")):  # converting these to "L" would clip them, not scale them
         values = np.asarray(image).astype(np.float32)
         low, high = high_depth_range(float(values.min()), float(values.max()), is_float=image.mode == "F")
         return (values - low) / (high - low)
     if not image.has_transparency_data:
         return np.asarray(image.convert(mode))
-    layered = image.convert("RGBA")
-    grey, alpha = (np.asarray(band) for band in layered.convert("LA").split())
-    shown = grey if mode == "L" else np.asarray(layered)[..., :3]
+    rgba = image.convert("RGBA")
+    grey, alpha = (np.asarray(band) for band in rgba.convert("LA").split())
+    shown = grey if mode == "L" else np.asarray(rgba)[..., :3]
     if alpha.min() == 255:
         return shown
     drawn = grey[alpha > 127]
     paper = 0 if drawn.size and drawn.min() > 127 else 1  # white, unless the whole drawing is light
-    cover = (alpha if mode == "L" else alpha[..., None]) / np.float32(255)
-    return cover * (shown / np.float32(255)) + (1 - cover) * np.float32(paper)
+    opacity = (alpha if mode == "L" else alpha[..., None]) / np.float32(255)
+    return opacity * (shown / np.float32(255)) + (1 - opacity) * np.float32(paper)
 
 
 def _is_colorful(image: Image.Image) -> bool:
+    """Whether more than 5% of a picture is visibly coloured."""
     if image.mode.startswith(("1", "L", "I", "F")) and image.mode != "LAB":
         return False
     sample = np.asarray(image.resize((32, 32), Image.Resampling.NEAREST).convert("RGBA"))
-    return bool(((np.ptp(sample[..., :3], axis=2) > 24) & (sample[..., 3] > 127)).mean() > 0.05)
+    saturated = np.ptp(sample[..., :3], axis=2) > 24
+    opaque = sample[..., 3] > 127
+    return bool((saturated & opaque).mean() > 0.05)
 
 
 def _resampled(images: np.ndarray, size: Shape, white: int, method: Image.Resampling) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What every reader is told, and what it gives back."""
+"""The options that every reader takes, the ``Source`` that it returns, and helpers for wording messages."""
 
 import math
 from dataclasses import dataclass, field
@@ -17,11 +17,11 @@ class Reading:
     """What the flags, or an existing memory, say about the files. None leaves it to the reader.
 
     Attributes:
-        shape: of one pattern.
-        color: keep the colour of pictures.
-        real: the memory holds real values, so that any number may be a measurement.
+        shape: the shape of one pattern.
+        color: whether to keep the colour of pictures.
+        real: whether the memory holds real values, so that any number may be a measurement.
         header, labels, decimal, encoding: as ``--header``, ``--label``, ``--decimal`` and ``--encoding``.
-        longest_side: what a picture that is too large to store is shrunk to.
+        longest_side: the length that the longer side is shrunk to, if a picture is too large to store.
     """
 
     shape: Shape | None = None
@@ -39,16 +39,16 @@ class Source:
     """The patterns of one file, or of one array in it.
 
     Attributes:
-        values: ``(count, *shape)``, as the file has them. A picture's run from 0 to ``white``.
+        values: ``(count, *shape)``, as the file has them. A picture's values run from 0 to ``white``.
         places: what follows the file's name in each pattern's name, such as ``":12 (cat)"``.
         notes: what was decided about the file, for the user to check.
         columns: the names of a table's units, if it has a header.
         order: which of the file's columns each unit is, if they have been moved.
-        symbols: the paper and the ink of a drawing.
+        symbols: the two characters of a text drawing, for paper and for ink.
         size: a picture's own height and width.
-        colorful: whether a picture had colour, kept or not.
-        unresized: an array's values, if ``values`` had to be resized.
-        title: the file's name, with as many of its folders as tell it from others.
+        colorful: whether a picture had colour, even if it was read as grey.
+        unresized: an array's original values, if ``values`` had to be resized.
+        title: the file's name, with as many of its folders as are needed to make it unique.
     """
 
     path: Path
@@ -66,34 +66,43 @@ class Source:
 
     @property
     def names(self) -> list[str]:
+        """The name of each pattern."""
         return [(self.title or self.path.name) + place for place in self.places]
 
     @property
     def original(self) -> np.ndarray:
+        """The values before any resizing, which would blur their range and their levels."""
         return self.values if self.unresized is None else self.unresized
 
     @property
     def white(self) -> int:
+        """The value of white in a picture."""
         return 255 if self.values.dtype == np.uint8 else 1
 
 
 def describe(shape: Shape) -> str:
-    """Width first, as people give the size of a picture."""
+    """Format a shape for a message, as in "64x48". The width comes first, as is usual for pictures."""
     if color_axis(shape) is not None:
         return f"{describe(plane(shape))} in colour"
     return f"{shape[1]}x{shape[0]}" if len(shape) == 2 else "x".join(map(str, shape))
 
 
 def folded(rows: np.ndarray, real: bool) -> np.ndarray:
-    """Rows of a square length as square pictures, unless they are a few measurements."""
+    """Reshape rows whose length is a square number into square pictures.
+
+    Rows of four or nine real values are more likely measurements, so they stay flat.
+    """
     side = math.isqrt(rows.shape[1])
     measurements = real and side < 4 and not np.isin(rows, (-1, 0, 1)).all()
-    return rows.reshape(-1, side, side) if side**2 == rows.shape[1] > 1 and not measurements else rows
+    is_square = side > 1 and side**2 == rows.shape[1]
+    return rows.reshape(-1, side, side) if is_square and not measurements else rows
 
 
 def counted(count: int, noun: str) -> str:
+    """Format a count with its noun, as in "1 pattern" or "2,000 patterns"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(items: list, most: int = 5) -> str:
+    """Join the first few items with commas."""
     return ", ".join(map(str, items[:most])) + (", ..." if len(items) > most else "")
