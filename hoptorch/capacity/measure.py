@@ -1,4 +1,4 @@
-"""Storing digits, spoiling them, and counting what comes back."""
+"""Storing digits, corrupting them, and counting how many are recalled."""
 
 import statistics
 import warnings
@@ -14,11 +14,11 @@ from .._utils.reporting import ConvergenceWarning
 from ..patterns import KINDS, flip, identify, occlude, overlap
 from .settings import Config, build_model
 
-_SHOWN = 10
+_NUM_EXAMPLES = 10
 
 
 class Cell(NamedTuple):
-    """One memory to fill: a model, a number of digits, and one draw of them."""
+    """One point of the experiment's grid: a model's index, a number of digits, and a random draw's index."""
 
     model: int
     stored: int
@@ -26,15 +26,21 @@ class Cell(NamedTuple):
 
 
 @dataclass
-class Measured:
-    """A cell's figures under each noise, and a few (stored, probe, recalled) digits under the first."""
+class CellResult:
+    """What was measured for one cell.
+
+    Attributes:
+        metrics: the scores under each kind of noise.
+        examples: a few stored, probe and recalled digits, stacked in that order, under the first noise.
+    """
 
     cell: Cell
-    figures: list[dict[str, float]]
+    metrics: list[dict[str, float]]
     examples: Tensor
 
 
 def grid(config: Config, available: int) -> list[Cell]:
+    """Every cell to measure. ``available`` is the number of images in the data set."""
     cells = [
         Cell(index, count, draw)
         for index, model in enumerate(config.models)
@@ -47,8 +53,12 @@ def grid(config: Config, available: int) -> list[Cell]:
     return cells
 
 
-def measure(config: Config, cell: Cell, digits: Tensor, device: torch.device) -> Measured:
-    """Every model meets the same digits and probes, whatever the device and the rest of the grid."""
+def measure(config: Config, cell: Cell, digits: Tensor, device: torch.device) -> CellResult:
+    """Fill one memory, and test its recall under each kind of noise.
+
+    The random seeds depend only on the draw and the count. So every model gets the same digits and probes,
+    whatever the device and the rest of the grid.
+    """
     chosen = torch.randperm(len(digits), generator=_generator(config.seed, cell.draw))[: cell.stored]
     patterns = digits[chosen].to(device)
     memory = build_model(config.models[cell.model], patterns.shape[1:], device)
@@ -57,7 +67,7 @@ def measure(config: Config, cell: Cell, digits: Tensor, device: torch.device) ->
         memory.store(patterns)
     stable = memory.recall(patterns, max_steps=0).converged
     targets = patterns[torch.arange(config.probes, device=device) % cell.stored]
-    figures, examples = [], []
+    metrics, examples = [], []
     for noise, level in config.noises:
         generator = _generator(config.seed, cell.draw, cell.stored)
         if noise == "flip":
@@ -66,7 +76,7 @@ def measure(config: Config, cell: Cell, digits: Tensor, device: torch.device) ->
             probes, known = occlude(targets, noise, level, generator=generator)
         recalled = memory.recall(probes, known=known, generator=generator).state > 0
         overlaps, kinds = overlap(recalled, targets), identify(recalled, patterns).kind
-        figures.append(
+        metrics.append(
             {
                 "exact": _mean(overlaps == 1),
                 "overlap": _mean(overlaps),
@@ -74,22 +84,26 @@ def measure(config: Config, cell: Cell, digits: Tensor, device: torch.device) ->
                 **{f"ends_{kind}": float((kinds == kind).mean()) for kind in KINDS},
             }
         )
-        examples.append(torch.stack([targets[:_SHOWN], probes[:_SHOWN], recalled[:_SHOWN] * 2.0 - 1]).cpu())
-    return Measured(cell, figures, examples[0])
+        examples.append(
+            torch.stack(
+                [targets[:_NUM_EXAMPLES], probes[:_NUM_EXAMPLES], recalled[:_NUM_EXAMPLES] * 2.0 - 1]
+            ).cpu()
+        )
+    return CellResult(cell, metrics, examples[0])
 
 
-def summarise(config: Config, results: list[Measured]) -> list[dict[str, Any]]:
+def summarise(config: Config, results: list[CellResult]) -> list[dict[str, Any]]:
     """A row for each model, noise and count: the mean and the standard deviation over the draws."""
     draws = defaultdict(list)
     for result in sorted(results, key=lambda result: result.cell):
-        for noise, figures in enumerate(result.figures):
-            draws[result.cell.model, noise, result.cell.stored].append(figures)
+        for noise, metrics in enumerate(result.metrics):
+            draws[result.cell.model, noise, result.cell.stored].append(metrics)
     rows = []
     for (model, noise, stored), group in sorted(draws.items()):
         kind, level = config.noises[noise]
         row = {"model": str(config.models[model]["name"]), "noise": kind, "level": level, "stored": stored}
         for name in group[0]:
-            values = [figures[name] for figures in group]
+            values = [metrics[name] for metrics in group]
             row[name] = statistics.fmean(values)
             if not name.startswith("ends_"):
                 row[f"{name}_std"] = statistics.stdev(values) if len(values) > 1 else 0.0
@@ -102,4 +116,5 @@ def _mean(values: Tensor) -> float:
 
 
 def _generator(*key: int) -> torch.Generator:
+    """A generator whose seed is a hash of ``key``."""
     return torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))

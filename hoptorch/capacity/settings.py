@@ -10,7 +10,7 @@ from ..memories.base import Memory
 from ..memories.registry import build
 from ..patterns import REGIONS
 
-_MODELS: list[dict[str, Any]] = [
+_DEFAULT_MODELS: list[dict[str, Any]] = [
     {"name": "Hebb", "rule": "hebbian", "max_count": 20},
     {"name": "Storkey", "rule": "storkey", "max_count": 20},
     {"name": "projection", "rule": "projection", "max_count": 300},
@@ -19,7 +19,8 @@ _MODELS: list[dict[str, Any]] = [
     {"name": "dense, degree 30", "memory": "dense", "degree": 30, "update": "sync"},
     {"name": "Bayesian", "memory": "bayesian"},
 ]
-_OWN_KEYS = ("name", "memory", "counts", "min_count", "max_count")
+_COUNT_KEYS = ("counts", "min_count", "max_count")
+_EXPERIMENT_KEYS = ("name", "memory", *_COUNT_KEYS)  # a model's other keys go to its constructor
 
 
 @dataclass
@@ -35,7 +36,7 @@ class Data:
         choice("split", self.split, ("test", "train"))
 
     def load(self, split: str | None = None) -> datasets.Digits:
-        """The images. Only the cache is downloaded to: a folder that the user names is read as it is."""
+        """Load the images. They are downloaded to the cache if need be, but never into a ``data_dir``."""
         if self.data == "sample":
             return datasets.sample_digits()
         loader = getattr(datasets, self.data)
@@ -43,8 +44,11 @@ class Data:
 
     def use_folder(self, folder: str | None) -> None:
         """Follow a ``--data-dir`` flag, which implies MNIST unless the settings name another data set."""
-        if folder is not None:
-            self.data, self.data_dir = "mnist" if self.data == "sample" else self.data, folder
+        if folder is None:
+            return
+        self.data_dir = folder
+        if self.data == "sample":
+            self.data = "mnist"
 
 
 @dataclass
@@ -58,7 +62,7 @@ class Config(Data):
     seeds: int = 3
     seed: int = 0
     device: str | None = None
-    models: list[dict[str, Any]] = field(default_factory=lambda: [dict(model) for model in _MODELS])
+    models: list[dict[str, Any]] = field(default_factory=lambda: [dict(model) for model in _DEFAULT_MODELS])
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -70,8 +74,8 @@ class Config(Data):
         for noise, level in self.noises:
             number(noise, level, 0, 1, closed=True)
         for model in self.models:
-            model.setdefault("name", ", ".join(str(model[key]) for key in model if key not in _OWN_KEYS[2:]))
-            build_model(model, (28, 28))
+            model.setdefault("name", ", ".join(str(model[key]) for key in model if key not in _COUNT_KEYS))
+            build_model(model, (28, 28))  # to report bad options before any work is done
         names = [str(model["name"]) for model in self.models]
         if len(set(names)) < len(names):
             raise ValueError(f"each model needs a name of its own, got {names}")
@@ -80,7 +84,7 @@ class Config(Data):
 
     @property
     def noises(self) -> list[tuple[str, float]]:
-        """Each way to spoil a probe: ``"flip"`` or a region to hide, and the share of pixels."""
+        """Each way to corrupt a probe: ``"flip"`` or a region to hide, and the share of pixels."""
         flips = self.flip if isinstance(self.flip, list) else [self.flip]
         return [*(("flip", level) for level in dict.fromkeys(flips)), *self.hide.items()]
 
@@ -96,5 +100,5 @@ class Config(Data):
 
 def build_model(model: dict[str, Any], shape: Shape, device: Device = None) -> Memory:
     """The memory that one ``[[models]]`` table describes."""
-    options = {key: value for key, value in model.items() if key not in _OWN_KEYS}
+    options = {key: value for key, value in model.items() if key not in _EXPERIMENT_KEYS}
     return build(model.get("memory", "hopfield"), shape, options, device)

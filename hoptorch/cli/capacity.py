@@ -9,7 +9,7 @@ import torch
 from tqdm import tqdm
 
 from .._utils.validation import usable_device
-from ..capacity.measure import Measured, grid, measure, summarise
+from ..capacity.measure import CellResult, grid, measure, summarise
 from ..capacity.settings import Config
 from ..datasets import Digits
 from ..distributed import gather, process_group
@@ -46,7 +46,7 @@ def run_experiment(config: Config, out: Path) -> None:
 
 def _measure(
     config: Config, out: Path, data: Digits, device: torch.device, rank: int = 0, ranks: int = 1
-) -> list[Measured]:
+) -> list[CellResult]:
     """Measure this rank's share of the grid."""
     digits = binarize(data.images)
     cells = grid(config, len(digits))[rank::ranks]
@@ -56,7 +56,7 @@ def _measure(
         return [measure(config, cell, digits, device) for cell in bar]
 
 
-def _report(config: Config, out: Path, data: Digits, device: torch.device, results: list[Measured]) -> None:
+def _report(config: Config, out: Path, data: Digits, device: torch.device, results: list[CellResult]) -> None:
     rows = summarise(config, results)
     write_results(out, config, data.source, device, rows, results)
     print(f"Data: {data.source}. Device: {device}.\n\n{format_table(rows)}\n")

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from .. import __version__, plot
 from .._utils.reporting import versions_of
-from ..capacity.measure import Measured
+from ..capacity.measure import CellResult
 from ..capacity.settings import Config
 from .text import write_csv
 
@@ -57,7 +57,7 @@ def format_table(rows: Rows) -> str:
 
 
 def write_results(
-    out: Path, config: Config, source: str, device: torch.device, rows: Rows, results: list[Measured]
+    out: Path, config: Config, source: str, device: torch.device, rows: Rows, results: list[CellResult]
 ) -> None:
     write_csv(out / "results.csv", rows)
     _draw_curves(rows).savefig(out / "capacity.png", dpi=120)
@@ -84,7 +84,7 @@ def _draw_curves(rows: Rows) -> Figure:
     return figure
 
 
-def _draw_digits(config: Config, rows: Rows, results: list[Measured]) -> Figure:
+def _draw_digits(config: Config, rows: Rows, results: list[CellResult]) -> Figure:
     """Draw example recalls for each model, at the last count that it holds and at the next."""
     first_noise = next(iter(_group_by_noise(rows).values()))
     examples = {

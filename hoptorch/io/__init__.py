@@ -1,1 +1,1 @@
-"""Reading and writing files. Private, but for ``save`` and ``load``, which ``hoptorch`` exports."""
+"""Saved memories and atomic writes. Only ``save`` and ``load`` are public, as ``hoptorch`` exports them."""

@@ -1,4 +1,4 @@
-"""Writing so that a failure or a kill leaves the old files whole, and two writers take turns.
+"""Atomic writes: a failure or a kill leaves the old files whole, and two writers take turns.
 
 A file is written in a hidden folder beside it, ``.hoptorch-KEY.partial``, while its writer holds
 ``.hoptorch-KEY.lock``. So a partial folder whose lock is free was left by a writer that was killed.
@@ -18,18 +18,21 @@ from filelock import FileLock, Timeout
 
 
 @contextmanager
-def locked(path: Path, waiting: Callable[[], None] = lambda: None) -> Iterator[None]:
-    """Be the only writer of ``path``; a thread may nest this. Calls ``waiting`` if another is at work."""
-    target = _real(path)
+def locked(path: Path, on_wait: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Hold the lock for writing ``path``. A thread may take it again while it holds it.
+
+    If another writer has the lock, this calls ``on_wait`` and then waits.
+    """
+    target = _resolve_links(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "there is no such folder; make it first", str(path.parent))
     require_writable(path)
-    lock = _lock(_partial(target))
-    with _blaming(path):
+    lock = _lock_for(_partial_folder(target))
+    with _errors_naming(path):
         try:
             lock.acquire(blocking=False)
         except Timeout:
-            waiting()
+            on_wait()
             lock.acquire()
     try:
         yield
@@ -39,11 +42,12 @@ def locked(path: Path, waiting: Callable[[], None] = lambda: None) -> Iterator[N
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A new file, which takes the place of ``path`` once the block has ended and the data are on disk."""
-    target = _real(path)
-    with locked(path), _blaming(path), _workspace(target) as folder:
+    """Yield a temporary file, which replaces ``path`` once the block has ended and the data are on disk."""
+    target = _resolve_links(path)
+    with locked(path), _errors_naming(path), _workspace(target) as folder:
         partial = folder / target.name
         partial.touch()
+        # Keep the old file's permissions, or else the default ones, whatever the block's writer sets.
         mode = (target if target.exists() else partial).stat().st_mode
         yield partial
         with partial.open("rb+") as file:
@@ -54,24 +58,29 @@ def replacing(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def filling(folder: Path, names: list[str]) -> Iterator[Path]:
-    """Somewhere to write files of these ``names``, which all move to ``folder`` once the block has ended."""
+    """Yield a temporary folder. Once the block has ended, the files of these ``names`` move to ``folder``."""
     for name in names:
         require_writable(folder / name)
     anchor = folder / ".hoptorch-results"
-    with making(folder), _blaming(folder), locked(anchor), _workspace(_real(anchor)) as workspace:
+    with (
+        making(folder),
+        _errors_naming(folder),
+        locked(anchor),
+        _workspace(_resolve_links(anchor)) as workspace,
+    ):
         yield workspace
         for name in names:
-            shutil.move(workspace / name, _real(folder / name))
+            shutil.move(workspace / name, _resolve_links(folder / name))
 
 
 @contextmanager
 def making(folder: Path) -> Iterator[None]:
-    """Make ``folder`` and those above it, and take away again the ones that a failure leaves empty."""
+    """Create ``folder`` and its parents. If the block fails, remove those that are new and still empty."""
     missing = list(itertools.takewhile(lambda each: not each.exists(), (folder, *folder.parents)))
     try:
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(errno.ENOTDIR, "this is a file, where a folder is needed", str(folder))
-        with _blaming(folder):
+        with _errors_naming(folder):
             folder.mkdir(parents=True, exist_ok=True)
         yield
     except BaseException:
@@ -82,20 +91,24 @@ def making(folder: Path) -> Iterator[None]:
 
 
 def require_writable(path: Path) -> None:
-    """Renaming would replace even a read-only file, and root may write to any; both are refused here."""
+    """Refuse a path that is a folder, a special file or a read-only file.
+
+    The check is explicit because a rename would replace even a read-only file, and root may write to any.
+    """
     if path.is_dir():
         raise IsADirectoryError(errno.EISDIR, "this is a folder; give the name of a file", str(path))
     if not path.exists():
         return
     if not path.is_file():
         raise OSError(errno.EINVAL, "this is not an ordinary file; give another name", str(path))
-    if not path.stat().st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH) or not os.access(path, os.W_OK):
+    has_write_bit = path.stat().st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH)
+    if not has_write_bit or not os.access(path, os.W_OK):
         raise PermissionError(errno.EACCES, "this file is read-only, and is left as it is", str(path))
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
-    """Name the user's own path in an error, and not a hidden one."""
+def _errors_naming(path: Path) -> Iterator[None]:
+    """Make an OSError in the block name the user's ``path``, and not a temporary one."""
     try:
         yield
     except OSError as error:
@@ -104,8 +117,8 @@ def _blaming(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _workspace(target: Path) -> Iterator[Path]:
-    """The partial folder of a locked ``target``."""
-    folder = _partial(target)
+    """Create the partial folder for ``target``, and remove it afterwards. The caller must hold the lock."""
+    folder = _partial_folder(target)
     _remove(folder)
     _clear_abandoned(target.parent)
     try:
@@ -116,30 +129,36 @@ def _workspace(target: Path) -> Iterator[Path]:
 
 
 def _clear_abandoned(folder: Path) -> None:
+    """Remove the partial folders that killed writers left in ``folder``."""
     for partial in folder.glob(".hoptorch-*.partial"):
-        with suppress(OSError):  # its writer is at work, or it is another user's
-            lock = _lock(partial)
+        with suppress(OSError):  # its writer still holds the lock, or it belongs to another user
+            lock = _lock_for(partial)
             if not lock.is_locked:
                 lock.acquire(blocking=False)
                 _remove(partial)
                 _release(lock)
 
 
-def _real(path: Path) -> Path:
-    return Path(os.path.realpath(path))  # through a link, and not over it
+def _resolve_links(path: Path) -> Path:
+    """Follow symbolic links, so that a write replaces the file and not the link to it."""
+    return Path(os.path.realpath(path))
 
 
-def _partial(target: Path) -> Path:
+def _partial_folder(target: Path) -> Path:
     key = hashlib.sha256(os.fsencode(target.name.casefold())).hexdigest()[:16]
     return target.with_name(f".hoptorch-{key}.partial")
 
 
-def _lock(partial: Path) -> FileLock:
+def _lock_for(partial: Path) -> FileLock:
     return FileLock(partial.with_suffix(".lock"), is_singleton=True)
 
 
 def _release(lock: FileLock) -> None:
-    """Unlink the file while it is still held: filelock notices that in whoever waits, and starts again."""
+    """Release the lock, and delete its file if this was the outermost hold.
+
+    The file is deleted while it is still locked. A waiting filelock notices that, and retries with a new
+    file.
+    """
     if lock.lock_counter == 1:
         with suppress(OSError):
             os.unlink(lock.lock_file)

@@ -1,4 +1,4 @@
-"""What a saved file says of itself. This needs no torch, so that ``hoptorch info`` answers at once."""
+"""Reading a saved file's metadata. This imports no torch, so that ``hoptorch info`` answers at once."""
 
 import json
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import safetensors
 
 from .._utils.ram import ran_out
 
-VERSION = 2  # the newest that can be read
+VERSION = 2  # the newest format version that can be read
 MEMORY_CLASSES = ("HopfieldNetwork", "DenseMemory", "BayesianMemory", "ModernHopfield", "GradedNetwork")
 MACHINE_CLASSES = ("BoltzmannMachine", "RestrictedBoltzmannMachine")
 
@@ -31,8 +31,8 @@ class Header(NamedTuple):
 
 @contextmanager
 def opened(path: Path, framework: str) -> Iterator[Any]:
-    """The safetensors file. A fault found in it, here or in the block, is a ValueError that names it."""
-    path.open("rb").close()  # for the operating system's own word on a missing or unreadable file
+    """Open a safetensors file. A fault in it, found here or in the block, becomes a ValueError that names it."""
+    path.open("rb").close()  # let the operating system report a missing or unreadable file
     try:
         with safetensors.safe_open(path, framework) as file:
             yield file
@@ -45,7 +45,7 @@ def opened(path: Path, framework: str) -> Iterator[Any]:
 
 
 def read_header(file: Any) -> Header:
-    """That of an ``opened`` file."""
+    """Read and check the header of a file that is already open."""
     metadata = file.metadata() or {}
     if metadata.get("format") != "hoptorch":
         raise ValueError("it is a safetensors file, but hoptorch.save did not write it")
@@ -59,8 +59,8 @@ def read_header(file: Any) -> Header:
     if metadata["class"] not in (*MEMORY_CLASSES, *MACHINE_CLASSES):
         raise ValueError(f"unknown class {metadata['class']!r}")
     settings, names, notes = (json.loads(metadata.get(key, "{}")) for key in ("settings", "names", "notes"))
-    named = isinstance(names, list) and all(isinstance(name, str) for name in names)
-    if not (named and isinstance(settings, dict) and isinstance(notes, dict)):
+    names_are_strings = isinstance(names, list) and all(isinstance(name, str) for name in names)
+    if not (names_are_strings and isinstance(settings, dict) and isinstance(notes, dict)):
         raise ValueError("its settings, names or notes are malformed")
     shapes = {name: tuple(file.get_slice(name).get_shape()) for name in file.keys()}  # noqa: SIM118
     header = Header(metadata["class"], settings, names, notes, shapes)
@@ -76,5 +76,5 @@ def read_header(file: Any) -> Header:
 
 
 def all_names(names: list[str], count: int) -> list[str]:
-    """The file behind each pattern, or its number if it was stored from Python."""
+    """A name for each of ``count`` patterns. Those stored from Python have none, and get one such as "#3"."""
     return [*names, *(f"#{i}" for i in range(len(names), count))]

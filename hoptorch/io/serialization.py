@@ -41,12 +41,13 @@ def save(memory: Memory | Machine, path: str | os.PathLike) -> None:
             "for any other module, save its state_dict()"
         )
     settings = settings_of(memory)
-    rebuild(type(memory), settings, "meta")  # a setting changed to nonsense must not reach the disk
-    tensors = _tensors(memory)
+    rebuild(type(memory), settings, "meta")  # raises if a setting has been changed to an invalid value
+    tensors = flat_form(memory) if isinstance(memory, Memory) else memory.state_dict()
     annealed = "curvature" in tensors or settings.get("update") == "annealed"
+    needs_version_2 = annealed or bool(later_settings(type(memory)).keys() & settings)
     metadata = {
         "format": "hoptorch",
-        "version": "2" if annealed or later_settings(type(memory)).keys() & settings else "1",
+        "version": "2" if needs_version_2 else "1",
         "class": type(memory).__name__,
         "settings": json.dumps(settings),
         "names": json.dumps(memory.source_names if isinstance(memory, Memory) else []),
@@ -80,11 +81,8 @@ def settings_of(model: Memory | Machine) -> dict[str, Any]:
     return settings
 
 
-def _tensors(model: Memory | Machine) -> dict[str, Tensor]:
-    return flat_form(model) if isinstance(model, Memory) else model.state_dict()
-
-
 def _write(tensors: dict[str, Tensor], path: Path, metadata: dict[str, str]) -> None:
+    """Write the file. safetensors reports a system error only as text, so turn that back into an OSError."""
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     try:
         safetensors.torch.save_file(tensors, path, metadata)
@@ -98,6 +96,7 @@ def _read(file: Any, rule: Rule | None) -> Any:
     header = read_header(file)
     cls = _CLASSES[header.kind]
     _check_shapes(rebuild(cls, header.settings, "meta", rule), header.shapes)
+    # Building a model may draw random weights, which must not advance the global generator.
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
         model = rebuild(cls, header.settings, "cpu", rule)
         tensors = {name: file.get_tensor(name) for name in header.shapes}
@@ -109,7 +108,10 @@ def _read(file: Any, rule: Rule | None) -> Any:
 
 
 def _check_shapes(model: Memory | Machine, shapes: dict[str, tuple[int, ...]]) -> None:
-    """Hold the file's tensors against its settings. ``model`` is on the meta device, so takes no memory."""
+    """Check the shapes of a file's tensors against its settings, before anything is allocated.
+
+    ``model`` was built from those settings on the meta device.
+    """
     allowed: dict[str, list[Any]]
     if isinstance(model, Memory):
         count, size = shapes.get("patterns", ())[:1], model.num_units
@@ -118,7 +120,8 @@ def _check_shapes(model: Memory | Machine, shapes: dict[str, tuple[int, ...]]) -
             allowed["values"] = [(0,), count + shapes.get("values", ())[1:]]
         if isinstance(model, WeightedMemory):
             allowed |= {"weight": [(size, size), (0, 0)], "bias": [(size,)], "by_hand": [()]}
-            allowed |= {"curvature": [(size,)]} if "curvature" in shapes else {}
+            if "curvature" in shapes:
+                allowed["curvature"] = [(size,)]
     else:
         allowed = {name: [tuple(tensor.shape)] for name, tensor in model.state_dict().items()}
     if set(shapes) != set(allowed):

@@ -40,11 +40,11 @@ def test_a_run_writes_its_results(run, tmp_path, capsys, device):
     with (tmp_path / "out" / "results.csv").open() as file:
         rows = {(row["model"], row["noise"], row["stored"]): row for row in csv.DictReader(file)}
     assert len(rows) == 6
-    figures = [
+    metrics = [
         float(rows[key]["exact"])
         for key in (("Hebb", "flip", "2"), ("Hebb", "flip", "8"), ("'=ridge", "flip", "8"))
     ]
-    assert figures == [1, 0, 1]
+    assert metrics == [1, 0, 1]
     for row in rows.values():
         assert sum(float(row[key]) for key in row if key.startswith("ends_")) == pytest.approx(1)
     record = json.loads((tmp_path / "out" / "settings.json").read_text())
@@ -87,7 +87,7 @@ def test_the_figures_are_what_a_direct_recall_gives(digits, device):
 def test_the_spread_is_over_the_draws(digits, device):
     config = Config(counts=[9], probes=9, models=[{}])
     results = [measure(config, cell, digits, device) for cell in grid(config, 2000)]
-    spread = statistics.stdev(result.figures[0]["overlap"] for result in results)
+    spread = statistics.stdev(result.metrics[0]["overlap"] for result in results)
     assert summarise(config, results)[0]["overlap_std"] == spread > 0
 
 
