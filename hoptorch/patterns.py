@@ -29,6 +29,8 @@ from .dynamics.exact import matmul
 from .dynamics.overlap.nearest import nearest
 
 REGIONS = ("bottom", "top", "left", "right", "center", "box", "random")
+KINDS = ("stored", "inverse", "mixture", "other")
+_MIXTURE_CANDIDATES = 16
 
 
 def random_patterns(
@@ -70,13 +72,13 @@ def binarize(images: Data, threshold: float | None = None) -> Tensor:
     if threshold is not None:
         threshold = number("threshold", threshold, -math.inf)
     else:
-        threshold = sum(UINT16_RANGE) / 2 if sixteen_bit else _middle(images)
+        threshold = sum(UINT16_RANGE) / 2 if sixteen_bit else _default_threshold(images)
     dtype = images.dtype if images.is_floating_point() else torch.get_default_dtype()
     return (images > threshold).to(dtype).mul_(2).sub_(1)
 
 
 def _is_sixteen_bit(images: Any) -> bool:
-    """Asked before conversion, which widens the type."""
+    """Whether the images are uint16. Ask this before converting them to a tensor, which widens the type."""
     if isinstance(images, list | tuple) and images:
         return is_pil_image(images[0]) and _is_sixteen_bit(images[0])
     if is_pil_image(images):
@@ -84,7 +86,7 @@ def _is_sixteen_bit(images: Any) -> bool:
     return str(getattr(images, "dtype", "")).endswith("uint16")
 
 
-def _middle(images: Tensor) -> float:
+def _default_threshold(images: Tensor) -> float:
     if images.dtype == torch.uint8:
         if images.numel() and images.max() == 1:
             warn("uint8 is cut above 127, so 0/1 data all become -1; pass threshold=0.5", UserWarning)
@@ -114,8 +116,8 @@ def flip(
     flipped = torch.empty_like(flat)
     for part in chunks(len(flat), 1, 1 << 22):
         signs = to_signs("states", flat[part], encoding)
-        hit = uniform(signs.shape, generator, signs.device) < prob
-        flipped[part] = from_signs(torch.where(hit, -signs, signs), encoding, states.dtype)
+        chosen = uniform(signs.shape, generator, signs.device) < prob
+        flipped[part] = from_signs(torch.where(chosen, -signs, signs), encoding, states.dtype)
     return flipped.view(states.shape)
 
 
@@ -145,12 +147,13 @@ def occlude(
     >>> occlude([1, -1, 1, -1], "right")
     (tensor([ 1., -1., nan, nan]), tensor([ True,  True, False, False]))
     """
-    lone, states = is_pil_image(states), as_tensor("states", states)
+    is_one_image = is_pil_image(states)
+    states = as_tensor("states", states)
     region = choice("region", region, REGIONS)
     fraction = number("fraction", fraction, 0, 1, closed=True)
-    if ndim is None and (lone or (channels is not None and states.ndim == 3)):
+    if ndim is None and (is_one_image or (channels is not None and states.ndim == 3)):
         ndim = states.ndim
-    each = pattern_axes(states, ndim)
+    pattern_ndim = _pattern_ndim(states, ndim)
     if region == "random":
         hidden = uniform(states.shape, generator, states.device) < fraction
     elif ndim is None and could_be_one_picture(states.shape):
@@ -159,14 +162,16 @@ def occlude(
             "pass channels='last' for the picture, or ndim=2 for the batch"
         )
     else:
-        plane = spatial_axes(states.shape[-each:], "last" if lone and each == 3 else channels)
-        hidden = _rectangle(states, region, fraction, each, plane, generator)
+        plane = spatial_axes(
+            states.shape[-pattern_ndim:], "last" if is_one_image and pattern_ndim == 3 else channels
+        )
+        hidden = _rectangle_mask(states, region, fraction, pattern_ndim, plane, generator)
     if math.isnan(fill) and not states.is_floating_point():
         states = states.to(torch.get_default_dtype())
     return states.masked_fill(hidden, fill), ~hidden
 
 
-def _rectangle(
+def _rectangle_mask(
     states: Tensor,
     region: str,
     fraction: float,
@@ -174,7 +179,13 @@ def _rectangle(
     plane: list[int],
     generator: torch.Generator | None,
 ) -> Tensor:
-    axes = {"bottom": plane[:1], "top": plane[:1], "left": plane[-1:], "right": plane[-1:]}.get(region, plane)
+    """A mask of the units to hide. ``plane`` holds the axes of the rows and the columns."""
+    if region in ("bottom", "top"):
+        axes = plane[:1]
+    elif region in ("left", "right"):
+        axes = plane[-1:]
+    else:
+        axes = plane
     hidden = torch.ones_like(states, dtype=torch.bool)
     for axis in axes:
         size = states.shape[axis]
@@ -182,23 +193,19 @@ def _rectangle(
         slack = size - length
         start: int | Tensor = {"bottom": slack, "right": slack, "center": slack // 2}.get(region, 0)
         if region == "box":
-            each = (*states.shape[:-ndim], *[1] * ndim)
-            start = (uniform(each, generator, states.device) * (slack + 1)).long()
-        place = torch.arange(size, device=states.device).view(-1, *[1] * (-axis - 1))
-        hidden &= (place >= start) & (place < start + length)
+            one_per_pattern = (*states.shape[:-ndim], *[1] * ndim)
+            start = (uniform(one_per_pattern, generator, states.device) * (slack + 1)).long()
+        position = torch.arange(size, device=states.device).view(-1, *[1] * (-axis - 1))
+        hidden &= (position >= start) & (position < start + length)
     return hidden
 
 
-def pattern_axes(batch: Tensor, ndim: int | None) -> int:
+def _pattern_ndim(batch: Tensor, ndim: int | None) -> int:
     """How many of the last axes of ``batch`` make one pattern: ``ndim``, or else all but the first."""
     ndim = max(1, batch.ndim - 1) if ndim is None else integer("ndim", ndim)
     if ndim > batch.ndim:
         raise ValueError(f"a pattern of {ndim} axes does not fit in data of shape {tuple(batch.shape)}")
     return ndim
-
-
-KINDS = ("stored", "inverse", "mixture", "other")
-_CANDIDATES = 16
 
 
 def overlap(a: Data, b: Data, *, ndim: int | None = None) -> Tensor:
@@ -221,7 +228,7 @@ def overlap(a: Data, b: Data, *, ndim: int | None = None) -> Tensor:
             f"shapes {tuple(a.shape)} and {tuple(b.shape)} do not broadcast; compare two batches of the "
             "same shape, or a batch with one pattern"
         ) from None
-    ndim = pattern_axes(agree, ndim)
+    ndim = _pattern_ndim(agree, ndim)
     return agree.flatten(-ndim).sum(-1, dtype=torch.int32) / math.prod(agree.shape[-ndim:])
 
 
@@ -267,37 +274,49 @@ def identify(states: Data, patterns: Data, *, tolerance: float = 0.0) -> Identit
     index = signs.new_zeros(len(signs), dtype=torch.long)
     best, parts = torch.zeros_like(index), index.new_full((len(signs), 3), -1)
     cache = TensorCache()
-    for part in chunks(len(signs), 2 * _CANDIDATES * size, 1 << 25):
-        near, sums = _strongest(signs[part], stored, 1, cache)
+    for part in chunks(len(signs), 2 * _MIXTURE_CANDIDATES * size, 1 << 25):
+        near, sums = _largest_overlaps(signs[part], stored, 1, cache)
         index[part], best[part] = near[:, 0], sums[:, 0]
         rest = (size - best[part].abs() > 2 * allowed).nonzero()[:, 0]
         if count >= 3 and len(rest):
-            near, sums = _strongest(signs[part][rest], stored, min(_CANDIDATES, count), cache)
-            parts[part.start + rest] = _mixtures(signs[part][rest], stored, near, sums, allowed)
+            near, sums = _largest_overlaps(signs[part][rest], stored, min(_MIXTURE_CANDIDATES, count), cache)
+            parts[part.start + rest] = _find_mixtures(signs[part][rest], stored, near, sums, allowed)
     matched = size - best.abs() <= 2 * allowed
+    # Each code is an index into KINDS.
     codes = torch.where(matched, (best < 0).long(), torch.where(parts[:, 0] >= 0, 2, 3))
     kind = np.array(KINDS)[codes.cpu().numpy()].reshape(leading)
     return Identity(kind, index.view(leading), (best / size).view(leading), parts.view(*leading, 3))
 
 
-def _strongest(states: Tensor, stored: Tensor, k: int, cache: TensorCache) -> tuple[Tensor, Tensor]:
-    """The ``k`` patterns with the largest |ξ·s|, and those sums. A pattern wins a tie with an inverse."""
+def _largest_overlaps(states: Tensor, stored: Tensor, k: int, cache: TensorCache) -> tuple[Tensor, Tensor]:
+    """The indices of the ``k`` patterns with the largest |ξ·s|, and their signed sums ξ·s.
+
+    In a tie, a pattern that matches the state comes before one whose inverse does.
+    """
     size = states.shape[1]
-    (own, near), (inverse, far) = (nearest(signs, stored, k, cache) for signs in (states, -states))
-    sums = torch.cat([size - 2 * near, 2 * far - size], 1)
+    index, distance = nearest(states, stored, k, cache)
+    inverse_index, inverse_distance = nearest(-states, stored, k, cache)
+    sums = torch.cat([size - 2 * distance, 2 * inverse_distance - size], 1)
+    # A pattern with a sum of zero may be found by both searches, so rank its second copy last.
     strengths = torch.cat([sums[:, :k], (-sums[:, k:]).masked_fill(sums[:, k:] == 0, -1)], 1)
     order = strengths.sort(dim=1, descending=True, stable=True).indices[:, :k]
-    return torch.cat([own, inverse], 1).gather(1, order), sums.gather(1, order)
+    return torch.cat([index, inverse_index], 1).gather(1, order), sums.gather(1, order)
 
 
-def _mixtures(states: Tensor, stored: Tensor, near: Tensor, sums: Tensor, allowed: float) -> Tensor:
-    """A state is the majority of three patterns just when no two of them disagree with it at one unit."""
-    facing = torch.where(sums < 0, -1, 1).to(torch.int8)
-    against = (stored[near] * facing[..., None] * states[:, None]).clamp_(max=0).neg_().float()
-    shared = matmul(against, against.mT, torch.float32)
+def _find_mixtures(states: Tensor, stored: Tensor, near: Tensor, sums: Tensor, allowed: float) -> Tensor:
+    """For each state, the three of its ``near`` patterns whose majority vote it is, or −1s if there are none.
+
+    A state is the majority of three patterns exactly when no two of them disagree with it at the same unit.
+    So this picks the triple with the fewest shared disagreements, and accepts it if at most ``allowed`` units
+    are wrong.
+    """
+    orientation = torch.where(sums < 0, -1, 1).to(torch.int8)
+    # 1 where a candidate, inverted if that brings it nearer, disagrees with the state.
+    against = (stored[near] * orientation[..., None] * states[:, None]).clamp_(max=0).neg_().float()
+    shared_errors = matmul(against, against.mT, torch.float32)
     triples = torch.combinations(torch.arange(near.shape[1], device=near.device), 3)
     a, b, c = triples.T
-    chosen = triples[(shared[:, a, b] + shared[:, a, c] + shared[:, b, c]).argmin(1)]
+    chosen = triples[(shared_errors[:, a, b] + shared_errors[:, a, c] + shared_errors[:, b, c]).argmin(1)]
     rows = torch.arange(len(chosen), device=near.device)[:, None]
     wrong = (against[rows, chosen].sum(1) >= 2).sum(1, keepdim=True)
     return torch.where(wrong <= allowed, near.gather(1, chosen).sort().values, -1)

@@ -24,8 +24,8 @@ from .memories.result import Recall, Trace
 
 __all__ = ["animate", "capacity", "comparison", "energy", "patterns", "weights"]
 
-_BLUE = "#a9c8e8"  # gaps and blanks
-_GREYS = colormaps["gray_r"].with_extremes(bad=_BLUE)  # high values are ink
+_BLUE = "#a9c8e8"  # the colour of blank units, and of the gaps between pictures
+_GREYS = colormaps["gray_r"].with_extremes(bad=_BLUE)  # high values are dark, like ink
 
 
 def patterns(
@@ -41,11 +41,11 @@ def patterns(
     Args:
         images: ``(..., height, width)``, or in colour ``(..., 3, height, width)`` with a batch axis, or
             ``(..., height, width, 3)``. A fourth channel is opacity.
-        shape: of one picture, if they are flat or their axes would be misread.
-        channels: ``"first"`` or ``"last"``, likewise.
+        shape: the shape of one picture. Give it if they are flat, or if their axes would be misread.
+        channels: ``"first"`` or ``"last"``. Give it if the channel axis would be misread.
         columns: by default, enough for a grid about twice as wide as it is high.
     """
-    return _show(_mosaic(_images(images, shape, channels), columns), ax)
+    return _show(_mosaic(_normalized_images(images, shape, channels), columns), ax)
 
 
 def comparison(
@@ -59,24 +59,27 @@ def comparison(
 ) -> Axes:
     """Stored patterns (if not None), probes and what was recalled, in labelled rows. See ``patterns``."""
     given = {"stored": stored, "probe": probes, "recalled": recalled}
-    rows = {name: _images(data, shape, channels) for name, data in given.items() if data is not None}
+    rows = {
+        name: _normalized_images(data, shape, channels) for name, data in given.items() if data is not None
+    }
     if len({row.shape for row in rows.values()}) > 1:
-        raise ValueError(f"the rows differ in shape: { ({name: row.shape for name, row in rows.items()}) }")
+        shapes = {name: row.shape for name, row in rows.items()}
+        raise ValueError(f"the rows differ in shape: {shapes}")
     count, height, width = rows["probe"].shape[:3]
     ax = _show(_mosaic(np.concatenate(list(rows.values())), count), ax)
-    gap = _gap(height, width)
+    gap = _gap_width(height, width)
     ax.set_yticks([gap + (height - 1) / 2 + row * (height + gap) for row in range(len(rows))], list(rows))
     return ax
 
 
 def weights(network: Any, *, ax: Axes | None = None) -> Axes:
     """The ``weight`` of a network, or a matrix: red is positive and blue negative."""
-    matrix = _array("weight", getattr(network, "weight", network))
+    matrix = _to_numpy("weight", getattr(network, "weight", network))
     if matrix.ndim != 2:
         raise ValueError(f"weights must be a matrix, got shape {matrix.shape}")
     sizes = np.abs(matrix[matrix != 0])
     limit = float(np.quantile(sizes, 0.995)) if sizes.size else 1.0  # a few outliers would wash it out
-    ax = _axes(ax)
+    ax = _axes_or_new(ax)
     ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit), ax=ax, label="weight")
     ax.set(xlabel="unit", ylabel="unit")
     return ax
@@ -84,8 +87,8 @@ def weights(network: Any, *, ax: Axes | None = None) -> Axes:
 
 def energy(result: Recall | Trace, *, ax: Axes | None = None) -> Axes:
     """The energy at each step of a recall with ``trace=True``, a line for each probe."""
-    energies = _array("energies", _trace(result).energies)
-    ax = _axes(ax)
+    energies = _to_numpy("energies", _trace_of(result).energies)
+    ax = _axes_or_new(ax)
     ax.plot(energies.reshape(len(energies), -1), marker=".", alpha=0.7)
     ax.set(xlabel="step", ylabel="energy")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -105,7 +108,7 @@ def capacity(
             raise ValueError(f"the rows have no {sorted(missing)}; their columns are {list(row)}")
         point = (float(row["stored"]), float(row[measure]), float(row.get(f"{measure}_std", 0)))
         curves.setdefault(row["model"], []).append(point)
-    ax = _axes(ax)
+    ax = _axes_or_new(ax)
     for place, (model, points) in enumerate(curves.items()):
         counts, means, spreads = np.array(sorted(points)).T
         style = {"marker": "osD^v"[place % 5], "linestyle": ("-", "--", ":")[place // 10 % 3]}
@@ -131,42 +134,43 @@ def animate(
     zoom: int = 4,
 ) -> Path:
     """Write a GIF of a recall with ``trace=True``, ``seconds`` to a step, and return its path."""
-    trace = _trace(result)
-    states, own = trace.states, trace.states.shape[trace.energies.ndim :]
-    if shape is None and can_be_drawn(own):
-        shape = own  # or a batch of three grey probes would pass for colour
+    trace = _trace_of(result)
+    states = trace.states
+    pattern_shape = states.shape[trace.energies.ndim :]
+    if shape is None and can_be_drawn(pattern_shape):
+        shape = pattern_shape  # otherwise a batch of three grey probes would be taken for colour
     zoom, milliseconds = integer("zoom", zoom), 1000 * number("seconds", seconds)
     frames = []
-    for images in np.split(_images(states, shape, channels), len(states)):
+    for images in np.split(_normalized_images(states, shape, channels), len(states)):
         sheet = _mosaic(images, columns)
-        colours = _GREYS(sheet, bytes=True)[..., :3] if sheet.ndim == 2 else _painted(sheet)
+        colours = _GREYS(sheet, bytes=True)[..., :3] if sheet.ndim == 2 else _to_rgb_bytes(sheet)
         frames.append(Image.fromarray(colours.repeat(zoom, 0).repeat(zoom, 1)))
     durations = [milliseconds] * (len(frames) - 1) + [3 * milliseconds]
     frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0)
     return Path(path)
 
 
-def _axes(ax: Axes | None) -> Axes:
+def _axes_or_new(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
-    from matplotlib import pyplot
+    from matplotlib import pyplot  # only when needed, so that callers with their own axes avoid it
 
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _trace(result: Recall | Trace) -> Trace:
+def _trace_of(result: Recall | Trace) -> Trace:
     trace = result.trace if isinstance(result, Recall) else result
     if not isinstance(trace, Trace):
         raise ValueError("there is no trace to draw; pass the result of recall(probes, trace=True)")
     return trace
 
 
-def _array(name: str, data: Data) -> np.ndarray:
+def _to_numpy(name: str, data: Data) -> np.ndarray:
     return as_tensor(name, data).detach().to("cpu", torch.float32).numpy()
 
 
-def _images(data: Data, shape: Shape | None, channels: str | None) -> np.ndarray:
-    """``(count, height, width)``, or ``(count, height, width, 3)`` for colour, scaled together to [0, 1]."""
+def _normalized_images(data: Data, shape: Shape | None, channels: str | None) -> np.ndarray:
+    """The pictures as ``(count, height, width)`` or ``(count, height, width, 3)``, scaled together to [0, 1]."""
     images = as_tensor("images", data)
     channels = "last" if is_pil_image(data) and images.ndim == 3 else channels
     sizes = picture_shape(images.shape, channels) if shape is None else as_shape(shape)
@@ -174,7 +178,7 @@ def _images(data: Data, shape: Shape | None, channels: str | None) -> np.ndarray
         raise ValueError(f"cannot draw shape {tuple(images.shape)}; give images, or shape=(height, width)")
     if images.shape[-1] != math.prod(sizes):
         leading_axes("images", images, tuple(sizes))
-    values = _array("images", images).reshape(-1, *sizes)
+    values = _to_numpy("images", images).reshape(-1, *sizes)
     planes = values[..., None]
     if len(sizes) == 3 or channels is not None:
         planes = np.moveaxis(values, channel_axis(sizes, channels), -1)
@@ -186,37 +190,43 @@ def _images(data: Data, shape: Shape | None, channels: str | None) -> np.ndarray
         return (planes[..., 0] - low) / (high - low or 1)
     low, high = display_range(low, high)
     planes = ((planes - low) / (high - low)).clip(0, 1)
-    return planes if planes.shape[-1] == 3 else 1 - planes[..., 3:] * (1 - planes[..., :3])  # over white
+    if planes.shape[-1] == 3:
+        return planes
+    rgb, opacity = planes[..., :3], planes[..., 3:]
+    return 1 - opacity * (1 - rgb)  # blended onto white
 
 
-def _gap(height: int, width: int) -> int:
+def _gap_width(height: int, width: int) -> int:
     return max(1, max(height, width) // 28)
 
 
 def _mosaic(images: np.ndarray, columns: int | None) -> np.ndarray:
+    """Tile the pictures into one array, with NaN in the gaps between them."""
     count, height, width, *colours = images.shape
-    columns = min(count, math.ceil(math.sqrt(2 * count)) if columns is None else integer("columns", columns))
-    gap = _gap(height, width)
-    rows = -(-count // columns)
+    columns = math.ceil(math.sqrt(2 * count)) if columns is None else integer("columns", columns)
+    columns = min(count, columns)
+    gap = _gap_width(height, width)
+    rows = math.ceil(count / columns)
     sheet = np.full((rows * (height + gap) + gap, columns * (width + gap) + gap, *colours), np.nan)
     for place, image in enumerate(images):
-        top, left = gap + place // columns * (height + gap), gap + place % columns * (width + gap)
+        row, column = divmod(place, columns)
+        top, left = gap + row * (height + gap), gap + column * (width + gap)
         sheet[top : top + height, left : left + width] = image
     return sheet
 
 
-def _painted(sheet: np.ndarray) -> np.ndarray:
-    """A colour sheet as bytes, blue wherever a channel is blank."""
+def _to_rgb_bytes(sheet: np.ndarray) -> np.ndarray:
+    """Convert a colour mosaic to uint8. A pixel with any blank channel becomes blue."""
     blank = ~np.isfinite(sheet).all(-1, keepdims=True)
     return (255 * np.where(blank, to_rgb(_BLUE), sheet)).round().astype(np.uint8)
 
 
 def _show(sheet: np.ndarray, ax: Axes | None) -> Axes:
-    ax = _axes(ax)
+    ax = _axes_or_new(ax)
     if sheet.ndim == 2:
         ax.imshow(sheet, cmap=_GREYS, vmin=0, vmax=1)
     else:
-        ax.imshow(_painted(sheet))
+        ax.imshow(_to_rgb_bytes(sheet))
     ax.set(xticks=[], yticks=[], frame_on=False)
     ax.tick_params(length=0)
     return ax

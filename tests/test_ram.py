@@ -39,8 +39,8 @@ def test_a_containers_limit(name, tmp_path, monkeypatch):
     for file, text in {"self": membership, **files}.items():
         (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / file).write_text(f"{text}\n")
-    monkeypatch.setattr(ram, "_MEMBERSHIP", tmp_path / "self")
-    monkeypatch.setattr(ram, "_GROUPS", tmp_path)
+    monkeypatch.setattr(ram, "_CGROUP_MEMBERSHIP", tmp_path / "self")
+    monkeypatch.setattr(ram, "_CGROUP_ROOT", tmp_path)
     ht.DenseMemory(1000, max_patterns=40_000)
     with pytest.raises(MemoryError, match="about 160 MB, and 150 MB is free under the container's limit"):
         ht.DenseMemory(1000, max_patterns=160_000)

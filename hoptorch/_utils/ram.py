@@ -1,4 +1,4 @@
-"""How much main memory this process may still take, and telling when it has run out. Needs no torch."""
+"""Checking that work fits in main memory, and recognising a failed allocation. This imports no torch."""
 
 import contextlib
 import errno
@@ -11,9 +11,10 @@ import psutil
 
 from .reporting import Phrase, in_python, terms_of
 
-_SURELY_FITS = 1 << 25
-_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_EXHAUSTED = re.compile(
+_MIN_CHECKED_BYTES = 1 << 25
+_CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+_OUT_OF_MEMORY = re.compile(
     r"out of memory|can(no|')t allocate memory|not enough memory|bad_alloc|ALLOC_FAILED|MemoryError"
     r"|failed to map segment|cannot map zero-fill|can't start new thread",
     re.IGNORECASE,
@@ -21,17 +22,23 @@ _EXHAUSTED = re.compile(
 
 
 def require_ram(size: float, what: Phrase, alternative: Phrase) -> None:
-    """Refuse work that needs ``size`` bytes and cannot fit. Past a container's limit, the kernel kills."""
-    if size < _SURELY_FITS:
+    """Raise ``MemoryError`` if ``size`` bytes will not fit, saying ``what`` needs them and the
+    ``alternative``.
+
+    Checking first matters in a container, where the kernel kills a process that passes the limit.
+    """
+    if size < _MIN_CHECKED_BYTES:
         return
-    free, where = min([(psutil.virtual_memory().available, "on cpu"), *_under_ulimit(), *_in_container()])
+    free, where = min(
+        [(psutil.virtual_memory().available, "on cpu"), *_free_under_ulimit(), *_free_in_container()]
+    )
     if size > free:
         raise refusal(what, size, free, where, alternative)
 
 
 def refusal(what: Phrase, size: float, free: float, where: str, alternative: Phrase) -> MemoryError:
     """The error for work that will not fit. Its ``phrase`` attribute lets the command line word it anew."""
-    shortage = f" needs about {_amount(size)}, and {_amount(free)} is free {where}; "
+    shortage = f" needs about {_format_bytes(size)}, and {_format_bytes(free)} is free {where}; "
     phrase = (*terms_of(what), shortage, *terms_of(alternative))
     error = MemoryError(in_python(phrase))
     error.phrase = phrase  # type: ignore[attr-defined]
@@ -39,19 +46,22 @@ def refusal(what: Phrase, size: float, free: float, where: str, alternative: Phr
 
 
 def ran_out(error: BaseException) -> bool:
-    """Whether ``error`` is a failed allocation, which torch, CUDA and the loader each report in their way."""
+    """Whether ``error`` means that memory ran out. torch, CUDA and the dynamic loader each say so
+    differently.
+    """
     if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
         return True
     if isinstance(error, OSError) and error.errno is not None:
         return error.errno == errno.ENOMEM
-    return not isinstance(error, ValueError) and _EXHAUSTED.search(str(error)) is not None
+    return not isinstance(error, ValueError) and _OUT_OF_MEMORY.search(str(error)) is not None
 
 
-def _amount(size: float) -> str:
+def _format_bytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size, 0) / 1e6:.0f} MB"
 
 
-def _under_ulimit() -> Iterator[tuple[int, str]]:
+def _free_under_ulimit() -> Iterator[tuple[int, str]]:
+    """Yield the free bytes under each resource limit that is set, with words that name the limit."""
     if sys.platform != "linux":  # Windows has no such limits, and macOS does not enforce them
         return
     import resource
@@ -62,21 +72,19 @@ def _under_ulimit() -> Iterator[tuple[int, str]]:
             yield limit - getattr(psutil.Process().memory_info(), taken), f"under ulimit {flag}"
 
 
-def _in_container() -> Iterator[tuple[int, str]]:
-    """The room in this process's control group, of version 1 or 2, and in each group above it."""
+def _free_in_container() -> Iterator[tuple[int, str]]:
+    """Yield the free bytes in this process's control group and in each one above it, with words to match."""
     try:
-        memberships = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
+        memberships = [line.split(":", 2) for line in _CGROUP_MEMBERSHIP.read_text().splitlines()]
     except OSError:
         return
     for _, controllers, name in memberships:
-        if not controllers:
-            root, files, prefix = _GROUPS, ("memory.max", "memory.current"), ""
-        elif "memory" in controllers.split(","):
-            root, files, prefix = (
-                _GROUPS / "memory",
-                ("memory.limit_in_bytes", "memory.usage_in_bytes"),
-                "total_",
-            )
+        if not controllers:  # version 2
+            root, prefix = _CGROUP_ROOT, ""
+            files = "memory.max", "memory.current"
+        elif "memory" in controllers.split(","):  # version 1
+            root, prefix = _CGROUP_ROOT / "memory", "total_"
+            files = "memory.limit_in_bytes", "memory.usage_in_bytes"
         else:
             continue
         group = Path(name.lstrip("/"))
@@ -87,7 +95,7 @@ def _in_container() -> Iterator[tuple[int, str]]:
 
 
 def _file_cache(group: Path, prefix: str) -> int:
-    """Cached files count as used, but the kernel gives them up when asked for more."""
+    """The bytes of cached files. They count as used, but the kernel frees them when memory is needed."""
     try:
         counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
     except OSError:

@@ -20,7 +20,7 @@ class ConvergenceWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the user's own line, however deep in the package the cause was found."""
+    """Issue a warning that points at the user's own line, however deep in the package it arose."""
     package, frame, level = Path(__file__).parents[1], sys._getframe(), 1
     while frame.f_back is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
@@ -100,7 +100,7 @@ def in_python(phrase: Phrase) -> str:
     return "".join(map(str, terms_of(phrase)))
 
 
-_SILENT = types.SimpleNamespace(update=lambda count=1: None)
+_NO_PROGRESS_BAR = types.SimpleNamespace(update=lambda count=1: None)
 
 
 def progress_bar(label: str, total: int, show: bool, *, delay: float = 0.0, unit: str | None = "step") -> Any:
@@ -109,11 +109,12 @@ def progress_bar(label: str, total: int, show: bool, *, delay: float = 0.0, unit
     With no ``unit`` it shows only the share done, and is wiped at the end.
     """
     if not show:
-        return contextlib.nullcontext(_SILENT)
+        return contextlib.nullcontext(_NO_PROGRESS_BAR)
     from tqdm import tqdm
 
     if unit is None:
         layout = "{l_bar}{bar}| {elapsed}<{remaining}"
+        # The total is padded because fractional updates can add up to slightly more than it.
         return tqdm(desc=label, total=total * (1 + 1e-9), delay=delay, bar_format=layout, leave=False)
     return tqdm(desc=label, total=total, delay=delay, unit=unit)
 

@@ -22,23 +22,23 @@ from .advice import Advice, Facts
 Search = Callable[[Tensor, int, Tensor | None], tuple[Tensor, Tensor]]
 """Takes ``(states, k, mask of the units to ignore)``, and gives the indices and the distances."""
 
-_GOOD_SHARE = 0.2
-SAMPLE = 32
-_FLIPPED = 0.05
-_WORK = 1 << 28  # stored numbers that a quick trial reads, over all its steps
-_FADED = 0.01  # a graded unit this near zero stands for neither level
-_VISIBLE = 0.01  # the share of the data's extent below which a real-valued error does not count
+_LOSS_WORTH_A_WARNING = 0.2  # the share of the sample that fails
+SAMPLE = 32  # how many patterns a recall test tries
+_FLIP_SHARE = 0.05
+_QUICK_TEST_BUDGET = 1 << 28  # how many stored values a quick test may read, over all its steps
+_MIN_AMPLITUDE = 0.01  # a graded unit that is nearer to zero than this counts as wrong
+_RELATIVE_TOLERANCE = 0.01  # real-valued errors below this share of the data's scale are ignored
 
 
 @dataclass
 class RecallTest:
-    """A memory of two-level patterns.
+    """Tests whether a memory of two-level patterns recalls them.
 
     Attributes:
-        patterns: ``(P, N)``.
-        dynamics: its recall, which may take ``max_steps``.
-        margins: of a run of the patterns.
-        explain: the cause of a failure, and its cure.
+        patterns: the stored patterns, ``(P, N)``.
+        dynamics: the memory's update rule, which is run for at most ``max_steps``.
+        margins: gives the ``Diagnosis.margins`` of a slice of the patterns.
+        explain: gives the cause of a failure, and its cure.
         graded: the dtype of the states, if they lie between the levels.
     """
 
@@ -48,29 +48,37 @@ class RecallTest:
     margins: Callable[[slice], Tensor]
     explain: Callable[[Facts], Advice]
     graded: torch.dtype | None = None
-    noise: ClassVar[str] = f"{_FLIPPED:.0%} of the units flipped"
+    noise: ClassVar[str] = f"{_FLIP_SHARE:.0%} of the units flipped"
 
     def unstable_units(self, part: slice) -> Tensor:
+        """For each pattern in the slice, the number of units that the dynamics would change."""
         patterns = self.patterns[part]
         if self.graded is None:
             return (self.dynamics.target(patterns, None) != patterns).sum(1)
         return self._wrong_units(patterns, patterns)
 
     def recalled(self) -> float:
-        """A probe counts as recalled once half its noise is gone and it is much the nearest its pattern."""
+        """The share of a sample of noisy probes that is recalled.
+
+        A probe counts as recalled if at least half of its noise is gone, and it ends within a quarter of the
+        distance from its pattern to the nearest other one.
+        """
         sample, size = self._sample(SAMPLE), self.patterns.shape[1]
-        generator, flips = torch.Generator().manual_seed(0), int(_FLIPPED * size)
+        generator, flips = torch.Generator().manual_seed(0), int(_FLIP_SHARE * size)
         probes = sample.clone()
         for probe in probes:
-            probe[torch.randperm(size, generator=generator, device="cpu")[:flips].to(probe.device)] *= -1
+            flipped = torch.randperm(size, generator=generator, device="cpu")[:flips]
+            probe[flipped.to(probe.device)] *= -1
         distances = (size - project(sample, self._sample(1024), torch.float32)) / 2
-        nearest = distances.masked_fill(distances == 0, size).amin(1)
-        return float((self._wrong_units(probes, sample) <= (nearest / 4).clamp(max=flips / 2)).float().mean())
+        to_nearest_other = distances.masked_fill(distances == 0, size).amin(1)
+        allowed = (to_nearest_other / 4).clamp(max=flips / 2)
+        return float((self._wrong_units(probes, sample) <= allowed).float().mean())
 
     def correlation(self) -> float:
+        """The mean absolute cosine between two different patterns of a sample."""
         sample = torch.nn.functional.normalize(self._sample(4 * SAMPLE).float())
-        sizes = project(sample, sample, torch.float32).abs().fill_diagonal_(0)
-        return float(sizes.sum()) / max(len(sample) * (len(sample) - 1), 1)
+        overlaps = project(sample, sample, torch.float32).abs().fill_diagonal_(0)
+        return float(overlaps.sum()) / max(len(sample) * (len(sample) - 1), 1)
 
     def advice(self) -> Advice:
         return self.explain(Facts(len(self.patterns), self.patterns.shape[1], self.correlation()))
@@ -78,43 +86,46 @@ class RecallTest:
     def _sample(self, count: int) -> Tensor:
         return self.patterns[evenly_spaced(len(self.patterns), count)]
 
-    def _settled(self, probes: Tensor) -> Tensor:
+    def _recall(self, probes: Tensor) -> Tensor:
         return self.dynamics.run(probes.to(self.graded or probes.dtype), None, self.max_steps).state
 
     def _wrong_units(self, probes: Tensor, patterns: Tensor) -> Tensor:
-        return (self._settled(probes) * patterns < _FADED).sum(1)
+        return (self._recall(probes) * patterns < _MIN_AMPLITUDE).sum(1)
 
 
 class RealRecallTest(RecallTest):
-    """A memory of real-valued patterns."""
+    """Tests whether a memory of real-valued patterns recalls them."""
 
     noise = "noise of a quarter of the distance to the next pattern"
 
     def unstable_units(self, part: slice) -> Tensor:
         patterns = self.patterns[part]
-        errors = (self._settled(patterns) - patterns).abs()
-        return (errors > _VISIBLE * self._range).sum(1)
+        errors = (self._recall(patterns) - patterns).abs()
+        return (errors > _RELATIVE_TOLERANCE * self._range).sum(1)
 
     def recalled(self) -> float:
-        """A probe counts as recalled once half its noise is gone, or what is left is too small to see."""
-        places = evenly_spaced(len(self.patterns), SAMPLE).to(self.patterns.device)
-        sample = self.patterns[places].to(self.graded)
+        """The share of a sample of noisy probes that loses half of its noise, or ends within the tolerance."""
+        indices = evenly_spaced(len(self.patterns), SAMPLE).to(self.patterns.device)
+        sample = self.patterns[indices].to(self.graded)
         distances = self._distances(sample)
         if not distances.any():
             return 1.0
-        visible = _VISIBLE * distances.mean()
-        reach = distances.scatter(1, places[:, None], torch.inf).amin(1) / 4
+        tolerance = _RELATIVE_TOLERANCE * distances.mean()
+        noise_length = distances.scatter(1, indices[:, None], torch.inf).amin(1) / 4
         noise = torch.randn(sample.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(sample)
-        probes = sample + reach[:, None] * torch.nn.functional.normalize(noise)
-        errors = torch.linalg.vector_norm(self._settled(probes) - sample, dim=1)
-        return float((errors <= torch.maximum(reach / 2, visible)).float().mean())
+        probes = sample + noise_length[:, None] * torch.nn.functional.normalize(noise)
+        errors = torch.linalg.vector_norm(self._recall(probes) - sample, dim=1)
+        return float((errors <= torch.maximum(noise_length / 2, tolerance)).float().mean())
 
     @cached_property
     def _range(self) -> Tensor:
         return spread(self.patterns)
 
     def _distances(self, sample: Tensor) -> Tensor:
-        """To every pattern, measured about one of them, so that an offset in the data costs no precision."""
+        """The distances from each of ``sample`` to every pattern.
+
+        One pattern is subtracted from all first, so that a large offset in the data costs no precision.
+        """
         tiles, origin = chunks(len(self.patterns), sample.shape[1], 1 << 20), sample[0]
         with torch.autocast(sample.device.type, enabled=False):
             return torch.cat(
@@ -123,8 +134,10 @@ class RealRecallTest(RecallTest):
 
 
 def pairwise_test(patterns: Tensor, dynamics: Pairwise, rule: Rule, thorough: bool) -> RecallTest:
+    """The recall test for a network with pairwise weights."""
     if isinstance(rule, Storkey) and rule.palimpsest and not thorough:
-        patterns = patterns[-max(1, patterns.shape[1] // 50) :]  # it is meant to forget the older ones
+        # A palimpsest is meant to forget older patterns, so test only the newest.
+        patterns = patterns[-max(1, patterns.shape[1] // 50) :]
 
     def margins(part: slice) -> Tensor:
         fields = dynamics.couplings.sums(patterns[part]) + dynamics.offset
@@ -136,12 +149,18 @@ def pairwise_test(patterns: Tensor, dynamics: Pairwise, rule: Rule, thorough: bo
 
 
 def affordable_steps(patterns: Tensor, most: int) -> int:
-    """Up to ``most`` steps that each read all the patterns. A store too large for many needs few."""
-    return min(most, max(4, _WORK // patterns.numel()))
+    """How many steps a test may take, up to ``most``, when each step reads all the patterns.
+
+    A large memory gets as few as four, but it also needs few.
+    """
+    return min(most, max(4, _QUICK_TEST_BUDGET // patterns.numel()))
 
 
 def gaps_to_rivals(patterns: Tensor, search: Search, part: slice, dot: bool = False) -> Tensor:
-    """How much farther the nearest other pattern is than each one itself, which is at 0 unless ``dot``."""
+    """For each pattern in the slice, the distance to the nearest other pattern less the distance to itself.
+
+    The distance to itself is 0, or −|ξ|² with ``dot``.
+    """
     own = patterns[part]
     if len(patterns) < 2:
         return torch.full((len(own),), torch.inf, device=own.device)
@@ -195,15 +214,16 @@ class Diagnosis:
 
 
 def examine(test: RecallTest) -> Diagnosis:
+    """Run the whole test, on every pattern."""
     count, size = test.patterns.shape
 
-    def of_each(measure: Callable[[slice], Tensor]) -> Tensor:
+    def for_all_patterns(measure: Callable[[slice], Tensor]) -> Tensor:
         return torch.cat([measure(part) for part in chunks(count, count + size, 1 << 23)])
 
-    unstable, recalled = of_each(test.unstable_units), test.recalled()
+    unstable, recalled = for_all_patterns(test.unstable_units), test.recalled()
     failing = recalled < 1 or unstable.any()
     advice = str(test.advice()) if failing else "The memory holds its patterns; nothing needs to change."
-    margins, correlation = of_each(test.margins), test.correlation()
+    margins, correlation = for_all_patterns(test.margins), test.correlation()
     return Diagnosis(
         unstable == 0, margins, unstable, count / size, correlation, recalled, advice, test.noise
     )
@@ -222,17 +242,20 @@ def advice_for(memory: _Testable) -> Advice:
 
 
 def warn_of_losses(test: RecallTest) -> bool:
-    """Warn if a good share of a bounded sample would not be recalled, and say whether that is so."""
+    """Test a small sample, and warn if much of it is not recalled. Return whether a warning was given."""
     lost, count = 1 - test.recalled(), len(test.patterns)
-    if lost >= _GOOD_SHARE:
+    if lost >= _LOSS_WORTH_A_WARNING:
         warn(
             f"About {lost:.0%} of the {count:,} stored patterns would not be recalled. {test.advice()} "
             "See diagnose(); check_capacity=False turns this off.",
             CapacityWarning,
         )
-    return lost >= _GOOD_SHARE
+    return lost >= _LOSS_WORTH_A_WARNING
 
 
 def next_check(count: int) -> float:
-    """Checks thin out as the store grows, so that adding patterns a few at a time stays cheap."""
+    """The number of patterns at which to check capacity again.
+
+    Checks get rarer as the memory grows, so that adding patterns a few at a time stays cheap.
+    """
     return count * (1.1 if count < 4096 else 2)
