@@ -170,7 +170,7 @@ def _to_numpy(name: str, data: Data) -> np.ndarray:
 
 
 def _normalized_images(data: Data, shape: Shape | None, channels: str | None) -> np.ndarray:
-    """The pictures as ``(count, height, width)`` or ``(count, height, width, 3)``, scaled together to [0, 1]."""
+    """The pictures, scaled together to [0, 1], as ``(count, height, width)`` or with 3 channels last."""
     images = as_tensor("images", data)
     channels = "last" if is_pil_image(data) and images.ndim == 3 else channels
     sizes = picture_shape(images.shape, channels) if shape is None else as_shape(shape)

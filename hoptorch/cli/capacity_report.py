@@ -31,7 +31,7 @@ def _group_by_noise(rows: Rows) -> dict[str, Rows]:
 
 
 def capacity_of(rows: Rows, model: str) -> int:
-    """The largest count at which ``model`` recalls at least 90% of the probes exactly, or 0 if there is none."""
+    """The largest count at which ``model`` recalls at least 90% of the probes exactly, or else 0."""
     return max(
         (row["stored"] for row in rows if row["model"] == model and row["exact"] >= _MIN_EXACT_SHARE),
         default=0,

@@ -66,7 +66,7 @@ class StateComparator:
             self.low, self.high = self.patterns.amin(0).double(), self.patterns.amax(0).double()
 
     def require_ram_for(self, values: int) -> None:
-        """Refuse to recall this many values at once if they, and a search's copy of the patterns, won't fit."""
+        """Check that there is room to recall this many values at once, and for a copy of the patterns."""
         need = _BYTES_PER_VALUE * values + self.patterns.nbytes
         require_ram(need, "recall", "use a memory of fewer patterns, or of a smaller --size")
 

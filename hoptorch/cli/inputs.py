@@ -11,9 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._utils.images import (
-    color_axis,
-)
+from .._utils.images import color_axis
 from .._utils.reporting import warn
 from ..io.header import all_names
 from ..io.serialization import load
@@ -112,7 +110,7 @@ def align_columns(memory: Memory, sources: list[Source]) -> None:
 
 
 def mention_photos(memory: Memory, sources: list[Source]) -> None:
-    """Say so if the memory drops the colour or the grey levels of photos, and name the flag that keeps them."""
+    """Tell the user if photos lose their colour or grey levels, and name the flag that keeps them."""
     if color_axis(memory.shape) is not None:
         return
     if memory.bank.real:

@@ -13,10 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .. import plot
-from .._utils.images import (
-    color_axis,
-    plane,
-)
+from .._utils.images import color_axis, plane
 from .._utils.reporting import progress_bar
 from .comparison import StateComparator
 from .readers import pictures
@@ -86,7 +83,7 @@ def _write(path: Path, source: Source, scale: Scale, states: np.ndarray, kept: n
 
 
 def _at_probe_size(source: Source, levels: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
-    """Enlarge a recalled colour picture to the probe's size, and restore the probe's detail where ``kept``."""
+    """Enlarge a recalled colour picture to the probe's size. Where ``kept``, use the probe's own pixels."""
     if levels.shape[1:] == source.size:
         return levels
     levels = pictures.enlarge(levels, source.size)

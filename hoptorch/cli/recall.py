@@ -9,10 +9,7 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import chunks, uniform
-from .._utils.images import (
-    color_axis,
-    extent,
-)
+from .._utils.images import color_axis, extent
 from .._utils.reporting import progress_bar
 from .._utils.validation import number
 from ..io.atomic import filling
@@ -48,13 +45,10 @@ def run(arguments: Namespace) -> None:
     inputs.refuse_to_overwrite([out / name for name in written], [arguments.memory, *files, *mask_files])
 
     scales = scaling.scales_for(memory, sources, arguments.threshold, not arguments.no_rescale)
-    states, comparator = (
-        scaling.as_states(sources, scales, scaling.dtype_for(memory, sources)),
-        StateComparator(memory),
-    )
-    sheet = ContactSheet(
-        comparator, not comparator.real and all(source.kind in ("drawing", "table") for source in sources)
-    )
+    states = scaling.as_states(sources, scales, scaling.dtype_for(memory, sources))
+    comparator = StateComparator(memory)
+    is_text = all(source.kind in ("drawing", "table") for source in sources)
+    sheet = ContactSheet(comparator, dark_ink=is_text and not comparator.real)
     comparator.require_ram_for(min(states.numel(), max(_CHUNK_VALUES, memory.num_units)))
 
     with filling(out, written) as folder:

@@ -86,7 +86,7 @@ def remember_threshold(memory: Memory, sources: list[Source], threshold: float |
 
 
 def as_states(sources: list[Source], scales: list[Scale], dtype: torch.dtype) -> Tensor:
-    """Convert all the sources into one tensor. This empties their ``values``, so that nothing is held twice."""
+    """Convert all the sources into one tensor. Their ``values`` are emptied, to save memory."""
     count, shape = sum(len(source.values) for source in sources), sources[0].values.shape[1:]
     what = f"holding {counted(count, 'pattern')} of {describe(shape)}"
     require_ram(count * math.prod(shape) * dtype.itemsize, what, "use fewer, or a smaller --size")
@@ -149,7 +149,7 @@ def _threshold_key(source: Source) -> str:
 
 
 def _picture_threshold_scale(source: Source, threshold: float | None, memory: Memory) -> Scale:
-    """The scale that cuts a picture in two. A threshold below 1 is a share of white, and not a grey level."""
+    """The scale that cuts a picture in two. A threshold below 1 is a share of white."""
     level = memory.source_notes.get(_threshold_key(source), 0.5) if threshold is None else threshold
     if not 0 <= level < 255:
         raise ValueError(

@@ -9,10 +9,7 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import chunks, evenly_spaced
-from .._utils.images import (
-    color_axis,
-    plane,
-)
+from .._utils.images import color_axis, plane
 from .._utils.ram import ran_out, require_ram
 from .._utils.reporting import progress_bar, warn
 from .._utils.validation import choice
@@ -208,11 +205,8 @@ def _count_changed_units(comparator: StateComparator, index: Tensor) -> Tensor:
     with progress_bar("checking", len(index), True, delay=2, unit=None) as bar:
         for part in chunks(len(index), comparator.memory.num_units, _CHUNK_VALUES):
             stored = comparator.stored(index[part])
-            counts.append(
-                comparator.differ(
-                    comparator.from_memory(comparator.memory(comparator.to_memory(stored))), stored
-                ).sum(1)
-            )
+            recalled = comparator.from_memory(comparator.memory(comparator.to_memory(stored)))
+            counts.append(comparator.differ(recalled, stored).sum(1))
             bar.update(len(stored))
     return torch.cat(counts)
 

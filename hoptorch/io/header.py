@@ -31,7 +31,10 @@ class Header(NamedTuple):
 
 @contextmanager
 def opened(path: Path, framework: str) -> Iterator[Any]:
-    """Open a safetensors file. A fault in it, found here or in the block, becomes a ValueError that names it."""
+    """Open a safetensors file.
+
+    A fault in it, found here or in the block, becomes a ValueError that names the file.
+    """
     path.open("rb").close()  # let the operating system report a missing or unreadable file
     try:
         with safetensors.safe_open(path, framework) as file:

@@ -104,7 +104,7 @@ class RealRecallTest(RecallTest):
         return (errors > _RELATIVE_TOLERANCE * self._range).sum(1)
 
     def recalled(self) -> float:
-        """The share of a sample of noisy probes that loses half of its noise, or ends within the tolerance."""
+        """The share of noisy probes that lose half of their noise, or end within the tolerance."""
         indices = evenly_spaced(len(self.patterns), SAMPLE).to(self.patterns.device)
         sample = self.patterns[indices].to(self.graded)
         distances = self._distances(sample)

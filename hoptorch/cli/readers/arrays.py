@@ -10,11 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils.images import (
-    color_axis,
-    is_one_photo,
-    plane,
-)
+from ..._utils.images import color_axis, is_one_photo, plane
 from ..._utils.ram import ran_out, require_ram
 from ..._utils.reporting import warn
 from ..text import read_text

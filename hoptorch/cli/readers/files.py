@@ -10,10 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._utils.images import (
-    color_axis,
-    plane,
-)
+from ..._utils.images import color_axis, plane
 from ..._utils.ram import require_ram
 from ..._utils.reporting import progress_bar, warn
 from ..text import seems_text

@@ -52,7 +52,7 @@ def picture_size(path: Path) -> Shape:
 
 
 def read_picture(path: Path, color: bool) -> Source:
-    """Read a picture as one pattern of shape ``(height, width)``, or with ``color`` ``(3, height, width)``."""
+    """Read a picture as one pattern: ``(height, width)``, or ``(3, height, width)`` with ``color``."""
     with _opened(path) as image:
         # The extra frame of a camera's MPO file is only a preview, so it is not worth a note.
         frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
@@ -65,7 +65,7 @@ def read_picture(path: Path, color: bool) -> Source:
 
 
 def resize(images: np.ndarray, size: Shape, white: int = 1) -> np.ndarray:
-    """Resize ``(..., height, width)`` by averaging over areas. The result is float32, divided by ``white``."""
+    """Resize ``(..., height, width)`` by averaging over areas, to float32 values divided by ``white``."""
     return _resampled(images, size, white, Image.Resampling.BOX)
 
 
@@ -84,7 +84,7 @@ def write_picture(path: Path, levels: np.ndarray) -> None:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Image.Image]:
-    """Open a picture. Any fault in it, found here or in the block, becomes a ValueError that names the file."""
+    """Open a picture. A fault in it, found here or in the block, becomes a ValueError that names it."""
     with path.open("rb") as file:
         try:
             image = Image.open(file, formats=_FORMATS)
