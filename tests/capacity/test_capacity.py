@@ -7,8 +7,7 @@ import torch
 from PIL import Image
 
 import hoptorch as ht
-from hoptorch.capacity.measure import grid, measure, summarise
-from hoptorch.capacity.settings import Config
+from hoptorch._utils.validation import usable_device
 from hoptorch.cli import main
 
 SMALL = """
@@ -33,6 +32,12 @@ def run(tmp_path, device):
         return main(["capacity", str(tmp_path / "c.toml"), *map(str, flags)])
 
     return run
+
+
+def only_row(folder):
+    with (folder / "results.csv").open() as file:
+        (row,) = csv.DictReader(file)
+    return row
 
 
 def test_a_run_writes_its_results(run, tmp_path, capsys, device):
@@ -67,28 +72,37 @@ def test_the_same_seed_gives_the_same_numbers(run, tmp_path):
     assert a == b != c
 
 
-def test_the_figures_are_what_a_direct_recall_gives(digits, device):
-    """With every digit stored and no noise, the draws play no part."""
-    config = Config(counts=[12], flip=0, probes=12, seeds=1, models=[{"rule": "centered"}])
-    (row,) = summarise(config, [measure(config, cell, digits[:12], device) for cell in grid(config, 12)])
-    net = ht.HopfieldNetwork((28, 28), rule="centered", check_capacity=False, device=device).store(
-        digits[:12]
-    )
-    same = (net(digits[:12]) == digits[:12]).flatten(1).double()
-    expected = (
+def test_the_scores_are_what_a_direct_recall_gives(run, idx_folder, grey_digits, digits, tmp_path, device):
+    """The data set has 12 digits. With all of them stored and no noise, the draws play no part."""
+    folder, count = idx_folder(), (12).to_bytes(4, "big")
+    header = b"\0\0\x08\x03" + count + (28).to_bytes(4, "big") * 2
+    (folder / "MNIST/raw/t10k-images-idx3-ubyte").write_bytes(header + grey_digits[:12].numpy().tobytes())
+    (folder / "MNIST/raw/t10k-labels-idx1-ubyte").write_bytes(b"\0\0\x08\x01" + count + bytes(12))
+    config = "counts = [12]\nflip = 0\nprobes = 12\nseeds = 1\n[[models]]\nrule = 'centered'"
+    assert run(config, "--data-dir", folder) == 0
+    scores = [float(only_row(tmp_path / "out")[name]) for name in ("exact", "overlap", "stable")]
+
+    stored = digits[:12]
+    net = ht.HopfieldNetwork((28, 28), rule="centered", check_capacity=False, device=device).store(stored)
+    same = (net(stored) == stored).flatten(1).double()
+    expected = [
         same.amin(1).mean().item(),
         2 * same.mean().item() - 1,
-        net.is_stable(digits[:12]).sum().item() / 12,
-    )
-    assert (row["exact"], row["overlap"], row["stable"]) == pytest.approx(expected)
-    assert 0 < row["exact"] < 1
+        net.is_stable(stored).sum().item() / 12,
+    ]
+    assert scores == pytest.approx(expected, abs=1e-6)
+    assert 0 < scores[0] < 1
 
 
-def test_the_spread_is_over_the_draws(digits, device):
-    config = Config(counts=[9], probes=9, models=[{}])
-    results = [measure(config, cell, digits, device) for cell in grid(config, 2000)]
-    spread = statistics.stdev(result.metrics[0]["overlap"] for result in results)
-    assert summarise(config, results)[0]["overlap_std"] == spread > 0
+def test_the_standard_deviation_is_over_the_draws(run, tmp_path):
+    """A run with one more draw repeats the earlier ones, so the means give each draw's own overlap."""
+    overlaps = []
+    for seeds in (1, 2, 3):
+        assert run(f"counts = [9]\nprobes = 9\nseeds = {seeds}\n[[models]]") == 0
+        row = only_row(tmp_path / "out")
+        overlaps.append(seeds * float(row["overlap"]) - sum(overlaps))
+    assert float(row["overlap_std"]) == pytest.approx(statistics.stdev(overlaps), abs=1e-5)
+    assert float(row["overlap_std"]) > 0
 
 
 def test_a_data_folder_is_used(run, idx_folder, tmp_path):
@@ -124,8 +138,6 @@ def test_a_mistake_is_one_line(config, flags, message, run, capsys, tmp_path):
 
 
 def test_cuda_is_the_default_where_there_is_one(monkeypatch):
-    from hoptorch._utils.validation import usable_device
-
     for available, expected in ((True, "cuda"), (False, "cpu")):
         monkeypatch.setattr(torch.cuda, "is_available", lambda available=available: available)
         assert usable_device(None).type == expected

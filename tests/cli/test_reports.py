@@ -10,7 +10,6 @@ from PIL import Image
 
 import hoptorch as ht
 from hoptorch.cli import recall, store
-from hoptorch.memories.registry import MEMORIES
 
 IRIS = np.array([[5.1, 3.5, 1.4, 0.2], [7, 3.2, 4.7, 1.4], [6.3, 3.3, 6, 2.5]])
 
@@ -34,7 +33,7 @@ def test_measurements_that_move_are_said_to(run):
     )
 
 
-@pytest.mark.parametrize("kind", MEMORIES)
+@pytest.mark.parametrize("kind", ["hopfield", "dense", "bayesian", "modern", "graded"])
 def test_a_mask_reports_what_it_filled_and_measures_the_rest(kind, run):
     run(f"store letters -o m --memory {kind}")
     torn = np.asarray(Image.open("letters/K.png")).copy()
@@ -99,3 +98,22 @@ def test_advice_names_flags(kind, rule, run):
     printed += run(f"store letters/A.png -o n --memory {kind} --rule ridge --size 2000x2000", 1)
     assert "--" in printed
     assert not re.search(r"\w=|[a-z]Memory\b|\(\)", re.sub(r"\(\w+\)", "", printed)), printed
+
+
+@pytest.mark.parametrize(
+    ("count", "flags", "cure"),
+    [
+        (25, "--rule hebbian", "use --rule ridge."),
+        (60, "--rule hebbian", "use --rule ridge --update annealed."),
+        (150, "--rule hebbian", "use --memory bayesian, which has no such limit."),
+    ],
+)
+def test_the_cure_is_worded_as_flags(count, flags, cure, run):
+    np.save("a.npy", ht.random_patterns(count, 100))
+    assert run(f"store a.npy -o m {flags}").endswith(f"Cure: {cure}\n")
+
+
+def test_a_low_gain_is_cured_by_another_memory_since_no_flag_sets_it(run):
+    ht.save(ht.GradedNetwork((28, 24), rule="projection", gain=0.5), "m")
+    printed = run("store letters -o m --append")
+    assert re.search(r"Cause: a gain of 0.5 is too low .* Cure: use --memory hopfield\.", printed)

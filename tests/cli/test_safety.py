@@ -9,13 +9,13 @@ import threading
 from pathlib import Path
 
 import pytest
+import safetensors.torch
 import torch
 from matplotlib.figure import Figure
 
 import hoptorch as ht
 from hoptorch.cli import guarded, main, store
-from hoptorch.io import header
-from hoptorch.io import serialization as saved
+from hoptorch.io import header, serialization
 
 VERSION_1 = sorted(Path(__file__).parents[1].glob("io/version1/*.safetensors"))
 
@@ -56,7 +56,7 @@ def test_a_full_disk_names_the_users_path_and_leaves_no_output(run, monkeypatch)
     run("recall m letters/A.png -o old")
     before = {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
     monkeypatch.setattr(Figure, "savefig", full)
-    monkeypatch.setattr(saved, "_write", full)
+    monkeypatch.setattr(safetensors.torch, "save_file", full)
     for line in ("recall m letters -o new/out", "recall m letters -o old", "store letters -o new/m"):
         assert run(line, 1) == f"hoptorch: error: {Path(line.split()[-1])}: No space left on device\n"
     assert {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")} == before
@@ -89,7 +89,7 @@ def test_running_out_of_memory_is_one_line(error, line, capsys):
 
 
 def test_a_store_that_is_saved_succeeds_even_if_it_cannot_be_checked(run, monkeypatch):
-    monkeypatch.setattr(store, "_stability_report", lambda memory: torch.empty(1 << 60, dtype=torch.int8))
+    monkeypatch.setattr(ht.BayesianMemory, "forward", lambda *args: torch.empty(1 << 60, dtype=torch.int8))
     assert "Stored 26 patterns" in run("store letters -o m")
     assert "too little memory to check" in run.said
 
@@ -103,7 +103,7 @@ def test_a_fault_of_ours_is_not_hidden():
 def test_files_of_version_1_open_whole(path, run):
     shutil.copy(path, "m")
     model, about = ht.load("m"), json.loads(run("info m --json"))
-    assert (about["class"], about["settings"]) == (type(model).__name__, saved.settings_of(model))
+    assert (about["class"], about["settings"]) == (type(model).__name__, serialization.settings_of(model))
     if not isinstance(model, ht.Memory):
         return
     Path("a.csv").write_text("-1,1,1,1,-1,-1,-1,-1\n")
@@ -128,4 +128,4 @@ def test_info_imports_no_torch():
     done = subprocess.run([sys.executable, "-c", code, "info", VERSION_1[0]], capture_output=True, text=True)
     assert done.stdout.splitlines()[-1] == "False"
     assert "2 patterns" in done.stdout
-    assert {*header.MEMORY_CLASSES, *header.MACHINE_CLASSES} == set(saved._CLASSES)
+    assert {*header.MEMORY_CLASSES, *header.MACHINE_CLASSES} == set(serialization._CLASSES)

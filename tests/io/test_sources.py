@@ -1,4 +1,4 @@
-"""Files as people save them give what a clean one gives, or a message."""
+"""``hoptorch store`` reads a file in any common format as it reads a clean one, or says why it cannot."""
 
 import json
 
@@ -8,23 +8,45 @@ import scipy.io
 import scipy.sparse
 from PIL import Image
 
+import hoptorch as ht
+from hoptorch.capacity.settings import Config
+from hoptorch.cli import main
 from hoptorch.cli.readers import pictures
 from hoptorch.cli.readers.config_file import read_config
-from hoptorch.cli.readers.files import find_files, give_titles, read_sources
-from hoptorch.cli.readers.source import Reading
 
 INK = np.kron([[1, 1, 1], [1, 0, 0], [1, 1, 0], [1, 0, 0]], np.ones((8, 8))).astype(bool)  # an F, 32 × 24
 CLEAN = Image.fromarray(np.where(INK, 0, 255).astype(np.uint8))
 ROWS = [[1, 0, 0, 1, 1, 0], [0, 1, 1, 0, 1, 0], [0, 0, 1, 1, 0, 1]]
 
 
-def read(path, shape=None, **options):
-    (source,) = read_sources([path], Reading(shape, **options))
-    return source
+class Store:
+    """Runs ``hoptorch store`` with a modern memory, which keeps the values that were read."""
+
+    def __init__(self, out, capsys):
+        self.out, self.capsys = out, capsys
+
+    def run(self, *arguments):
+        mode = [] if "--append" in arguments else ["--force"]
+        status = main(["store", *map(str, arguments), "-o", str(self.out), "--memory", "modern", *mode])
+        self.stderr = self.capsys.readouterr().err
+        return status
+
+    def __call__(self, *arguments):
+        """The stored patterns. Their names are then in ``names``."""
+        assert self.run(*arguments) == 0, self.stderr
+        memory = ht.load(self.out)
+        self.names = memory.source_names
+        return memory.patterns.numpy()
+
+    def error(self, *arguments):
+        """The message of a run that must fail."""
+        assert self.run(*arguments) == 1
+        return self.stderr
 
 
-def levels(source):
-    return source.values[0] / source.white
+@pytest.fixture
+def store(tmp_path_factory, capsys):
+    return Store(tmp_path_factory.mktemp("out") / "memory.safetensors", capsys)
 
 
 def on_nothing(colour):
@@ -57,34 +79,33 @@ PICTURES = {
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", PICTURES)
-def test_pictures(name, tmp_path):
+def test_pictures(name, store, tmp_path):
     image, options = PICTURES[name]
     image.save(tmp_path / name, **options)
-    assert np.array_equal(levels(read(tmp_path / name)) > 0.5, ~INK)
-    assert np.array_equal(levels(read(tmp_path / name, color=True)) > 0.5, [~INK] * 3)
+    assert np.array_equal(store(tmp_path / name)[0] > 0.5, ~INK)
+    assert np.array_equal(store(tmp_path / name, "--color")[0] > 0.5, [~INK] * 3)
+    assert "warning" not in store.stderr
 
 
-def test_a_white_drawing_on_nothing_is_not_lost(tmp_path):
+def test_a_white_drawing_on_nothing_is_not_lost(store, tmp_path):
     on_nothing(255).save(tmp_path / "a.png")
-    assert np.array_equal(levels(read(tmp_path / "a.png")), INK)
+    assert np.array_equal(store(tmp_path / "a.png")[0], INK)
 
 
-def test_a_folder_with_clutter_and_mixed_sizes(tmp_path):
+def test_a_folder_with_clutter_and_mixed_sizes(store, tmp_path):
     for name in (".DS_Store", "Thumbs.db", "._a.png", "notes.txt"):
         (tmp_path / name).write_text("clutter")
     for name, zoom in (("a.png", 3), ("B.PNG", 1), ("c.bmp", 1)):
         CLEAN.resize((24 * zoom, 32 * zoom), Image.Resampling.NEAREST).save(tmp_path / name)
-    with pytest.warns(UserWarning) as caught:
-        sources = read_sources(find_files([tmp_path]), Reading())
-    assert [str(warning.message)[-21:] for warning in caught] == [
-        "leaving out notes.txt",
-        "2; choose with --size",
-    ]
-    assert [source.names for source in sources] == [["a.png"], ["B.PNG"], ["c.bmp"]]
-    assert all(np.array_equal(levels(source), ~INK) for source in sources)
+    patterns = store(tmp_path)
+    left_out, resized = store.stderr.splitlines()
+    assert left_out.endswith("leaving out notes.txt")
+    assert resized.endswith("24x32; choose with --size")
+    assert store.names == ["a.png", "B.PNG", "c.bmp"]
+    assert np.array_equal(patterns, [~INK] * 3)
 
 
-def test_broken_and_huge_pictures(tmp_path, monkeypatch):
+def test_broken_and_huge_pictures(store, tmp_path, monkeypatch):
     path = tmp_path / "a.png"
     CLEAN.save(path)
     whole = path.read_bytes()
@@ -94,14 +115,11 @@ def test_broken_and_huge_pictures(tmp_path, monkeypatch):
         (b"P4 20000 9000 ", "limit"),
     ):
         path.write_bytes(data)
-        with pytest.raises(ValueError, match=message):
-            read(path)
+        assert message in store.error(path)
     path.write_bytes(whole)
-    with pytest.raises(ValueError, match="over the limit"):
-        read(path, (5000, 5000))
+    assert "over the limit" in store.error(path, "--size=5000x5000")
     monkeypatch.setattr(pictures, "MAX_PIXELS", 700)
-    with pytest.raises(ValueError, match="more than 700 pixels"):
-        read(path)
+    assert "more than 700 pixels" in store.error(path)
 
 
 @pytest.mark.parametrize(
@@ -114,12 +132,12 @@ def test_broken_and_huge_pictures(tmp_path, monkeypatch):
         np.array(ROWS)[:, None],
     ],
 )
-def test_arrays(array, tmp_path):
+def test_arrays(array, store, tmp_path):
     np.save(tmp_path / "a.npy", array)
     np.savez_compressed(tmp_path / "a.npz", images=array, labels=[1, 2, 3])
-    assert read(tmp_path / "a.npy").values.tolist() == array.reshape(3, 6).tolist()
-    with pytest.warns(UserWarning, match="leaving out labels"):
-        assert read(tmp_path / "a.npz", (2, 3)).values.tolist() == array.reshape(3, 2, 3).tolist()
+    assert store(tmp_path / "a.npy").tolist() == array.reshape(3, 6).tolist()
+    assert store(tmp_path / "a.npz", "--size=3x2").tolist() == array.reshape(3, 2, 3).tolist()
+    assert "leaving out labels" in store.stderr
 
 
 @pytest.mark.parametrize(
@@ -131,96 +149,88 @@ def test_arrays(array, tmp_path):
         (np.array([np.nan, 1]), "nan"),
     ],
 )
-def test_bad_arrays(array, message, tmp_path):
+def test_bad_arrays(array, message, store, tmp_path):
     np.save(tmp_path / "a.npy", array)
-    with pytest.raises(ValueError, match=message):
-        read(tmp_path / "a.npy")
+    assert message in store.error(tmp_path / "a.npy")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_saved_on_windows(encoding, tmp_path):
-    from hoptorch.capacity.settings import Config
-
     (tmp_path / "a.toml").write_bytes("probes = 7\r\ndata_dir = 'C:\\Données'\r\n".encode(encoding))
     assert read_config(tmp_path / "a.toml", Config) == Config(probes=7, data_dir="C:\\Données")
 
 
 @pytest.mark.parametrize("array", [np.zeros((20, 30, 3)), np.zeros((2, 20, 30, 3)), np.zeros((2, 3, 20, 30))])
-def test_colour_arrays_become_channels_first(array, tmp_path):
+def test_colour_arrays_become_channels_first(array, store, tmp_path):
     np.moveaxis(array, array.shape.index(3), 0)[1] = 1
     np.save(tmp_path / "a.npy", array)
-    values = read(tmp_path / "a.npy", color=True).values
+    values = store(tmp_path / "a.npy", "--color")
     assert values.shape[1:] == (3, 20, 30)
     assert values.mean((0, 2, 3)).tolist() == [0, 1, 0]
 
 
-def test_matlab_files(tmp_path):
+def test_matlab_files(store, tmp_path):
     path, grids = tmp_path / "a.mat", np.random.default_rng(0).integers(2, size=(3, 5, 5))
     columns = grids.reshape(3, 25).T
-    for held, shape in [
-        ({"X": columns.T, "y": [1, 2, 3], "about": "letters"}, None),
-        ({"X": scipy.sparse.csc_matrix(columns.T), "ids": [1, 2, 3]}, None),
-        ({"X": np.moveaxis(grids, 0, -1), "n": 3}, None),
-        ({"X": columns, "n": 3}, (5, 5)),
+    for contents, flags in [
+        ({"X": columns.T, "y": [1, 2, 3], "about": "letters"}, []),
+        ({"X": scipy.sparse.csc_matrix(columns.T), "ids": [1, 2, 3]}, []),
+        ({"X": np.moveaxis(grids, 0, -1), "n": 3}, []),
+        ({"X": columns, "n": 3}, ["--size=5x5"]),
     ]:
-        scipy.io.savemat(path, held)
-        with pytest.warns(UserWarning, match="leaving out"):
-            assert read(path, shape).values.tolist() == grids.tolist()
+        scipy.io.savemat(path, contents)
+        assert store(path, *flags).tolist() == grids.tolist()
+        assert "leaving out" in store.stderr
     scipy.io.savemat(path, {"X": columns})
-    with pytest.raises(ValueError, match="--size 3 for rows, or --size 5x5 for columns"):
-        read(path)
+    assert "--size 3 for rows, or --size 5x5 for columns" in store.error(path)
     for data, message in [
         (b"MATLAB 7.3".ljust(124) + b"\0\2IM" + bytes(400), "-v7"),
         (b"1 2 3", "a MATLAB file"),
     ]:
         path.write_bytes(data)
-        with pytest.raises(ValueError, match=message):
-            read(path)
+        assert message in store.error(path)
 
 
-def test_json_files(tmp_path):
+def test_json_files(store, tmp_path):
     path, grids = tmp_path / "a.json", np.random.default_rng(0).integers(2, size=(3, 5, 5)).tolist()
     path.write_text(json.dumps(grids))
-    assert read(path).values.tolist() == grids
+    assert store(path).tolist() == grids
     path.write_text(json.dumps(dict(zip("XYZ", grids, strict=True))))
-    sources = read_sources([path], Reading())
-    assert [(*s.names, *s.values.tolist()) for s in sources] == [
-        (f"a.json:{name}", grid) for name, grid in zip("XYZ", grids, strict=True)
-    ]
+    assert store(path).tolist() == grids
+    assert store.names == ["a.json:X", "a.json:Y", "a.json:Z"]
     for text, message in [
         ('{"epochs": 3}', "holds no patterns"),
         ("[[1, 0], [1]]", "evenly"),
         ("[1,", "not valid"),
-        ('{"A": [1, 0], "B": [null, 1]}', r"\[B\] has rows"),
+        ('{"A": [1, 0], "B": [null, 1]}', "[B] has rows"),
     ]:
         path.write_text(text)
-        with pytest.raises(ValueError, match=message):
-            read(path)
+        assert message in store.error(path)
 
 
-def test_a_file_of_another_name_is_told_by_its_contents(tmp_path):
+def test_a_file_of_another_name_is_told_by_its_contents(store, tmp_path):
     CLEAN.save(tmp_path / "scan", "PNG")
     (tmp_path / "a.data").write_text("1,0,1\n0,0,1\n")
-    assert read(tmp_path / "scan").kind == "picture"
-    assert read(tmp_path / "a.data").values.tolist() == [[1, 0, 1], [0, 0, 1]]
+    assert np.array_equal(store(tmp_path / "scan")[0], ~INK)
+    assert store(tmp_path / "a.data").tolist() == [[1, 0, 1], [0, 0, 1]]
     for name, message in [
         ("a.xlsx", "export it as CSV"),
         ("a.heic", "as PNG or JPEG"),
         ("a.bin", "not a picture, an"),
     ]:
         (tmp_path / name).write_bytes(b"PK\3\4\0\0")
-        with pytest.raises(ValueError, match=message):
-            read(tmp_path / name)
+        assert message in store.error(tmp_path / name)
 
 
-def test_files_of_one_name_are_told_apart(tmp_path):
+def test_files_of_one_name_are_told_apart(store, tmp_path):
     paths = [tmp_path / name for name in ("a/x/1.png", "b/x/1.png", "b/y/1.png", "b/y/2.png", "b/y/3.png")]
     for path in paths:
         path.parent.mkdir(parents=True, exist_ok=True)
         CLEAN.save(path)
-    sources = read_sources([*paths, paths[0]], Reading())
-    give_titles(sources, ["3.png"])
-    assert [s.title for s in sources] == [
+    store(paths[-1])
+    store(*paths, paths[0], "--append")
+    assert store.names == [
+        "3.png",
         "a/x/1.png",
         "b/x/1.png",
         "y/1.png",
