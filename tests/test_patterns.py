@@ -39,7 +39,7 @@ def test_binarize_warns_of_bytes_that_are_already_binary():
         assert ht.binarize(torch.tensor([0, 1], dtype=torch.uint8)).tolist() == [-1, -1]
 
 
-def test_binarize_asks_where_it_cannot_tell():
+def test_binarize_needs_a_threshold_for_an_unknown_range():
     with pytest.raises(ValueError, match="threshold="):
         ht.binarize([-0.42, 2.8])
     assert ht.binarize([-0.42, 2.8], threshold=-1).tolist() == [1, 1]
@@ -105,7 +105,7 @@ def test_occlude_hides_the_same_pixels_wherever_the_channels_are(region, count):
     assert (last == grey[..., None]).all()
 
 
-def test_occlude_asks_where_the_axes_are_in_doubt():
+def test_occlude_refuses_ambiguous_axes():
     upper = (torch.arange(12) < 6).view(12, 1, 1)
     with pytest.raises(ValueError, match="channels='last' for the picture, or ndim=2"):
         ht.occlude(torch.rand(12, 10, 3))
@@ -120,7 +120,7 @@ def test_occlude_asks_where_the_axes_are_in_doubt():
 
 
 @pytest.mark.parametrize("shape", [(26, 6, 3), (2, 1, 6, 3), (2, 8, 6, 6), (2, 64, 4, 4), (2, 3, 4, 4)])
-def test_occlude_takes_small_letters_and_feature_maps_for_what_they_are(shape):
+def test_occlude_does_not_mistake_narrow_patterns_for_colour(shape):
     rows = shape[-2]
     assert (ht.occlude(torch.rand(shape))[1] == (torch.arange(rows) < rows // 2)[:, None]).all()
 

@@ -34,7 +34,7 @@ GROUPS = {
 
 
 @pytest.mark.parametrize("name", GROUPS)
-def test_a_containers_limit(name, tmp_path, monkeypatch):
+def test_a_container_limit_is_respected(name, tmp_path, monkeypatch):
     membership, files = GROUPS[name]
     for file, text in {"self": membership, **files}.items():
         (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
@@ -47,7 +47,7 @@ def test_a_containers_limit(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
-def test_ulimit():
+def test_a_ulimit_is_respected():
     import resource
 
     gc.collect()  # now, since what other tests left would otherwise make room under the limit
@@ -63,7 +63,7 @@ def test_ulimit():
     assert ram.ran_out(caught.value)
 
 
-def test_other_errors_are_not_taken_for_it():
+def test_other_errors_are_not_taken_for_running_out_of_memory():
     for error in (
         RuntimeError("shapes differ"),
         ValueError("out of memory.csv is empty"),

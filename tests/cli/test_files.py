@@ -74,7 +74,7 @@ def test_one_stray_value_does_not_rescale_a_file(probe, run):
 
 
 @pytest.mark.parametrize("stray", [1.02, -0.01])
-def test_nor_does_it_move_the_cut(stray, run):
+def test_one_stray_value_does_not_move_the_threshold(stray, run):
     np.save("a.npy", [[0.1, 0.9, 0.3, 0.7, stray]])
     run("store a.npy -o m")
     assert stored().tolist() == [[-1, 1, -1, 1, 1 if stray > 1 else -1]]

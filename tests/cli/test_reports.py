@@ -18,7 +18,7 @@ def report(run, line):
     return json.loads(run(f"recall m {line} -o out --json"))
 
 
-def test_measurements_that_move_are_said_to(run):
+def test_changed_measurements_are_reported(run):
     np.savetxt("iris.csv", IRIS, "%g", ",")
     Path("probes.csv").write_text("2,7.5,5,5\n5.1,3.5,1.4,0.25\n")
     run("store iris.csv -o m --memory modern")
@@ -76,7 +76,7 @@ def test_noisy_letters_are_believed_and_a_tie_is_not(run):
 
 
 @pytest.mark.parametrize("flags", ["", "--rule hebbian", "--memory modern"])
-def test_chunks_change_nothing(flags, run, monkeypatch):
+def test_the_chunk_size_does_not_change_the_results(flags, run, monkeypatch):
     run(f"store letters -o m {flags}")
     whole, picture = report(run, "letters --flip 0.3"), Path("out/Z.recalled.png").read_bytes()
     monkeypatch.setattr(recall, "_CHUNK_VALUES", 5 * 24 * 28)

@@ -94,7 +94,7 @@ def test_a_store_that_is_saved_succeeds_even_if_it_cannot_be_checked(run, monkey
     assert "too little memory to check" in run.said
 
 
-def test_a_fault_of_ours_is_not_hidden():
+def test_an_internal_error_keeps_its_traceback():
     with pytest.raises(RuntimeError, match="shape"):
         guarded(lambda: torch.zeros(2).view(3))
 

@@ -41,7 +41,7 @@ def test_a_link_and_the_mode_are_kept(path):
     assert (ht.load(path).num_patterns, path.stat().st_mode & 0o777) == (0, 0o640)
 
 
-def test_a_later_save_clears_what_killed_ones_left_but_not_a_live_ones(path):
+def test_a_save_removes_abandoned_partial_files_but_not_those_in_use(path):
     code = f"""if True:
         import os, pathlib
         from hoptorch.io.atomic import replacing
@@ -89,19 +89,19 @@ def not_finite():
     return memory
 
 
-def blown_up():
+def infinite_bias():
     net = ht.HopfieldNetwork(4, trainable=True).store(PATTERNS[0])
     net.bias.data[0] = torch.inf
     return net
 
 
-def overnamed():
+def more_names_than_patterns():
     memory = ht.DenseMemory(4)
     memory.source_names = ["a.png"]
     return memory
 
 
-@pytest.mark.parametrize("make", [not_finite, blown_up, overnamed])
+@pytest.mark.parametrize("make", [not_finite, infinite_bias, more_names_than_patterns])
 def test_what_would_not_load_never_replaces_a_good_file(make, path):
     before = path.read_bytes()
     with pytest.raises(

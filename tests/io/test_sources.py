@@ -49,7 +49,7 @@ def store(tmp_path_factory, capsys):
     return Store(tmp_path_factory.mktemp("out") / "memory.safetensors", capsys)
 
 
-def on_nothing(colour):
+def on_transparent(colour):
     """The drawing in ``colour`` on a transparent background, whose hidden colour is the same."""
     return Image.fromarray(np.dstack([np.full((*INK.shape, 3), colour), INK * 255]).astype(np.uint8))
 
@@ -70,16 +70,16 @@ PICTURES = {
     **{f"turned.{suffix}": turned() for suffix in ("jpg", "png", "tif")},
     "palette.png": (CLEAN.convert("RGB").quantize(2), {}),
     "float.tif": (Image.fromarray((~INK).astype(np.float32)), {}),
-    "clear.png": (on_nothing(0), {}),
-    "clear.gif": (on_nothing(0), {}),
-    "clear grey.png": (on_nothing(0).convert("LA"), {}),
+    "clear.png": (on_transparent(0), {}),
+    "clear.gif": (on_transparent(0), {}),
+    "clear grey.png": (on_transparent(0).convert("LA"), {}),
     "misnamed.jpg": (CLEAN, {"format": "PNG"}),
 }
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", PICTURES)
-def test_pictures(name, store, tmp_path):
+def test_every_picture_format_gives_the_same_pixels(name, store, tmp_path):
     image, options = PICTURES[name]
     image.save(tmp_path / name, **options)
     assert np.array_equal(store(tmp_path / name)[0] > 0.5, ~INK)
@@ -87,8 +87,8 @@ def test_pictures(name, store, tmp_path):
     assert "warning" not in store.stderr
 
 
-def test_a_white_drawing_on_nothing_is_not_lost(store, tmp_path):
-    on_nothing(255).save(tmp_path / "a.png")
+def test_a_white_drawing_on_a_transparent_background_is_kept(store, tmp_path):
+    on_transparent(255).save(tmp_path / "a.png")
     assert np.array_equal(store(tmp_path / "a.png")[0], INK)
 
 
@@ -132,7 +132,7 @@ def test_broken_and_huge_pictures(store, tmp_path, monkeypatch):
         np.array(ROWS)[:, None],
     ],
 )
-def test_arrays(array, store, tmp_path):
+def test_arrays_of_any_dtype_and_layout_are_read(array, store, tmp_path):
     np.save(tmp_path / "a.npy", array)
     np.savez_compressed(tmp_path / "a.npz", images=array, labels=[1, 2, 3])
     assert store(tmp_path / "a.npy").tolist() == array.reshape(3, 6).tolist()
@@ -149,7 +149,7 @@ def test_arrays(array, store, tmp_path):
         (np.array([np.nan, 1]), "nan"),
     ],
 )
-def test_bad_arrays(array, message, store, tmp_path):
+def test_bad_arrays_are_refused(array, message, store, tmp_path):
     np.save(tmp_path / "a.npy", array)
     assert message in store.error(tmp_path / "a.npy")
 
@@ -208,7 +208,7 @@ def test_json_files(store, tmp_path):
         assert message in store.error(path)
 
 
-def test_a_file_of_another_name_is_told_by_its_contents(store, tmp_path):
+def test_an_unknown_suffix_is_read_by_its_contents(store, tmp_path):
     CLEAN.save(tmp_path / "scan", "PNG")
     (tmp_path / "a.data").write_text("1,0,1\n0,0,1\n")
     assert np.array_equal(store(tmp_path / "scan")[0], ~INK)

@@ -46,20 +46,20 @@ def test_too_many_digits_for_greedy_updates_are_sent_to_annealing(digits):
     )
 
 
-def test_a_few_wrong_bits_are_no_cause_but_overload_is(device):
+def test_overload_warns_but_a_few_wrong_bits_do_not(device):
     net = ht.HopfieldNetwork(1000, device=device).store(ht.random_patterns(120, 1000))
     assert net.diagnose().stable.float().mean() < 0.5
     with pytest.warns(ht.CapacityWarning, match="load is 0.2 .*0.138"):
         net.store(ht.random_patterns(80, 1000))
 
 
-def test_stable_patterns_without_a_basin_are_a_cause():
+def test_stable_patterns_without_a_basin_warn():
     with pytest.warns(ht.CapacityWarning, match="BayesianMemory"):
         net = ht.HopfieldNetwork(60, rule="projection").store(ht.random_patterns(80, 60))
     assert net.diagnose().stable.all()
 
 
-def test_sparse_patterns_that_all_become_the_background_are_a_cause():
+def test_sparse_patterns_that_all_become_the_background_warn():
     with pytest.warns(ht.CapacityWarning):
         ht.HopfieldNetwork(1000).store(torch.rand(10, 1000) < 0.01)
 
@@ -162,7 +162,7 @@ def test_margins_without_weights_are_the_gaps_to_the_nearest_rival(device):
     assert report.stable.tolist() == [gap > 0 for gap in gaps]
 
 
-def test_any_memory_is_diagnosed_unless_it_is_empty_and_draws_nothing(new, draw):
+def test_diagnose_refuses_an_empty_memory_and_leaves_the_global_generator_alone(new, draw):
     memory, x = new(check_capacity=False), draw(3)
     with pytest.raises(ValueError, match="empty"):
         memory.diagnose()
