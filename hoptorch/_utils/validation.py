@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .devices import require_memory
+from .reporting import SmallerSize
 
 
 class HasArray(Protocol):
@@ -175,7 +176,10 @@ def as_weight(weight: Data, size: int, like: Tensor, *, zero_diagonal: bool = Fa
     if weight.shape != (size, size):
         raise ValueError(f"weight has shape {tuple(weight.shape)}, but {size} units need ({size}, {size})")
     require_memory(
-        4 * size**2 * like.itemsize, like.device, f"a {size:,} × {size:,} weight matrix", "use fewer units"
+        4 * size**2 * like.itemsize,
+        like.device,
+        f"a {size:,} × {size:,} weight matrix",
+        ("use ", SmallerSize()),
     )
     weight = finite("weight", weight.to(like, copy=True, memory_format=torch.contiguous_format))
     if weight.is_meta:

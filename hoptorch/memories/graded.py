@@ -88,7 +88,7 @@ class GradedNetwork(WeightedMemory):
         def support(rows: slice | Tensor) -> Tensor:
             return field(patterns[rows].to(dtype)) * patterns[rows]
 
-        def explain(facts: advice.Facts) -> str:
+        def explain(facts: advice.Facts) -> advice.Advice:
             typical = float(support(evenly_spaced(len(patterns), SAMPLE)).mean())
             return advice.graded(facts, self.rule, self.gain, typical)
 

@@ -228,7 +228,7 @@ class ModernHopfield(Memory):
         def margins(part: slice) -> Tensor:
             return gaps_to_rivals(patterns, self._search(contents, dtype), part, self.similarity == "dot")
 
-        def explain(facts: advice.Facts) -> str:
+        def explain(facts: advice.Facts) -> advice.Advice:
             return advice.modern(self.similarity, self.beta, float(sharp_beta(patterns, self.similarity)))
 
         dynamics = self._dynamics(Schedule(probes=len(patterns) if thorough else SAMPLE), dtype)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._utils.cache import TensorCache, hash_tensor
 from .._utils.devices import require_memory, widest_float
+from .._utils.reporting import SmallerSize
 from .._utils.tracing import is_tracing
 from .._utils.validation import Data, as_tensor, as_weight, finite
 from ..dynamics.pairwise.annealed import Modes
@@ -289,7 +290,7 @@ class Synapses(Part):
         if not self.always_matrix:
             return like.new_zeros(0, 0)
         what = f"a {self.size:,} × {self.size:,} weight matrix"
-        require_memory(self.size**2 * like.itemsize, like.device, what, "use fewer units")
+        require_memory(self.size**2 * like.itemsize, like.device, what, ("use ", SmallerSize()))
         return like.new_zeros(self.size, self.size)
 
     def _weight_cache(self) -> TensorCache:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import float64_device, require_memory
+from .._utils.reporting import CurrentRule, Options, SmallerSize
 from .._utils.validation import choice
 from ._denoising import Denoising
 from ._iterative import Perceptron, ProbabilityFlow, PseudoLikelihood
@@ -111,8 +112,14 @@ def learn(
     require_memory(
         8 * size * (peak_matrices * size + 4 * count),
         device,
-        f"the rule {rule!r} on {count:,} patterns of {size:,} units",
-        "use smaller patterns, or rule='hebbian', which needs no N × N matrix",
+        (CurrentRule(type(rule).__name__, repr(rule)), f" on {count:,} patterns of {size:,} units"),
+        (
+            "use ",
+            SmallerSize("smaller patterns"),
+            ", or ",
+            Options({"rule": "hebbian"}),
+            ", which needs no N × N matrix",
+        ),
     )
     with torch.autocast(device.type, enabled=False), torch.enable_grad():
         if weight is not None and hasattr(rule, "_extend"):

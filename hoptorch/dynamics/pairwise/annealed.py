@@ -24,6 +24,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.devices import chunk_budget, chunks, float64_device, require_memory
+from ..._utils.reporting import Options
 from ..exact import matmul
 from ..loop import Outcome
 from .reference import Pairwise
@@ -79,7 +80,8 @@ class Modes:
         """
         size, device = len(weight), weight.device
         eigh_device = float64_device(device)
-        require_memory(48 * size**2, eigh_device, f"annealing {size:,} units", "use update='greedy'")
+        cure = ("use ", Options({"update": "greedy"}))
+        require_memory(48 * size**2, eigh_device, f"annealing {size:,} units", cure)
         rounding_error = 2 * torch.finfo(weight.dtype).eps
         weight, curvature = weight.to(eigh_device).double(), curvature.to(eigh_device).double()
         values, vectors = torch.linalg.eigh(normalize(weight, curvature))

@@ -25,8 +25,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ...._utils.images import plane
 from ...text import read_any_text
-from ..source import Reading, Shape, Source, counted, describe, folded, plane
+from ..source import Reading, Shape, Source, counted, describe, folded
 from .ascii_art import read_ascii_art, write_drawing
 from .delimited import read_delimited
 from .grids import Grids, find_grids
