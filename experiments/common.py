@@ -15,7 +15,7 @@ from torch import Tensor
 
 from hoptorch import cli, plot
 from hoptorch._utils.validation import usable_device
-from hoptorch.capacity.settings import Data
+from hoptorch.capacity.settings import DataSettings
 from hoptorch.cli.readers.config_file import read_config
 from hoptorch.cli.text import write_csv
 
@@ -42,7 +42,7 @@ def run(script: str, config_class: type, experiment: Callable[..., tuple[Rows, F
 
     def work() -> None:
         config = read_config(arguments.config, config_class)
-        if isinstance(config, Data):
+        if isinstance(config, DataSettings):
             config.use_folder(arguments.data_dir)
         elif arguments.data_dir:
             config.data_dir = arguments.data_dir
@@ -54,7 +54,7 @@ def run(script: str, config_class: type, experiment: Callable[..., tuple[Rows, F
         sys.stdout.write(table_path.read_text(encoding="utf-8"))
         print(f"Wrote {table_path.name} and {figure_path.name} to {arguments.out}")
 
-    sys.exit(cli.guarded(work))
+    sys.exit(cli.run_and_report_errors(work))
 
 
 def run_capacity(script: str, afterwards: Callable[[Path], None] | None = None) -> NoReturn:
@@ -68,7 +68,7 @@ def run_capacity(script: str, afterwards: Callable[[Path], None] | None = None) 
     flags = [f"{flag}={value}" for flag, value in options.items() if value]
     status = cli.main(["capacity", str(arguments.config), *flags])
     if afterwards is not None and status == 0 and os.environ.get("RANK", "0") == "0":
-        status = cli.guarded(lambda: afterwards(arguments.out))
+        status = cli.run_and_report_errors(lambda: afterwards(arguments.out))
     sys.exit(status)
 
 

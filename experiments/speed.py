@@ -142,7 +142,7 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--shrink", type=int, default=1, help="divide every size by this, for a quick look")
     parser.add_argument("--seconds", type=float, default=3, help="how long to repeat each quick call")
     parser.add_argument("--out", type=Path, default=Path("results", "speed"))
-    return cli.guarded(partial(run, parser.parse_args(argv)))
+    return cli.run_and_report_errors(partial(run, parser.parse_args(argv)))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from ._utils.validation import Data, integer, usable_device
 from .dynamics.graded.reference import TanhOfMean
 from .dynamics.loop import Dynamics
 from .dynamics.modern.reference import BETA_SAMPLE, sharp_beta, spread
-from .dynamics.overlap.tables import exponential_table, flip_beta
+from .dynamics.overlap.weight_tables import beta_for_flip_prob, exponential_table
 from .dynamics.sharded import ShardedDigits, ShardedOverlaps, ShardedSoftmax, sharded_posterior_mean
 from .functional.similarities import Keys
 from .memories.base import Memory
@@ -147,7 +147,7 @@ def _sharded(
 ) -> Dynamics:
     local = memory.bank.contents().patterns
     if isinstance(memory, BayesianMemory):
-        beta = flip_beta(memory.flip_prob)
+        beta = beta_for_flip_prob(memory.flip_prob)
         if memory.gain is None:
             kind = ShardedOverlaps if local.is_cpu else ShardedDigits
             return kind(local, exponential_table(memory.num_units, beta, False), sum(counts), group)

@@ -162,10 +162,10 @@ def occlude(
             "pass channels='last' for the picture, or ndim=2 for the batch"
         )
     else:
-        plane = spatial_axes(
+        spatial_shape = spatial_axes(
             states.shape[-pattern_ndim:], "last" if is_one_image and pattern_ndim == 3 else channels
         )
-        hidden = _rectangle_mask(states, region, fraction, pattern_ndim, plane, generator)
+        hidden = _rectangle_mask(states, region, fraction, pattern_ndim, spatial_shape, generator)
     if math.isnan(fill) and not states.is_floating_point():
         states = states.to(torch.get_default_dtype())
     return states.masked_fill(hidden, fill), ~hidden
@@ -176,16 +176,16 @@ def _rectangle_mask(
     region: str,
     fraction: float,
     ndim: int,
-    plane: list[int],
+    spatial_shape: list[int],
     generator: torch.Generator | None,
 ) -> Tensor:
-    """A mask of the units to hide. ``plane`` holds the axes of the rows and the columns."""
+    """A mask of the units to hide. ``spatial_shape`` holds the axes of the rows and the columns."""
     if region in ("bottom", "top"):
-        axes = plane[:1]
+        axes = spatial_shape[:1]
     elif region in ("left", "right"):
-        axes = plane[-1:]
+        axes = spatial_shape[-1:]
     else:
-        axes = plane
+        axes = spatial_shape
     hidden = torch.ones_like(states, dtype=torch.bool)
     for axis in axes:
         size = states.shape[axis]

@@ -60,7 +60,7 @@ def test_a_ulimit_is_respected():
             torch.empty(most, dtype=torch.int8)  # less might be found among the heap's free blocks
     finally:
         resource.setrlimit(resource.RLIMIT_AS, limits)
-    assert ram.ran_out(caught.value)
+    assert ram.is_out_of_memory(caught.value)
 
 
 def test_other_errors_are_not_taken_for_running_out_of_memory():
@@ -69,4 +69,4 @@ def test_other_errors_are_not_taken_for_running_out_of_memory():
         ValueError("out of memory.csv is empty"),
         OSError(2, "no file"),
     ):
-        assert not ram.ran_out(error)
+        assert not ram.is_out_of_memory(error)

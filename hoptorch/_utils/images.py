@@ -87,7 +87,7 @@ def color_axis(shape: Sequence[int]) -> int | None:
     return 0 if shape[0] == 3 else 2
 
 
-def plane(shape: tuple[int, ...]) -> tuple[int, ...]:
+def spatial_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     """The shape of one pattern without its axis of one or three channels, if it has such an axis."""
     if len(shape) != 3:
         return shape
@@ -98,7 +98,7 @@ def plane(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def is_picture_shaped(shape: tuple[int, ...]) -> bool:
     """Whether a pattern has rows, columns and at least 64 pixels. Smaller ones may be measurements."""
-    return len(plane(shape)) == 2 and math.prod(plane(shape)) >= 64
+    return len(spatial_shape(shape)) == 2 and math.prod(spatial_shape(shape)) >= 64
 
 
 # Value ranges.

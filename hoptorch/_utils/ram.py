@@ -45,7 +45,7 @@ def refusal(what: Phrase, size: float, free: float, where: str, alternative: Phr
     return error
 
 
-def ran_out(error: BaseException) -> bool:
+def is_out_of_memory(error: BaseException) -> bool:
     """Whether ``error`` means that memory ran out. torch, CUDA and the dynamic loader each say so
     differently.
     """

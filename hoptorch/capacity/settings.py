@@ -24,7 +24,7 @@ _EXPERIMENT_KEYS = ("name", "memory", *_COUNT_KEYS)  # a model's other keys go t
 
 
 @dataclass
-class Data:
+class DataSettings:
     """Where the digits come from."""
 
     data: str = "sample"
@@ -52,7 +52,7 @@ class Data:
 
 
 @dataclass
-class Config(Data):
+class Config(DataSettings):
     """The keys of a capacity config, with their defaults."""
 
     counts: list[int] = field(default_factory=lambda: [2, 3, 5, 10, 20, 100, 200, 300, 400, 600, 1000, 2000])

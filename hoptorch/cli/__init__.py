@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
 
-from .._utils.ram import ran_out
+from .._utils.ram import is_out_of_memory
 from .messages import say
 from .parser import build_parser
 
@@ -22,10 +22,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # the terminal may be unable to encode a file's name
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
-    return guarded(lambda: import_module(f".{arguments.command}", __name__).run(arguments))
+    return run_and_report_errors(lambda: import_module(f".{arguments.command}", __name__).run(arguments))
 
 
-def guarded(work: Callable[[], None]) -> int:
+def run_and_report_errors(work: Callable[[], None]) -> int:
     """Run ``work`` and return its exit status.
 
     A warning or a user's mistake is printed as one line on standard error. Any other error is a bug, and
@@ -42,7 +42,7 @@ def guarded(work: Callable[[], None]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:
-        if ran_out(error):
+        if is_out_of_memory(error):
             say("error", _out_of_memory(error))
         elif isinstance(error, OSError) and error.filename:
             say("error", f"{error.filename}: {error.strerror}")

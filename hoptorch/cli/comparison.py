@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.images import UNIT_RANGE, Range, color_axis, extent, is_picture_shaped, plane
+from .._utils.images import UNIT_RANGE, Range, color_axis, extent, is_picture_shaped, spatial_shape
 from .._utils.ram import require_ram
 from ..memories.base import Memory
 from ..memories.codecs import BinaryCodec
@@ -254,7 +254,7 @@ def _is_noisy_copy(
 
     # Resizing smears noise over adjacent pixels, so in wide pictures compare pixels that are further apart.
     shape = comparator.memory.shape
-    lag = min(3, 1 + plane(shape)[-1] // 128) if comparator.pictures else 1
+    lag = min(3, 1 + spatial_shape(shape)[-1] // 128) if comparator.pictures else 1
     if color_axis(shape) == 2:  # with the channels last, the next pixel is three values on
         lag *= 3
     autocorrelation = (residuals[:, lag:] * residuals[:, :-lag]).sum(1) / (

@@ -18,7 +18,7 @@ from ..io.serialization import load
 from ..memories.base import Memory
 from .messages import say
 from .readers.files import read_sources
-from .readers.source import Reading, Shape, Source, listed
+from .readers.source import ReadOptions, Shape, Source, listed
 from .scaling import Scale
 
 _MAX_NOTES = 10
@@ -39,13 +39,13 @@ def pattern_names(memory: Memory) -> list[str]:
     return all_names(memory.source_names, memory.num_patterns)
 
 
-def reading_for(arguments: Namespace, shape: Shape | None, real: bool) -> Reading:
+def reading_for(arguments: Namespace, shape: Shape | None, real: bool) -> ReadOptions:
     """Collect the flags that say how to read files, for a memory of this shape and kind."""
     if real and arguments.threshold is not None:
         raise ValueError(
             "--threshold cuts into black and white, which a modern memory does not; leave it out"
         )
-    return Reading(
+    return ReadOptions(
         shape,
         color=shape is not None and color_axis(shape) is not None,
         real=real,
@@ -56,7 +56,7 @@ def reading_for(arguments: Namespace, shape: Shape | None, real: bool) -> Readin
     )
 
 
-def read_and_report(files: list[Path], reading: Reading) -> list[Source]:
+def read_and_report(files: list[Path], reading: ReadOptions) -> list[Source]:
     """Read the files, and print what was decided about them. Files with the same notes share one line."""
     sources = read_sources(files, reading)
     paths_by_notes: dict[str, dict[str, None]] = defaultdict(dict)  # each inner dict is an ordered set

@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from .. import plot
-from .._utils.images import color_axis, plane
+from .._utils.images import color_axis, spatial_shape
 from .._utils.reporting import progress_bar
 from .comparison import StateComparator
 from .readers import pictures
 from .readers.source import Source
-from .readers.tables import write_drawing
+from .readers.tables import write_ascii_art
 from .scaling import Scale
 from .text import write_rows
 
@@ -71,11 +71,11 @@ def _write(path: Path, source: Source, scale: Scale, states: np.ndarray, kept: n
         rows = values.reshape(len(values), -1)
         write_rows(path, rows if source.order is None else rows[:, source.order.argsort()])
     elif source.kind == "drawing":
-        size = plane(values.shape[1:])
+        size = spatial_shape(values.shape[1:])
         ink = values.reshape(len(values), -1, size[-1]) > 0.5
-        write_drawing(path, ink if len(size) > 1 else ink.swapaxes(0, 1), source.symbols)
+        write_ascii_art(path, ink if len(size) > 1 else ink.swapaxes(0, 1), source.symbols)
     elif (axis := color_axis(values.shape[1:])) is None:
-        pictures.write_picture(path, values[0].reshape(plane(values.shape[1:])) / source.white)
+        pictures.write_picture(path, values[0].reshape(spatial_shape(values.shape[1:])) / source.white)
     else:
         known = None if kept is None else np.moveaxis(kept, axis, 0)
         channels_first = np.moveaxis(values[0], axis, 0) / source.white
@@ -145,8 +145,8 @@ class ContactSheet:
         shades = 1 - shades if self._dark_ink else shades
         if (axis := color_axis(shape)) is not None:
             images = shades.view(-1, *shape).movedim(1 + axis, 1)
-        elif len(plane(shape)) == 2:
-            images = shades.view(-1, 1, *plane(shape))
+        elif len(spatial_shape(shape)) == 2:
+            images = shades.view(-1, 1, *spatial_shape(shape))
         else:
             across = math.ceil(shades.shape[1] ** 0.5) if shades.shape[1] > 8 else shades.shape[1]
             padding = -shades.shape[1] % across

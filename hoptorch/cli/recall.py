@@ -20,7 +20,7 @@ from .comparison import StateComparator, judge
 from .messages import memory_errors_in_flags, say
 from .outputs import ContactSheet, output_names, write_recalled
 from .readers.files import find_files, give_titles
-from .readers.source import Reading
+from .readers.source import ReadOptions
 from .text import write_csv
 
 Row = dict[str, Any]
@@ -76,7 +76,7 @@ def run(arguments: Namespace) -> None:
 
 def _read_mask(path: Path, memory: Memory) -> Tensor:
     """Read the ``--mask`` file as a flat tensor that is true where a unit is known."""
-    reading = Reading(memory.shape, color=color_axis(memory.shape) is not None)
+    reading = ReadOptions(memory.shape, color=color_axis(memory.shape) is not None)
     sources = inputs.read_and_report(find_files([path]), reading)
     if (count := sum(len(source.values) for source in sources)) != 1:
         raise ValueError(f"{path} holds {count:,} patterns, but a mask is one")

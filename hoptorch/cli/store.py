@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import chunks, evenly_spaced
-from .._utils.images import color_axis, plane
-from .._utils.ram import ran_out, require_ram
+from .._utils.images import color_axis, spatial_shape
+from .._utils.ram import is_out_of_memory, require_ram
 from .._utils.reporting import progress_bar, warn
 from .._utils.validation import choice
 from ..io.atomic import locked, making
@@ -23,7 +23,7 @@ from . import inputs, scaling
 from .comparison import StateComparator, nearest_other
 from .messages import in_flags, memory_errors_in_flags, say
 from .readers.files import SUFFIXES, find_files, give_titles
-from .readers.source import Reading, counted, describe
+from .readers.source import ReadOptions, counted, describe
 
 _ASYNC_RULES = ("hebbian", "centered", "storkey")  # the other rules get greedy updates by default
 _KINDS_WITH_WEIGHTS = ("hopfield", "graded")
@@ -58,7 +58,7 @@ def run(arguments: Namespace) -> None:
             print(_stability_report(memory))
     except Exception as error:
         # The file is already saved. If the command failed now, the user would store the patterns twice.
-        if not ran_out(error):
+        if not is_out_of_memory(error):
             raise
         say("warning", "there is too little memory to check which patterns are stable")
 
@@ -114,7 +114,7 @@ def _choose_memory(arguments: Namespace) -> tuple[str, dict[str, Any]]:
     return kind, options
 
 
-def _reading_for_new_memory(arguments: Namespace, kind: str) -> Reading:
+def _reading_for_new_memory(arguments: Namespace, kind: str) -> ReadOptions:
     """How to read the files when no existing memory sets the shape."""
     reading = inputs.reading_for(arguments, arguments.size, real=kind == "modern")
     reading = dataclasses.replace(reading, color=arguments.color)
@@ -137,7 +137,7 @@ def _load_for_append(arguments: Namespace) -> Memory:
         ("memory", arguments.memory, kind),
         ("rule", arguments.rule, rule),
         ("update", arguments.update, getattr(memory, "update", None)),
-        ("size", size, describe(plane(memory.shape))),
+        ("size", size, describe(spatial_shape(memory.shape))),
     )
     for flag, given, saved in flags:
         if given not in (None, saved):

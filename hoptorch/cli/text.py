@@ -50,7 +50,7 @@ def read_any_text(path: Path, limit: int, encoding: str | None) -> tuple[str, st
     return text, guess
 
 
-def seems_text(path: Path) -> bool:
+def looks_like_text(path: Path) -> bool:
     """Whether the file starts as UTF-16 or UTF-32, or without the control characters of a binary file."""
     with path.open("rb") as file:
         start = file.read(4096)

@@ -53,17 +53,17 @@ def pairwise(
     if use_numba(backend, couplings.device, job):
         from .pairwise.numba_backend import NumbaPairwise
 
-        if NumbaPairwise.serves(couplings, update, orders):
+        if NumbaPairwise.supports(couplings, update, orders):
             return NumbaPairwise
     if _use_triton(backend, couplings.device):
         from .pairwise.triton_backend import GuardedPairwise, TritonPairwise
 
-        if TritonPairwise.serves(couplings, update, orders):
+        if TritonPairwise.supports(couplings, update, orders):
             return GuardedPairwise if backend == "auto" else TritonPairwise
     return Pairwise
 
 
-def plain_pairwise(
+def pairwise_from_couplings(
     backend: str,
     couplings: Couplings,
     bias: Tensor,

@@ -79,7 +79,7 @@ def combine(weights: Tensor, patterns: Tensor, dtype: torch.dtype, bound: Bound 
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
-def survives(bound: int, dtype: torch.dtype, device: torch.device) -> bool:
+def is_exact_operand(bound: int, dtype: torch.dtype, device: torch.device) -> bool:
     """Return whether a plain torch product uses integer operands up to ``bound`` without rounding them."""
     return dtype != torch.float32 or _bits_needed(bound) <= kept_bits(device)
 

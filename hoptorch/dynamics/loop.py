@@ -34,7 +34,7 @@ class Dynamics:
     """
 
     synchronous = True  # whether each step goes straight to the target, and so can fall into a 2-cycle
-    streams = False  # whether it computes its scores in tiles, so that a chunk needs no room for them
+    tiled = False  # whether it computes its scores in tiles, so that a chunk needs no room for them
     orders: Orders | None = None
 
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:
@@ -81,7 +81,7 @@ class Dynamics:
             else:
                 running = (new != states).any(1)
                 out.steps[active] += running
-                if self.orders is not None and self.orders.drawn:
+                if self.orders is not None and self.orders.is_random:
                     running = torch.ones_like(running)  # the next order may reach a unit that this one missed
             if trace:
                 size = 16 * len(frames) * out.state.numel()
@@ -148,7 +148,7 @@ def run_kernel(kernel: Kernel, orders: Orders, states: Tensor, free: Tensor | No
 
     Random orders are drawn for a few sweeps at a time, since most probes have converged after the first few.
     """
-    span = min(limit, max(4, (1 << 17) // states.shape[1])) if orders.drawn else limit
+    span = min(limit, max(4, (1 << 17) // states.shape[1])) if orders.is_random else limit
     out = kernel(states, free, orders.table(0, span), span)
     for start in range(span, limit, max(span, 1)):
         rest = (~out.converged).nonzero()[:, 0]

@@ -21,9 +21,9 @@ class Orders:
     def __init__(self, order: str | Tensor, size: int, generator: torch.Generator | None = None) -> None:
         self._order, self._size = order, size
         self.sequential = isinstance(order, str) and order == "sequential"
-        self.drawn = isinstance(order, str) and not self.sequential
+        self.is_random = isinstance(order, str) and not self.sequential
         self.length = len(order) if isinstance(order, Tensor) else size
-        self._seed = draw_seed(generator) if self.drawn else 0
+        self._seed = draw_seed(generator) if self.is_random else 0
 
     def __getitem__(self, sweep: int) -> Tensor:
         if isinstance(self._order, Tensor):
@@ -39,7 +39,7 @@ class Orders:
         """int32 rows for ``count`` sweeps from ``start``. A fixed order has one row, for every sweep."""
         if self.sequential:
             return _sequential_table(self._size)
-        rows = max(count, 1) if self.drawn else 1
+        rows = max(count, 1) if self.is_random else 1
         return torch.stack([self[start + row] for row in range(rows)]).int()
 
 

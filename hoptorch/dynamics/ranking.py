@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 
-def least(values: Tensor, k: int) -> Tensor:
+def smallest_k(values: Tensor, k: int) -> Tensor:
     """Return the ``(rows, k)`` indices of the ``k`` smallest values in each row, in order of index."""
     if k == 1:
         return values.argmin(1, keepdim=True)
@@ -17,7 +17,7 @@ def least(values: Tensor, k: int) -> Tensor:
     return priority.topk(k, largest=False).indices.sort().values
 
 
-def nearest_first(index: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
+def sort_by_distance(index: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
     """Sort each row of ``index`` and ``distance`` by distance. Equal distances keep their order."""
     distance, order = distance.sort(dim=1, stable=True)
     return index.gather(1, order), distance

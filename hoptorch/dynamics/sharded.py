@@ -19,7 +19,7 @@ from .modern.reference import blanks
 from .orders import Orders
 from .overlap.digits import DigitOverlaps
 from .overlap.reference import Overlaps
-from .overlap.tables import WeightTable
+from .overlap.weight_tables import WeightTable
 
 
 def _global_row_max(values: Tensor, floor: float, group: Any) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import safetensors
 
-from .._utils.ram import ran_out
+from .._utils.ram import is_out_of_memory
 
 VERSION = 2  # the newest format version that can be read
 MEMORY_CLASSES = ("HopfieldNetwork", "DenseMemory", "BayesianMemory", "ModernHopfield", "GradedNetwork")
@@ -40,7 +40,7 @@ def opened(path: Path, framework: str) -> Iterator[Any]:
         with safetensors.safe_open(path, framework) as file:
             yield file
     except (safetensors.SafetensorError, ValueError, TypeError, RuntimeError, OverflowError) as error:
-        if ran_out(error):
+        if is_out_of_memory(error):
             raise
         if isinstance(error, safetensors.SafetensorError):
             raise ValueError(f"{path} is cut short, or is not a safetensors file ({error})") from None

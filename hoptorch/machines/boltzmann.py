@@ -94,7 +94,9 @@ class BoltzmannMachine(Machine):
     def _sampler(self, sweeps: int) -> Pairwise:
         """The dynamics for Gibbs sampling. ``sweeps``, the total over all chains, helps choose a back end."""
         weight, bias = self._bipolar_parameters()
-        return backends.plain_pairwise("auto", Couplings.from_weight(weight), bias, "async", probes=sweeps)
+        return backends.pairwise_from_couplings(
+            "auto", Couplings.from_weight(weight), bias, "async", probes=sweeps
+        )
 
     def _energy(self, v: Tensor, h: Tensor) -> Tensor:
         return -self._log_marginal(torch.cat([v, h], 1))

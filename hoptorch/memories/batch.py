@@ -103,7 +103,7 @@ class Batch:
         progress: bool = False,
     ) -> Recall:
         """Run ``dynamics`` on every probe. To keep a trace, pass the energy function as ``trace``."""
-        parts = [slice(None)] if trace else self.parts(dynamics.streams)
+        parts = [slice(None)] if trace else self.parts(dynamics.tiled)
         whole = Outcome.at_start(self._empty_result()) if len(parts) > 1 else None
         with progress_bar("recall", self._flat.shape[0], progress, unit="probe") as bar:
             for part in parts:

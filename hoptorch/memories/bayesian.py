@@ -12,11 +12,11 @@ from ..dynamics import backends
 from ..dynamics.graded.reference import TanhOfMean, leak_energy, overlaps, posterior_mean
 from ..dynamics.loop import Dynamics
 from ..dynamics.orders import Orders, Schedule
-from ..dynamics.overlap.tables import exponential_table, flip_beta
+from ..dynamics.overlap.weight_tables import beta_for_flip_prob, exponential_table
 from . import advice
 from .base import Memory
 from .codecs import BinaryCodec
-from .diagnosis import SAMPLE, RecallTest, affordable_steps, gaps_to_rivals
+from .diagnosis import SAMPLE, RecallTest, affordable_steps, margins_to_nearest
 
 
 class BayesianMemory(Memory):
@@ -76,7 +76,7 @@ class BayesianMemory(Memory):
 
     @property
     def _beta(self) -> float:
-        return flip_beta(number("flip_prob", self.flip_prob, 0, 0.5))
+        return beta_for_flip_prob(number("flip_prob", self.flip_prob, 0, 0.5))
 
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Dynamics:
         patterns, present, cache = self._contents()
@@ -95,7 +95,7 @@ class BayesianMemory(Memory):
         contents, dtype = self.bank.contents(), self.codec.float_for(self.bank.filled)
         patterns = contents.patterns
         dynamics = self._dynamics(Schedule(probes=len(patterns) if thorough else SAMPLE), dtype)
-        margins = partial(gaps_to_rivals, patterns, self._search(contents, dtype))
+        margins = partial(margins_to_nearest, patterns, self._search(contents, dtype))
         explain = partial(advice.bayesian, flip_prob=self.flip_prob, gain=self.gain)
         graded = None if self.gain is None else dtype
         return RecallTest(patterns, dynamics, affordable_steps(patterns, 20), margins, explain, graded)

@@ -14,11 +14,11 @@ from ..dynamics import backends
 from ..dynamics.graded.reference import overlaps
 from ..dynamics.loop import Dynamics
 from ..dynamics.orders import Order, Schedule, as_order
-from ..dynamics.overlap.tables import exponential_table, power_table
+from ..dynamics.overlap.weight_tables import exponential_table, power_table
 from . import advice
 from .base import Memory
 from .codecs import BinaryCodec
-from .diagnosis import SAMPLE, RecallTest, affordable_steps, gaps_to_rivals
+from .diagnosis import SAMPLE, RecallTest, affordable_steps, margins_to_nearest
 
 _UPDATES = ("async", "sync")
 _MAX_DEGREE = 1000
@@ -94,7 +94,7 @@ class DenseMemory(Memory):
         contents, update = self.bank.contents(), self.update if thorough else "sync"
         patterns = contents.patterns
         schedule = Schedule(update, "sequential", probes=len(patterns) if thorough else SAMPLE)
-        margins = partial(gaps_to_rivals, patterns, self._search(contents, self.dtype))
+        margins = partial(margins_to_nearest, patterns, self._search(contents, self.dtype))
         explain = partial(advice.dense, degree=self.degree)
         return RecallTest(
             patterns, self._dynamics(schedule, self.dtype), affordable_steps(patterns, 20), margins, explain

@@ -156,7 +156,7 @@ def affordable_steps(patterns: Tensor, most: int) -> int:
     return min(most, max(4, _QUICK_TEST_BUDGET // patterns.numel()))
 
 
-def gaps_to_rivals(patterns: Tensor, search: Search, part: slice, dot: bool = False) -> Tensor:
+def margins_to_nearest(patterns: Tensor, search: Search, part: slice, dot: bool = False) -> Tensor:
     """For each pattern in the slice, the distance to the nearest other pattern less the distance to itself.
 
     The distance to itself is 0, or −|ξ|² with ``dot``.

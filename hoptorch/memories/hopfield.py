@@ -180,7 +180,7 @@ class HopfieldNetwork(WeightedMemory):
         if update == "annealed":
             require_annealing(self.rule)
             greedy = self._pairwise(contents, schedule._replace(update="greedy"))
-            return Annealed(greedy, self.synapses.modes(greedy.couplings), self.bias)
+            return Annealed(greedy, self.synapses.eigenbasis(greedy.couplings), self.bias)
         couplings = self.synapses.couplings(self.bank, contents)
         offset = self.synapses.offset(couplings)
         kind = backends.pairwise(self.backend, couplings, update, orders, schedule.probes)

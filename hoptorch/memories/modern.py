@@ -22,7 +22,7 @@ from .bank import Contents
 from .base import Memory
 from .batch import Batch
 from .codecs import Codec
-from .diagnosis import SAMPLE, RealRecallTest, RecallTest, Search, affordable_steps, gaps_to_rivals
+from .diagnosis import SAMPLE, RealRecallTest, RecallTest, Search, affordable_steps, margins_to_nearest
 from .part import rollback_on_error
 
 _READOUTS = ("mean", "ridge")
@@ -226,7 +226,7 @@ class ModernHopfield(Memory):
         patterns = contents.patterns.detach().to(dtype)
 
         def margins(part: slice) -> Tensor:
-            return gaps_to_rivals(patterns, self._search(contents, dtype), part, self.similarity == "dot")
+            return margins_to_nearest(patterns, self._search(contents, dtype), part, self.similarity == "dot")
 
         def explain(facts: advice.Facts) -> advice.Advice:
             return advice.modern(self.similarity, self.beta, float(sharp_beta(patterns, self.similarity)))

@@ -28,7 +28,7 @@ from .._utils.validation import flag, integer, number
 from ..dynamics import backends
 from ..dynamics.exact import project
 from ..dynamics.orders import Orders
-from ..dynamics.pairwise.annealed import STEPS, Annealed, Modes
+from ..dynamics.pairwise.annealed import STEPS, Annealed, Eigenbasis
 from ..dynamics.pairwise.couplings import Couplings
 from ._iterative import symmetric_product
 from ._linear import Ridge
@@ -194,7 +194,7 @@ class Denoising:
         for flips in [*flips_between, size]:
             # A greedy sweep ignores the units in its order, and makes at most as many flips as there are.
             orders = Orders(torch.arange(flips, device="cpu"), size)
-            greedy = backends.plain_pairwise(backend, couplings, bias, "greedy", orders, _PROBES)
+            greedy = backends.pairwise_from_couplings(backend, couplings, bias, "greedy", orders, _PROBES)
             states = greedy.run(states, None, 1).state
             examples.append(torch.stack([states, targets], 1))
         return examples
@@ -214,8 +214,8 @@ def _annealing_misses(
     probes: Tensor, targets: Tensor, patterns: Tensor, weight: Tensor, bias: Tensor, curvature: Tensor
 ) -> float:
     """The share of the ``probes`` that are recoverable, but that annealed recall gets wrong."""
-    greedy = backends.plain_pairwise("torch", Couplings.from_weight(weight), bias, "greedy")
-    annealed = Annealed(greedy, Modes.of(weight, curvature), bias)
+    greedy = backends.pairwise_from_couplings("torch", Couplings.from_weight(weight), bias, "greedy")
+    annealed = Annealed(greedy, Eigenbasis.of(weight, curvature), bias)
     failed = (annealed.run(probes, None, STEPS + 1).state != targets).any(1)
     return float((failed & _recoverable(probes, targets, patterns)).float().mean())
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from ..dynamics.exact import matmul
-from ..dynamics.pairwise.annealed import Modes, admm_steps, normalize
+from ..dynamics.pairwise.annealed import Eigenbasis, admm_steps, normalize
 
 _ADMM_STEPS = 16  # annealing steps that are unrolled
 _LOSS_STEPS = 11  # the loss covers this many of the last steps
@@ -61,7 +61,7 @@ class UnrolledTrainer:
 
         self.factor_delta = torch.zeros_like(weight, requires_grad=True)
         self.bias_delta = torch.zeros_like(bias, requires_grad=True)
-        soft_eigenvalue = Modes(curvature, values, vectors).soft_eigenvalue
+        soft_eigenvalue = Eigenbasis(curvature, values, vectors).soft_eigenvalue
         length_scale = min(1, _FULL_RATE_STEPS / steps) ** 0.75
         load_scale = min(1, max(soft_eigenvalue / _FULL_RATE_EIGENVALUE, 0.3)) ** 2
         lr = _LEARNING_RATE * length_scale * load_scale
@@ -102,8 +102,8 @@ class UnrolledTrainer:
         return matrix, centered_bias + matmul(self.mean[None], matrix, torch.float32)[0]
 
 
-class _DifferentiableModes(Modes):
-    """``Modes`` whose ``solve`` is differentiable in K. No gradient passes through the eigenvectors."""
+class _DifferentiableModes(Eigenbasis):
+    """``Eigenbasis`` whose ``solve`` is differentiable in K. No gradient passes through the eigenvectors."""
 
     def __init__(self, matrix: Tensor) -> None:
         curvature = matrix.detach().diagonal()
@@ -122,8 +122,8 @@ class _LinearSolve(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, rhs: Tensor, matrix: Tensor, modes: Modes, rho: float) -> Tensor:
-        solution = Modes.solve(modes, rhs, rho)
+    def forward(ctx: Any, rhs: Tensor, matrix: Tensor, modes: Eigenbasis, rho: float) -> Tensor:
+        solution = Eigenbasis.solve(modes, rhs, rho)
         ctx.modes, ctx.rho = modes, rho
         ctx.save_for_backward(solution)
         return solution
@@ -134,7 +134,7 @@ class _LinearSolve(torch.autograd.Function):
         norms = torch.linalg.vector_norm(gradient, dim=1, keepdim=True)
         max_norm = norms.quantile(1 - _CLIPPED_FRACTION)
         clipped = gradient * (max_norm / (norms + 1e-20)).clamp(max=1)
-        grad_rhs = Modes.solve(ctx.modes, clipped, ctx.rho)
+        grad_rhs = Eigenbasis.solve(ctx.modes, clipped, ctx.rho)
         grad_matrix = matmul(-grad_rhs.T, solution, torch.float32)
         grad_matrix.diagonal().mul_(1 + ctx.rho)  # K's diagonal appears in A with this factor
         return grad_rhs, grad_matrix, None, None

@@ -14,7 +14,7 @@ import torch
 from matplotlib.figure import Figure
 
 import hoptorch as ht
-from hoptorch.cli import guarded, main, store
+from hoptorch.cli import main, run_and_report_errors, store
 from hoptorch.io import header, serialization
 
 VERSION_1 = sorted(Path(__file__).parents[1].glob("io/version1/*.safetensors"))
@@ -83,7 +83,7 @@ def test_running_out_of_memory_is_one_line(error, line, capsys):
     def work():
         raise error
 
-    assert guarded(work) == 1
+    assert run_and_report_errors(work) == 1
     (printed,) = capsys.readouterr().err.splitlines()
     assert printed.startswith(f"hoptorch: error: {line}")
 
@@ -96,7 +96,7 @@ def test_a_store_that_is_saved_succeeds_even_if_it_cannot_be_checked(run, monkey
 
 def test_an_internal_error_keeps_its_traceback():
     with pytest.raises(RuntimeError, match="shape"):
-        guarded(lambda: torch.zeros(2).view(3))
+        run_and_report_errors(lambda: torch.zeros(2).view(3))
 
 
 @pytest.mark.parametrize("path", VERSION_1, ids=lambda path: path.stem)

@@ -12,12 +12,6 @@ def gpu():
 
 
 @pytest.fixture
-def card(gpu):
-    """The name under which test_check.py asks for ``gpu``."""
-    return gpu
-
-
-@pytest.fixture
 def tf32():
     """Allow TF32 in float32 products."""
     torch.set_float32_matmul_precision("high")

@@ -56,7 +56,7 @@ def test_baseline_gives_the_same_result_as_the_reference(case):
 
 
 @needs_triton
-def test_wrong_and_crashing_kernels_are_reported_and_fail_the_run(card, monkeypatch, capsys):
+def test_wrong_and_crashing_kernels_are_reported_and_fail_the_run(gpu, monkeypatch, capsys):
     from hoptorch.dynamics.overlap.triton_backend import TritonOverlaps
     from hoptorch.dynamics.pairwise.triton_backend import TritonPairwise
 

@@ -18,7 +18,7 @@ from safetensors import safe_open
 from hoptorch.cli import main
 from hoptorch.cli.readers import tables
 from hoptorch.cli.readers.files import read_sources
-from hoptorch.cli.readers.source import Reading
+from hoptorch.cli.readers.source import ReadOptions
 from hoptorch.cli.text import write_rows
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -56,7 +56,7 @@ def read(tmp_path):
     """Read one file without storing it."""
 
     def read(data, shape=None, name="a.CSV", **options):
-        (source,) = read_sources([write(tmp_path / name, data)], Reading(shape, **options))
+        (source,) = read_sources([write(tmp_path / name, data)], ReadOptions(shape, **options))
         return source
 
     return read

@@ -7,7 +7,7 @@ from safetensors import safe_open
 
 import hoptorch as ht
 from helpers import outcomes, seed, share_exact
-from hoptorch.dynamics.pairwise.annealed import Modes, admm_steps
+from hoptorch.dynamics.pairwise.annealed import Eigenbasis, admm_steps
 from hoptorch.rules import _unrolled
 
 
@@ -48,7 +48,7 @@ def test_admm_steps_match_the_documented_formulas():
     weight = np.diag(g) - precision
     least = np.linalg.eigvals(weight / g).real.max()
     probes, known = np.where(np.arange(40) % 7 == 0, 0, np.roll(patterns, 1, 1))[:4], np.arange(40) % 7 == 1
-    modes = Modes.of(torch.tensor(weight), torch.tensor(5 * g))
+    modes = Eigenbasis.of(torch.tensor(weight), torch.tensor(5 * g))
     *_, (states, _) = admm_steps(
         modes, torch.tensor(bias).float(), torch.tensor(probes).float(), torch.tensor(~known), 6
     )

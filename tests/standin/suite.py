@@ -134,7 +134,7 @@ def _launchers():
     def pairwise(dynamics, order=None):
         kind = (
             NumbaPairwise
-            if NumbaPairwise.serves(dynamics.couplings, dynamics.update, orders(dynamics, order))
+            if NumbaPairwise.supports(dynamics.couplings, dynamics.update, orders(dynamics, order))
             else Pairwise
         )
         return kind(

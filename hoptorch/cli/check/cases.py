@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...dynamics import backends
-from ...dynamics.overlap.tables import flip_beta
+from ...dynamics.overlap.weight_tables import beta_for_flip_prob
 from ...dynamics.pairwise.couplings import Couplings
 from ...functional import hebbian, retrieve
 from ...memories.base import Memory
@@ -114,7 +114,9 @@ def _gibbs(patterns: Tensor, device: torch.device, backend: str) -> Implementati
     def sweep_on(device: torch.device, backend: str) -> Computation:
         couplings = Couplings.from_weight(weight.to(device))
         device_noise = noise.to(device)
-        dynamics = backends.plain_pairwise(backend, couplings, torch.zeros_like(device_noise), "async")
+        dynamics = backends.pairwise_from_couplings(
+            backend, couplings, torch.zeros_like(device_noise), "async"
+        )
         order = dynamics.orders[0]
 
         def sweep(chains: Tensor) -> list[Tensor]:
@@ -176,7 +178,7 @@ def _bayesian(patterns: Tensor, device: torch.device, backend: str) -> Implement
     device_patterns = patterns.to(device)
 
     def step(states: Tensor) -> Tensor:
-        return baselines.attention_step(states, device_patterns, flip_beta(memory.flip_prob)).sign()
+        return baselines.attention_step(states, device_patterns, beta_for_flip_prob(memory.flip_prob)).sign()
 
     ours, reference = _ours_and_reference(memory, device, backend)
     return Implementations(ours, reference, partial(baselines.run_to_fixed_point, step))

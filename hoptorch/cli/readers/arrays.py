@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils.images import color_axis, is_one_photo, plane
-from ..._utils.ram import ran_out, require_ram
+from ..._utils.images import color_axis, is_one_photo, spatial_shape
+from ..._utils.ram import is_out_of_memory, require_ram
 from ..._utils.reporting import warn
 from ..text import read_text
-from .source import Reading, Source, describe, folded, listed
+from .source import ReadOptions, Source, as_square_pictures, describe, listed
 
 SUFFIXES = (".npy", ".npz")
 OTHER_SUFFIXES = (".mat", ".json")  # a folder is searched for these last, as they often hold settings
@@ -23,7 +23,7 @@ _MAX_JSON_BYTES = 200_000_000
 _LABEL_NAME = re.compile(r"(.*_)?(labels?|targets?|y|names?)(_.*)?", re.I)
 
 
-def read_arrays(path: Path, reading: Reading) -> list[Source]:
+def read_arrays(path: Path, reading: ReadOptions) -> list[Source]:
     """A source for each array of patterns in the file."""
     path.open("rb").close()  # let the operating system report a missing or unreadable file
     suffix = path.suffix.lower()
@@ -53,14 +53,14 @@ def read_arrays(path: Path, reading: Reading) -> list[Source]:
     return sources
 
 
-def _as_batch(what: str, source: Source, reading: Reading) -> None:
+def _as_batch(what: str, source: Source, reading: ReadOptions) -> None:
     """Reshape ``source.values`` to ``(count, *shape)``.
 
     The first axis counts the patterns, unless the whole array is one pattern. ``what`` names it in messages.
     """
     values, shape = source.values, reading.shape
     one_photo = is_one_photo(values.shape, reading.color)
-    if values.ndim == 1 or (shape and values.shape in (shape, plane(shape))) or one_photo:
+    if values.ndim == 1 or (shape and values.shape in (shape, spatial_shape(shape))) or one_photo:
         values = values[None]
     if values.shape[1:] != shape:
         squeezed = [size for size in values.shape[1:] if size > 1] or [1]
@@ -80,19 +80,19 @@ def _as_batch(what: str, source: Source, reading: Reading) -> None:
             source.notes.append(
                 f"each row is a pattern (if it is one picture, pass --size {describe(values.shape)})"
             )
-        values = folded(values, reading.real)
+        values = as_square_pictures(values, reading.real)
     elif values.ndim == 2 and shape and values.shape[1:] == shape[1:] and len(values) % shape[0] == 0:
         values = values.reshape(-1, *shape)  # pictures that are stacked one above another
     source.values = values
 
 
-def _each_is_one_pattern(arrays: dict[str, np.ndarray], reading: Reading) -> bool:
+def _each_is_one_pattern(arrays: dict[str, np.ndarray], reading: ReadOptions) -> bool:
     """Whether each name holds one pattern, as in ``{"A": grid, "B": grid}``."""
     shape, *other_shapes = {array.shape for array in arrays.values()}
     if other_shapes or len(arrays) < 2 or len(shape) != 2:
         return False
     if reading.shape is not None:
-        return math.prod(shape) == math.prod(plane(reading.shape))
+        return math.prod(shape) == math.prod(spatial_shape(reading.shape))
     roughly_square = max(shape) <= 2 * min(shape)
     return roughly_square and all(len(np.unique(array)) <= 2 for array in arrays.values())
 
@@ -132,7 +132,7 @@ def _read_numpy(path: Path) -> dict[str, np.ndarray]:
                     if not _LABEL_NAME.fullmatch(name):  # labels are often pickled strings
                         raise
     except (ValueError, EOFError, OSError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
-        if ran_out(error):
+        if is_out_of_memory(error):
             raise
         reason = "it is not a NumPy file, or holds pickled objects" if "pickle" in str(error) else error
         raise ValueError(f"{path} cannot be read: {reason}") from None
@@ -149,7 +149,7 @@ def _read_matlab(path: Path) -> dict[str, np.ndarray]:
             f"{path} is a MATLAB 7.3 file, which is not read; save it with the option -v7"
         ) from None
     except Exception as error:  # SciPy's parser raises many kinds of error
-        if ran_out(error):
+        if is_out_of_memory(error):
             raise
         raise ValueError(
             f"{path} cannot be read as a MATLAB file ({error}); save it with the option -v7, or as CSV"
@@ -162,7 +162,7 @@ def _read_matlab(path: Path) -> dict[str, np.ndarray]:
     return _select_patterns(path, arrays, list(contents))
 
 
-def _move_batch_axis_first(what: str, source: Source, reading: Reading) -> None:
+def _move_batch_axis_first(what: str, source: Source, reading: ReadOptions) -> None:
     """Decide which axis of a MATLAB array counts the patterns, and move it to the front.
 
     By convention it is the last, but not everyone follows that. So the shape or ``--size`` decides, and an

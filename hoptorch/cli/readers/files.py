@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._utils.images import color_axis, plane
+from ..._utils.images import color_axis, spatial_shape
 from ..._utils.ram import require_ram
 from ..._utils.reporting import progress_bar, warn
-from ..text import seems_text
+from ..text import looks_like_text
 from . import arrays, pictures, tables
-from .source import Reading, Shape, Source, counted, describe, listed
+from .source import ReadOptions, Shape, Source, counted, describe, listed
 
 MAX_UNITS = 2048 * 2048
 SUFFIXES = (*pictures.SUFFIXES, *arrays.SUFFIXES, *tables.SUFFIXES)
@@ -53,7 +53,7 @@ def find_files(paths: Sequence[Path]) -> list[Path]:
     return files
 
 
-def read_sources(files: Sequence[Path], reading: Reading) -> list[Source]:
+def read_sources(files: Sequence[Path], reading: ReadOptions) -> list[Source]:
     """Read the files, and bring their patterns to ``reading.shape``, or else to their commonest shape."""
     if reading.shape is not None:
         _check_units(reading.shape, "that size")
@@ -127,17 +127,17 @@ def _kind(path: Path) -> str:
     for suffixes, explanation in _UNSUPPORTED.items():
         if suffix in suffixes:
             raise ValueError(f"{path} is {explanation}")
-    if not seems_text(path):
+    if not looks_like_text(path):
         raise ValueError(f"{path} is not a picture, an array (.npy, .npz, .mat, .json) or a table of text")
     return "text"
 
 
-def _choose_shape(shapes: list[Shape], numbers: list[Source], reading: Reading) -> Shape:
+def _choose_shape(shapes: list[Shape], numbers: list[Source], reading: ReadOptions) -> Shape:
     """The commonest shape, without its channel axis. Pictures are shrunk if they are too large to store.
 
     ``numbers`` are the sources that come from arrays and tables.
     """
-    counts = Counter(map(plane, shapes))
+    counts = Counter(map(spatial_shape, shapes))
     commonest = shape = counts.most_common(1)[0][0]
     too_large = math.prod(shape) > MAX_UNITS
     has_pictures = len(numbers) < len(shapes)
@@ -166,7 +166,7 @@ def _scaled(size: Shape, longest_side: int) -> Shape:
 
 
 def _check_units(shape: Shape, what: str) -> None:
-    if math.prod(plane(shape)) > MAX_UNITS:
+    if math.prod(spatial_shape(shape)) > MAX_UNITS:
         raise ValueError(
             f"{what} is {describe(shape)}, over the limit of {MAX_UNITS:,} pixels; pass a smaller --size"
         )
@@ -201,7 +201,7 @@ def _only_needs_reshaping(current: Shape, shape: Shape) -> bool:
     both_in_color = color_axis(current) is not None and color_axis(shape) is not None
     if math.prod(current) != math.prod(shape) or both_in_color:
         return False
-    return len(current) == 1 or len(plane(shape)) != 2
+    return len(current) == 1 or len(spatial_shape(shape)) != 2
 
 
 def _can_fit(source: Source, shape: Shape) -> bool:
@@ -212,9 +212,9 @@ def _can_fit(source: Source, shape: Shape) -> bool:
     """
     current = source.values.shape[1:]
     resizable = source.kind in ("picture", "array") or (source.kind == "table" and math.prod(current) >= 256)
-    both_have_rows = len(plane(current)) == len(plane(shape)) == 2
+    both_have_rows = len(spatial_shape(current)) == len(spatial_shape(shape)) == 2
     return _only_needs_reshaping(current, shape) or (
-        both_have_rows and (resizable or plane(current) == plane(shape))
+        both_have_rows and (resizable or spatial_shape(current) == spatial_shape(shape))
     )
 
 
@@ -234,11 +234,11 @@ def _fit(source: Source, shape: Shape, real: bool) -> None:
         if color_axis(current) == 2:
             values = np.moveaxis(values, -1, 1)
         else:
-            values = values.reshape(len(values), -1, *plane(current))
-        if plane(current) != plane(shape):
-            values = _resized(source, values, plane(shape), real)
+            values = values.reshape(len(values), -1, *spatial_shape(current))
+        if spatial_shape(current) != spatial_shape(shape):
+            values = _resized(source, values, spatial_shape(shape), real)
         if color_axis(shape) is not None:
-            values = np.broadcast_to(values, (len(values), 3, *plane(shape)))
+            values = np.broadcast_to(values, (len(values), 3, *spatial_shape(shape)))
             values = np.moveaxis(values, 1, -1) if color_axis(shape) == 2 else values
     source.values = values.reshape(len(values), *shape)
 

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from ..._utils.images import high_depth_range
-from ..._utils.ram import ran_out
+from ..._utils.ram import is_out_of_memory
 from .source import Shape, Source
 
 SUFFIXES = (
@@ -98,7 +98,7 @@ def _opened(path: Path) -> Iterator[Image.Image]:
         except UnidentifiedImageError:
             raise ValueError(f"{path} is not a picture in any of {', '.join(_FORMATS)}") from None
         except Exception as error:  # Pillow's decoders raise many kinds of error
-            if ran_out(error):
+            if is_out_of_memory(error):
                 raise
             raise ValueError(f"{path} cannot be read as a picture: {error}") from None
 

@@ -7,13 +7,13 @@ from typing import Literal
 
 import numpy as np
 
-from ..._utils.images import color_axis, plane
+from ..._utils.images import color_axis, spatial_shape
 
 Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """What the flags, or an existing memory, say about the files. None leaves it to the reader.
 
     Attributes:
@@ -83,11 +83,11 @@ class Source:
 def describe(shape: Shape) -> str:
     """Format a shape for a message, as in "64x48". The width comes first, as is usual for pictures."""
     if color_axis(shape) is not None:
-        return f"{describe(plane(shape))} in colour"
+        return f"{describe(spatial_shape(shape))} in colour"
     return f"{shape[1]}x{shape[0]}" if len(shape) == 2 else "x".join(map(str, shape))
 
 
-def folded(rows: np.ndarray, real: bool) -> np.ndarray:
+def as_square_pictures(rows: np.ndarray, real: bool) -> np.ndarray:
     """Reshape rows whose length is a square number into square pictures.
 
     Rows of four or nine real values are more likely measurements, so they stay flat.

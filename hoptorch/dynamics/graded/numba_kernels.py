@@ -34,7 +34,7 @@ MAX_VALUE = 1 - 2.0**-24  # atanh(±1) is infinite, so a unit at ±1 starts from
 ALL_LANES = ~np.uint64(0)
 
 
-class Euler(NamedTuple):
+class EulerSettings(NamedTuple):
     """The network and the settings of the integration."""
 
     weight: ndarray  # (units, units) the symmetric float32 matrix W
@@ -100,7 +100,7 @@ def steps_while_saturated(work: GradedWorkspace, dt: float, max_steps: int) -> i
 
 
 @inline
-def advance(work: GradedWorkspace, free: ndarray, euler: Euler, steps: int) -> int:
+def advance(work: GradedWorkspace, free: ndarray, euler: EulerSettings, steps: int) -> int:
     """Take ``steps`` steps with fixed targets, then update the targets. Return how many values changed."""
     fraction = euler.dt if steps == 1 else -np.expm1(steps * np.log1p(-euler.dt))  # 1 − (1 − dt)ᵏ
     for w in range(len(free)):
@@ -125,7 +125,7 @@ def advance(work: GradedWorkspace, free: ndarray, euler: Euler, steps: int) -> i
 
 
 @kernel
-def settle(start: int, stop: int, euler: Euler, batch: GradedBatch, work: GradedWorkspace) -> None:
+def settle(start: int, stop: int, euler: EulerSettings, batch: GradedBatch, work: GradedWorkspace) -> None:
     """Run probes ``start`` to ``stop`` until each converges, reaches ``max_steps`` or is abandoned."""
     size, max_input = batch.states.shape[1], np.arctanh(MAX_VALUE)
     for probe in range(start, stop):
@@ -155,7 +155,7 @@ def settle(start: int, stop: int, euler: Euler, batch: GradedBatch, work: Graded
                 )
 
 
-def run(euler: Euler, states: Tensor, fields: Tensor, free: Tensor | None) -> tuple[Outcome, Tensor]:
+def run(euler: EulerSettings, states: Tensor, fields: Tensor, free: Tensor | None) -> tuple[Outcome, Tensor]:
     """Recall from float32 ``states``, whose initial fields are ``fields``.
 
     Return the outcome and a mask of the abandoned probes, whose rows of the outcome the caller must replace.

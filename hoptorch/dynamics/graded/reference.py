@@ -78,7 +78,7 @@ class Graded(Continuous):
             if isinstance(weight, Tensor)
             else weight.matrix(states.dtype)
         )
-        euler = numba_kernels.Euler(
+        euler = numba_kernels.EulerSettings(
             matrix.numpy(), self.gain, float(self.dt), float(self.tolerance), max_steps
         )
         out, rest = numba_kernels.run(euler, states.detach(), self.field(states).detach(), free)

@@ -15,7 +15,7 @@ from ..._utils.tracing import is_tracing, maybe_any, needs_grad
 from ...functional.similarities import Keys
 from ..backends import Job, use_numba
 from ..exact import kept_bits
-from ..ranking import least, nearest_first
+from ..ranking import smallest_k, sort_by_distance
 
 _SCORES = 1 << 25  # the most scores that are held at once
 _TILE = 1 << 20  # entries of patterns that are measured at once
@@ -75,7 +75,7 @@ class Index:
             with torch.no_grad(), torch.autocast(states.device.type, enabled=False):
                 parts = self.parts(states)
                 index = torch.cat([self._by_matmul(states[p], k, _rows(blank, p)) for p in parts])
-        return nearest_first(index, self._distances(states, index, blank))
+        return sort_by_distance(index, self._distances(states, index, blank))
 
     def shortlist(self, states: Tensor, length: int, cutoff: float) -> Candidates | None:
         """The best patterns whose similarity is within ``cutoff`` of the top, if a kernel can find them."""
@@ -114,9 +114,9 @@ class Index:
 
         def among(count: int, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
             """The nearest of ``count`` candidates, and whether some other pattern could be as near."""
-            candidates = least(bounds[rows], count)
+            candidates = smallest_k(bounds[rows], count)
             distances = self._distances(states[rows], candidates, _rows(blank, rows))
-            best = least(distances, k)
+            best = smallest_k(distances, k)
             uncertain = bounds[rows].gather(1, candidates).amax(1) <= distances.gather(1, best).amax(1)
             return candidates.gather(1, best), uncertain
 

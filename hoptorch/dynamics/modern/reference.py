@@ -54,7 +54,7 @@ def sharp_beta(patterns: Tensor, similarity: str, present: Tensor | None = None)
 class Modern(Continuous):
     """z ← Xᵀ separation(β · similarity(z, X)). NaN marks a blank."""
 
-    streams = True
+    tiled = True
 
     def __init__(
         self, index: Index, beta: float | Tensor, separation: str, tolerance: float | Tensor

@@ -25,7 +25,7 @@ from torch import Tensor
 from ..._utils.devices import to_device_async, widest_float
 from ..exact import combine, digit_shifts, to_digits
 from .reference import Overlaps, TableRows
-from .tables import WeightTable
+from .weight_tables import WeightTable
 
 _MAX_LOOKUP_ENTRIES = 1 << 20  # with more (gap, overlap) pairs, digits are computed on each call instead
 _MIN_PATTERNS_TO_PRUNE = 1024

@@ -8,7 +8,7 @@ from ..._utils.devices import chunks
 from ..._utils.tracing import is_tracing
 from ..backends import Job, use_numba
 from ..exact import project
-from ..ranking import least, nearest_first
+from ..ranking import smallest_k, sort_by_distance
 
 _MAX_SCORES = 1 << 24  # the most (probe, pattern) overlaps that are held in memory at once
 _MIN_KERNEL_PATTERNS = 64  # fewer patterns would leave the numba kernel's blocks nearly empty
@@ -31,9 +31,9 @@ def nearest(
         return _nearest_by_matmul(states, patterns, k, present)
     job = Job("hamming", 50, len(states) * patterns.numel())
     if len(patterns) >= _MIN_KERNEL_PATTERNS and states.is_cpu and use_numba(backend, states.device, job):
-        from .numba_search import Columns
+        from .numba_search import HammingIndex
 
-        return Columns.of(patterns, cache).nearest(states, k)
+        return HammingIndex.of(patterns, cache).nearest(states, k)
     parts = chunks(len(states), len(patterns), _MAX_SCORES)
     results = [_nearest_by_matmul(states[part], patterns, k, None) for part in parts]
     indices, distances = zip(*results, strict=True)
@@ -47,7 +47,7 @@ def _nearest_by_matmul(
     negated_overlaps = project(-states, patterns, torch.float32)
     if present is not None:  # put the unused rows farther away than any pattern can be
         negated_overlaps = negated_overlaps.masked_fill(~present, 2 * states.shape[1] + 2)
-    index = least(negated_overlaps, k)
+    index = smallest_k(negated_overlaps, k)
     num_known = (states != 0).sum(1, keepdim=True)
     distance = (num_known + negated_overlaps.gather(1, index).long()) // 2
-    return nearest_first(index, distance)
+    return sort_by_distance(index, distance)

@@ -20,9 +20,9 @@ from ..simd.shortlist import Shortlist
 from ..simd.signs import full_mask, pack, pack_patterns
 from ..simd.vectors import LANES
 from .numba_kernels import OverlapBatch, OverlapWorkspace, WeightTable, update, vote
-from .numba_search import BLOCK, Columns
+from .numba_search import BLOCK, HammingIndex
 from .reference import Overlaps
-from .tables import AGREE, BLANK, DISAGREE
+from .weight_tables import AGREE, BLANK, DISAGREE
 
 _SHORTLIST_CAPACITY = 256  # patterns on one probe's shortlist
 _MAX_SHORTLIST_ENTRIES = 1 << 21  # shortlist entries held at once, over all probes
@@ -32,7 +32,7 @@ _MAX_SCORES = 1 << 23  # probe-pattern scores held at once when torch fills in b
 class NumbaOverlaps(Overlaps):
     """``Overlaps`` with its steps and sweeps run by numba kernels."""
 
-    streams = True
+    tiled = True
 
     def fill(self, states: Tensor, free: Tensor) -> Tensor:
         blank = states == 0
@@ -68,7 +68,7 @@ class NumbaOverlaps(Overlaps):
         if self._margin is None:
             return fallback(states, free)
         final = torch.empty_like(states)
-        columns, packed = Columns.of(self.patterns, self.cache), self._packed()
+        columns, packed = HammingIndex.of(self.patterns, self.cache), self._packed()
         for part in chunks(len(states), _SHORTLIST_CAPACITY, _MAX_SHORTLIST_ENTRIES):
             rows, free_rows = states[part], None if free is None else free[part]
             batch = _make_batch(rows, free_rows, None)

@@ -40,7 +40,7 @@ class OverlapBatch(NamedTuple):
 
 
 class WeightTable(NamedTuple):
-    """A pattern's weight as a mantissa and an exponent, indexed by its overlap plus N. See ``tables.py``."""
+    """A pattern's weight as a mantissa and an exponent, indexed by its overlap plus N. See ``weight_tables.py``."""
 
     agree: ndarray  # (2N + 1,) the mantissa for a unit that agrees with the pattern
     disagree: ndarray  # (2N + 1,) the mantissa for a unit that disagrees with it

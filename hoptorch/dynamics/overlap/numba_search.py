@@ -36,7 +36,7 @@ ADDER_INPUTS = 16  # columns that one round of the adder tree takes
 GROUP = 32  # probes that are compared with a block while it is in the CPU cache
 
 
-class Columns(NamedTuple):
+class HammingIndex(NamedTuple):
     """The search index: the patterns, transposed into columns of bits."""
 
     bits: ndarray  # (blocks, (units + 1) · LANES) uint8 columns; the extra one is zero, and pads a round
@@ -46,12 +46,12 @@ class Columns(NamedTuple):
     num_patterns: int  # the last block may hold fewer than BLOCK
 
     @classmethod
-    def of(cls, patterns: Tensor, cache: TensorCache) -> "Columns":
+    def of(cls, patterns: Tensor, cache: TensorCache) -> "HammingIndex":
         """Return the index of int8 ``patterns``, which is built once and kept in ``cache``."""
         return cache.get_or_compute("columns", lambda: cls._build(as_numpy(patterns)))
 
     @classmethod
-    def _build(cls, patterns: ndarray) -> "Columns":
+    def _build(cls, patterns: ndarray) -> "HammingIndex":
         count, size = patterns.shape
         blocks = -(-count // BLOCK)
         majority = np.where(patterns[:: max(1, count // 1024)].sum(0) > 0, 1, -1).astype(np.int8)
@@ -112,7 +112,7 @@ class HammingWorkspace(NamedTuple):
 
 
 @inline
-def list_columns(work: HammingWorkspace, slot: int, signs: ndarray, columns: Columns) -> None:
+def list_columns(work: HammingWorkspace, slot: int, signs: ndarray, columns: HammingIndex) -> None:
     """List the columns to add for the probe ``signs``, padded to whole rounds with the zero column."""
     blanks, minority, size = work.column_offsets[slot, 0], work.column_offsets[slot, 1], len(signs)
     num_blank, num_minority, max_distance = 0, 0, size
@@ -181,8 +181,8 @@ def mark_at_least(planes: ndarray, minimum: int) -> bool:
     """
     marks, digits = splat(planes, 255), len(planes) // LANES - 1
     for digit in range(digits):
-        plane, bit_is_zero = load(planes, digit * LANES), splat(planes, (minimum >> digit & 1) - 1)
-        marks = (plane & marks) | (bit_is_zero & (plane | marks))
+        spatial_shape, bit_is_zero = load(planes, digit * LANES), splat(planes, (minimum >> digit & 1) - 1)
+        marks = (spatial_shape & marks) | (bit_is_zero & (spatial_shape | marks))
     store(planes, digits * LANES, marks)
     return any_set(marks)
 
@@ -208,7 +208,7 @@ def push_block(
 
 @kernel
 def search(
-    start: int, stop: int, states: ndarray, columns: Columns, work: HammingWorkspace, found: Shortlist
+    start: int, stop: int, states: ndarray, columns: HammingIndex, work: HammingWorkspace, found: Shortlist
 ) -> None:
     """Fill the shortlists of probes ``start`` to ``stop``."""
     for first_probe in range(start, stop, GROUP):

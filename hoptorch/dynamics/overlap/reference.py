@@ -4,7 +4,7 @@ The field of unit i is a weighted sum over the patterns ξ,
 
     hᵢ = Σ ξᵢ w(m),  where m = ξ·s is the pattern's overlap with the state.
 
-The weight is a power or an exponential of m, which may overflow, so ``tables.py`` stores it as a mantissa
+The weight is a power or an exponential of m, which may overflow, so ``weight_tables.py`` stores it as a mantissa
 and an exponent. All the weights of one state are multiplied by the same power of two, which changes no
 sign, and rounded to integers. The power is chosen to keep as many bits as float64 can sum exactly. Ties
 are therefore exact, and the result does not depend on the back end or on the batch.
@@ -26,7 +26,7 @@ from ..exact import combine, project
 from ..loop import Dynamics
 from ..orders import Orders
 from ..pairwise.reference import sign_update
-from .tables import AGREE, BLANK, DISAGREE, WeightTable
+from .weight_tables import AGREE, BLANK, DISAGREE, WeightTable
 
 TableRows = tuple[int, int]
 """The rows of a `WeightTable` from which the ``agree`` and ``disagree`` weights are read."""

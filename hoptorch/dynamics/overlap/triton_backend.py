@@ -14,7 +14,7 @@ from ..fallback import run_with_fallback, self_test_probes
 from ..triton_launch import free_as_int8, launch
 from . import triton_kernels as kernels
 from .digits import DigitOverlaps
-from .tables import AGREE, DISAGREE
+from .weight_tables import AGREE, DISAGREE
 
 _SWEEP_CONSTANTS = {"BLOCK_UNITS": 16, "BLOCK_ACTIVE": 256, "BLOCK_PATTERNS": 1024, "num_warps": 8}
 _SELF_TEST_LENGTH = 40  # the self-test sweeps only this many units, from the start of the order

@@ -9,7 +9,7 @@ plus a constant. It is minimised over the box by ADMM (the alternating direction
 which each step does three things:
 
 1. Minimise the quadratic without the box, but with a penalty ρ on the distance from the current states.
-   This is a linear solve, which ``Modes`` does in two matmuls.
+   This is a linear solve, which ``Eigenbasis`` does in two matmuls.
 2. Pull the result towards the probe, push it away from zero, and clip it to the box.
 3. Update the dual variable, which accumulates the disagreement between the results of 1 and 2.
 
@@ -45,7 +45,7 @@ _RHO_GAIN = (10, 50)
 _KNOWN_PULL_FACTOR = 3
 
 
-class Modes:
+class Eigenbasis:
     """The eigendecomposition of K relative to diag(g), which solves (K + ρ diag(g)) x = y for any ρ.
 
     Args:
@@ -73,7 +73,7 @@ class Modes:
         self.probe_weight = (lowest_decile / self.curvature).clamp(max=1).sqrt()
 
     @classmethod
-    def of(cls, weight: Tensor, curvature: Tensor) -> "Modes":
+    def of(cls, weight: Tensor, curvature: Tensor) -> "Eigenbasis":
         """Decompose K, with g the smallest multiple of ``curvature`` that makes it positive semi-definite.
 
         Choosing the multiple here keeps the problem convex even after a user has edited the weights.
@@ -104,7 +104,7 @@ def normalize(matrix: Tensor, curvature: Tensor) -> Tensor:
 
 
 def admm_steps(
-    modes: Modes, bias: Tensor, probes: Tensor, free: Tensor | None, steps: int
+    modes: Eigenbasis, bias: Tensor, probes: Tensor, free: Tensor | None, steps: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Run ADMM from float ``probes``.
 
@@ -136,7 +136,7 @@ def admm_steps(
 class Annealed(Pairwise):
     """Annealing steps followed by the sweeps of ``greedy``. Only the sweeps decide convergence."""
 
-    def __init__(self, greedy: Pairwise, modes: Modes, bias: Tensor) -> None:
+    def __init__(self, greedy: Pairwise, modes: Eigenbasis, bias: Tensor) -> None:
         super().__init__(greedy.couplings, greedy.offset, "annealed", greedy.tie, greedy.orders)
         self.greedy, self.modes = greedy, modes
         self.bias = bias.detach().float().clamp(-1e20, 1e20)  # an infinite bias would make every unit NaN

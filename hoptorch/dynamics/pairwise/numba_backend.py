@@ -31,7 +31,7 @@ from .numba_kernels import (
     recall_sync,
 )
 from .numba_steps import Network, PairwiseBatch, PairwiseWorkspace
-from .reference import Compiled
+from .reference import KernelPairwise
 
 _MAX_DENSITY = 1 / 8  # the sparse Gibbs kernel is used if at most this share of the pairs is coupled
 _MIN_CHAIN_SWEEPS = 8  # fewer sweeps than this do not repay building the sparse matrix
@@ -136,11 +136,11 @@ class _Layout:
         )
 
 
-class NumbaPairwise(Compiled):
+class NumbaPairwise(KernelPairwise):
     """``Pairwise`` with its recall and its Gibbs sweeps run by numba kernels."""
 
     @staticmethod
-    def serves(couplings: Couplings, update: str, orders: Orders) -> bool:
+    def supports(couplings: Couplings, update: str, orders: Orders) -> bool:
         """Return whether a kernel exists. With no matrix, it needs the sequential order and is not greedy."""
         return not couplings.matrix_free or (update != "greedy" and orders.sequential)
 
@@ -153,7 +153,14 @@ class NumbaPairwise(Compiled):
         def task(start: int, stop: int, work: PairwiseWorkspace) -> None:
             if self.update == "async":
                 recall_async(
-                    start, stop, batch, network, work, status, self._order_table(orders), self.orders.drawn
+                    start,
+                    stop,
+                    batch,
+                    network,
+                    work,
+                    status,
+                    self._order_table(orders),
+                    self.orders.is_random,
                 )
             elif self.update == "sync":
                 known_stable = np.zeros(layout.packed.shape[1], np.bool_)

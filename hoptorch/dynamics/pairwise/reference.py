@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._utils.devices import to_device_async
 from ..._utils.tracing import where
-from ..exact import matmul, project, survives
+from ..exact import is_exact_operand, matmul, project
 from ..loop import Dynamics, Kernel, Outcome, keep_rows, run_kernel
 from ..orders import Orders
 from .couplings import Couplings, HebbianCouplings
@@ -58,7 +58,7 @@ class Pairwise(Dynamics):
         """
         dtype, largest = self.couplings.dtype, self.couplings.largest
         spins = states.T.to(dtype, memory_format=torch.contiguous_format)
-        settle = _settle_by_rows if survives(largest, dtype, states.device) else _settle_by_columns
+        settle = _settle_by_rows if is_exact_operand(largest, dtype, states.device) else _settle_by_columns
         with torch.autocast(states.device.type, enabled=False):
             source = block_fields(self.couplings, spins)
             on_device = to_device_async(order, states.device)
@@ -77,7 +77,7 @@ class Pairwise(Dynamics):
                     base = torch.where(free.index_select(1, units).T, base, old * torch.inf)
                 new = old.clone()
                 settle(base, earlier, new)
-                source.moved(new - old)
+                source.apply_change(new - old)
                 spins.index_copy_(0, units, new)
         return spins.T.to(torch.int8, memory_format=torch.contiguous_format)
 
@@ -125,7 +125,7 @@ class Pairwise(Dynamics):
         return least.squeeze(1) < 0
 
 
-class Compiled(Pairwise):
+class KernelPairwise(Pairwise):
     """The same dynamics, with a kernel that takes each probe through its whole run."""
 
     kernel: Kernel
@@ -175,7 +175,7 @@ class MatrixFields:
         sums = matmul(rows, self.spins, rows.dtype, (self.couplings.largest, 1))
         return sums, rows.index_select(1, units)
 
-    def moved(self, change: Tensor) -> None:
+    def apply_change(self, change: Tensor) -> None:
         """Take account of the ``change`` to the spins of the last block."""
 
 
@@ -194,7 +194,7 @@ class PatternFields(MatrixFields):
         sums = matmul(columns.T, self.overlaps, dtype, (1, self.couplings.size))
         return sums.sub_(old, alpha=len(columns)), matmul(columns.T, columns, dtype, (1, 1))
 
-    def moved(self, change: Tensor) -> None:
+    def apply_change(self, change: Tensor) -> None:
         self.overlaps += matmul(self.columns, change, torch.float32, (1, 2))
 
 

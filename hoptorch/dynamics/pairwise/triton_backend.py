@@ -15,18 +15,18 @@ from ..orders import Orders
 from ..triton_launch import free_as_int8, launch, padded_length
 from . import triton_kernels as kernels
 from .couplings import Couplings
-from .reference import Compiled, Pairwise, block_fields
+from .reference import KernelPairwise, Pairwise, block_fields
 
 _MAX_IN_REGISTERS = 8192  # the most units, and the longest order, that the `recall` kernel takes
 _SWEEP_BLOCK = 1024  # the positions of an order that one launch of the `settle` kernel updates
 _GREEDY_CONSTANTS = {"BLOCK_UNITS": 2048, "num_warps": 8}
 
 
-class TritonPairwise(Compiled):
+class TritonPairwise(KernelPairwise):
     """The dynamics of ``backend="triton"``, which raises any error from a kernel."""
 
     @staticmethod
-    def serves(couplings: Couplings, update: str, orders: Orders) -> bool:
+    def supports(couplings: Couplings, update: str, orders: Orders) -> bool:
         """Return whether there is a kernel for ``update``. A synchronous one is a matmul, and needs none."""
         return update != "sync"
 
@@ -59,7 +59,7 @@ class TritonPairwise(Compiled):
             orders.shape[1],
             len(orders),
             min(max_steps, 2**31 - 1),
-            int(self.orders.drawn),
+            int(self.orders.is_random),
             **self.recall_constants(),
         )
         return out
@@ -80,7 +80,7 @@ class TritonPairwise(Compiled):
             changes = torch.empty_like(old, dtype=torch.float32)
             inputs = (old, sums.contiguous(), block_counts.contiguous(), block_offsets, units)
             launch(kernels.settle, len(states), *inputs, new, changes, *old.shape, **constants)
-            source.moved(changes)
+            source.apply_change(changes)
             spins.index_copy_(0, units, new)
         return spins.T.contiguous()
 

@@ -25,28 +25,28 @@ from pathlib import Path
 
 import numpy as np
 
-from ...._utils.images import plane
+from ...._utils.images import spatial_shape
 from ...text import read_any_text
-from ..source import Reading, Shape, Source, counted, describe, folded
-from .ascii_art import read_ascii_art, write_drawing
+from ..source import ReadOptions, Shape, Source, as_square_pictures, counted, describe
+from .ascii_art import read_ascii_art, write_ascii_art
 from .delimited import read_delimited
 from .grids import Grids, find_grids
 from .labels import extract_inferred_labels
 from .text_table import TextTable
 
-__all__ = ["SUFFIXES", "read_tables", "write_drawing"]
+__all__ = ["SUFFIXES", "read_tables", "write_ascii_art"]
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 MAX_BYTES = 500_000_000
 
 
-def read_tables(paths: list[Path], reading: Reading, advance: Callable[[float], None]) -> list[Source]:
+def read_tables(paths: list[Path], reading: ReadOptions, advance: Callable[[float], None]) -> list[Source]:
     """Return one source for each file, and report progress to ``advance`` in fractions of a file.
 
     The files are read together because they help to interpret each other: a small block of 0s and 1s is
     ambiguous alone, but a folder of equally sized blocks probably holds one letter in each file.
     """
-    shape = None if reading.shape is None else plane(reading.shape)
+    shape = None if reading.shape is None else spatial_shape(reading.shape)
     tables = [_read_table(path, reading, shape, advance) for path in paths]
     _pad_ascii_art(tables, shape)
     by_size = defaultdict(list)
@@ -56,7 +56,7 @@ def read_tables(paths: list[Path], reading: Reading, advance: Callable[[float], 
 
 
 def _read_table(
-    path: Path, reading: Reading, shape: Shape | None, advance: Callable[[float], None]
+    path: Path, reading: ReadOptions, shape: Shape | None, advance: Callable[[float], None]
 ) -> TextTable:
     """Decode a file, and parse it as ASCII art or else as delimited numbers."""
     text, code_page = read_any_text(path, MAX_BYTES, reading.encoding)
@@ -86,7 +86,7 @@ def _pad_ascii_art(tables: list[TextTable], shape: Shape | None) -> None:
         table.values = np.pad(table.values, ((0, 0), (0, missing)))
 
 
-def _to_source(table: TextTable, reading: Reading, shape: Shape | None, peers: list[TextTable]) -> Source:
+def _to_source(table: TextTable, reading: ReadOptions, shape: Shape | None, peers: list[TextTable]) -> Source:
     """Split a table into named patterns. ``peers`` are all the tables of its size, including itself."""
     grids = find_grids(table, shape, peers)
     if grids is None:
@@ -108,7 +108,7 @@ def _to_source(table: TextTable, reading: Reading, shape: Shape | None, peers: l
     return source
 
 
-def _row_patterns(table: TextTable, reading: Reading) -> np.ndarray:
+def _row_patterns(table: TextTable, reading: ReadOptions) -> np.ndarray:
     """Return the patterns of a table that has one on each row, without any numeric label columns."""
     if table.caption_lines:  # Only grids have captions, so this line must be a damaged row.
         raise ValueError(
@@ -122,7 +122,7 @@ def _row_patterns(table: TextTable, reading: Reading) -> np.ndarray:
     count, width = table.values.shape
     if count == width > 4 and not table.labels and not table.header:
         table.notes.append(f"each row is a pattern (if it is one picture, pass --size {width}x{count})")
-    return folded(table.values, reading.real)
+    return as_square_pictures(table.values, reading.real)
 
 
 def _row_suffixes(table: TextTable) -> list[str]:

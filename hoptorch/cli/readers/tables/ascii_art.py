@@ -55,7 +55,7 @@ def read_ascii_art(path: Path, raw_lines: list[str], shape: Shape | None) -> Tex
     return table
 
 
-def write_drawing(path: Path, grids: np.ndarray, symbols: str) -> None:
+def write_ascii_art(path: Path, grids: np.ndarray, symbols: str) -> None:
     """Write ``(count, height, width)`` booleans as ASCII art, with a blank line between the grids."""
     characters = np.where(grids, symbols[1], symbols[0])
     blocks = ("".join("".join(row) + "\n" for row in grid) for grid in characters)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...._utils.devices import chunks
 from ...._utils.ram import require_ram
-from ..source import Reading, counted
+from ..source import ReadOptions, counted
 from .dialect import Dialect, sniff_dialect
 from .labels import extract_declared_labels, is_label_name
 from .preamble import find_preamble, is_text_line
@@ -21,7 +21,7 @@ _BIT_STRING = re.compile(r"(?<![^\s,;])[01]{2,}(?![^\s,;])")  # It must fill a w
 
 
 def read_delimited(
-    path: Path, raw_lines: list[str], reading: Reading, advance: Callable[[float], None]
+    path: Path, raw_lines: list[str], reading: ReadOptions, advance: Callable[[float], None]
 ) -> TextTable:
     """Parse the lines of a file, and call ``advance`` with each fraction of them that is done."""
     # Normalise the lines. Unwanted lines are blanked rather than removed, to preserve the line numbers.
@@ -162,7 +162,7 @@ def _ragged_row_error(path: Path, number: int, count: int, width: int, row_lines
     return ValueError(f"{path}, line {number}: {counted(count, 'value')}, but {others} {width}; {advice}")
 
 
-def _set_header(table: TextTable, cells: list[str], reading: Reading) -> None:
+def _set_header(table: TextTable, cells: list[str], reading: ReadOptions) -> None:
     """Name the table's columns from the header row, which may be shorter or longer than the rows of data."""
     names = [cell.strip() for cell in cells]
     width, first_column = len(table.columns), table.values[:, 0]

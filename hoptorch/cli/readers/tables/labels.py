@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..source import Reading
+from ..source import ReadOptions
 from .dialect import is_missing, is_quantity
 from .text_table import TextTable, all_integers, is_binary, is_consecutive, is_square_image
 
@@ -30,7 +30,7 @@ def is_label_name(name: str) -> bool:
     return bool(_LABEL_NAME.fullmatch(name) or _INDEX_NAME.fullmatch(name))
 
 
-def extract_declared_labels(table: TextTable, column_text: ColumnText, reading: Reading) -> None:
+def extract_declared_labels(table: TextTable, column_text: ColumnText, reading: ReadOptions) -> None:
     """Move the declared label columns out of the values, and check that only numbers remain."""
     if reading.labels is None:
         named = [column for column in table.columns if _has_label_name(table, column)]
@@ -108,7 +108,7 @@ def _require_numbers(table: TextTable, column_text: ColumnText) -> None:
     )
 
 
-def extract_inferred_labels(table: TextTable, reading: Reading) -> None:
+def extract_inferred_labels(table: TextTable, reading: ReadOptions) -> None:
     """Move numeric columns that are clearly labels out of the values. Raise an error if one only may be.
 
     Three heuristics are tried in turn. Each takes ``units``, the size of a pattern if that is known, and

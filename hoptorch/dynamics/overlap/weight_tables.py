@@ -71,6 +71,6 @@ def exponential_table(size: int, beta: float, leave_out: bool) -> WeightTable:
     return WeightTable((log2_weights - exponents).exp2(), exponents.long())
 
 
-def flip_beta(prob: float) -> float:
+def beta_for_flip_prob(prob: float) -> float:
     """Return the β for which softmax(β X z) is the posterior, if each bit flips with probability ``prob``."""
     return (math.log1p(-prob) - math.log(prob)) / 2
