@@ -97,8 +97,9 @@ class Bank(Part):
         return tensor[:count].clone() if self.real else _signs(tensor[:count])
 
     def check_values(self, leading: tuple[int, ...], values: Tensor | None = None) -> Tensor | None:
-        """``values`` as checked rows, one for each new pattern. Those had the batch axes ``leading``."""
-        if math.prod(leading) and (self.has_values if values is None else self.count and not self.has_values):
+        """``values`` as checked rows, one for each new pattern. ``leading`` is their batch shape."""
+        mismatch = self.has_values if values is None else self.count and not self.has_values
+        if math.prod(leading) and mismatch:
             have = "have values" if values is None else "have no values"
             shape_is_fixed = self.has_values and (self.max_patterns or self.value_shape is not None)
             cure = "" if shape_is_fixed else "; or call clear()"
@@ -199,7 +200,7 @@ class Bank(Part):
         return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_room": {}}
+        return {**super().__getstate__(), "_storage": {}}
 
 
 def _all_signs(patterns: Tensor) -> bool:

@@ -48,7 +48,7 @@ class Synapses(Part):
     Hebb's rule needs no matrix, since recall can work from the patterns. Its weights are then *implied*, and
     the buffer ``weight`` is (0, 0). When a user reads the network's weight, the matrix is computed and kept
     in ``materialised``; no buffer changes, or weight averaging would break. If the user edits that matrix,
-    ``explicit_weight`` moves it into the buffer. A trainable or fixed-size network always has a matrix.
+    ``_adopt_user_edits`` moves it into the buffer. A trainable or fixed-size network always has a matrix.
 
     Attributes:
         seal: the ``checksum`` of the weights that the rule made, or ``USER_MODIFIED``. By it a rule knows not
@@ -77,17 +77,19 @@ class Synapses(Part):
 
     # The matrix, and whether a user has changed it.
 
-    def explicit_weight(self) -> Tensor | None:
-        """The weight matrix, or None while it is implied. Every use of the weights starts here.
+    def _adopt_user_edits(self) -> None:
+        """If the user has edited the materialised matrix, make it the weights.
 
-        This is the one place that adopts an edit to the materialised matrix. The matrix is not copied, since
-        the user may still hold it and edit it again.
+        The matrix is not copied, since the user may still hold it and edit it again.
         """
-        implied = not self.weight.shape[0]
-        if implied and self.materialised and not is_tracing() and self.materialised.is_edited():
+        if not self.weight.shape[0] and self.materialised and self.materialised.is_edited():
             with torch.inference_mode(False):
                 self.replace("weight", self.materialised.matrix)
                 self.replace("seal", torch.full_like(self.seal, USER_MODIFIED))
+
+    def explicit_weight(self) -> Tensor | None:
+        """The weight matrix, or None while it is implied. Every eager use of the weights starts here."""
+        self._adopt_user_edits()
         return self.weight if self.weight.shape[0] else None
 
     def public_weight(self, bank: Bank) -> Tensor:
@@ -140,24 +142,24 @@ class Synapses(Part):
     def couplings(self, bank: Bank, contents: Contents) -> Couplings:
         """The weights as whole numbers, with which discrete updates are exact."""
         if self.explicit_weight() is None:
-            return self.hebbian(contents)
+            return self.hebbian_couplings(contents)
 
         def compute() -> Couplings:
             if type(self.rule) is Hebbian and not self.is_user_modified(bank):
-                return self.hebbian(contents)
+                return self.hebbian_couplings(contents)
             return Couplings.from_weight(self._checked_weight(cache))
 
         cache = self._weight_cache()
         return cache.get_or_compute("couplings", compute, key=contents.cache)
 
-    def hebbian(self, contents: Contents, earlier: Couplings | None = None) -> HebbianCouplings:
-        """Hebb's weights as whole numbers. ``earlier`` is the same for the first of the patterns."""
+    def hebbian_couplings(self, contents: Contents, earlier: Couplings | None = None) -> HebbianCouplings:
+        """Hebb's weights as whole numbers. ``earlier`` couplings cover a prefix of the patterns."""
         return contents.cache.get_or_compute(
             "hebbian", lambda: HebbianCouplings(contents.patterns, self._scale(contents), earlier)
         )
 
     def cached_hebbian(self, bank: Bank) -> HebbianCouplings | None:
-        """The result of ``hebbian``, if it is cached. The patterns are hashed only if it may be."""
+        """The cached ``hebbian_couplings``, or None. It skips hashing the patterns if none are cached."""
         last = bank.cache.peek("patterns")
         return bank.contents().cache.peek("hebbian") if last and last.peek("hebbian") else None
 
@@ -189,7 +191,7 @@ class Synapses(Part):
 
     def graph_step(self, bank: Bank, tie: str) -> GraphStep:
         """Exact synchronous updates while tracing, when only a tensor can say if the weights were edited."""
-        weight, hebb = self.explicit_weight(), self._implied(bank)
+        weight, hebb = self.weight if self.weight.shape[0] else None, self._implied(bank)
         if weight is None and self.materialised:
             return GraphStep(
                 hebb, self.materialised.matrix, self.materialised.is_edited_in_graph(), self.bias, tie
@@ -219,7 +221,7 @@ class Synapses(Part):
     # Changing the weights.
 
     def learn(self, bank: Bank, already_learnt: int = 0, user_modified: bool = False) -> None:
-        """Apply the rule after the patterns have changed. The weights hold the first ``already_learnt``."""
+        """Apply the rule after the patterns have changed. The first ``already_learnt`` are in the weights."""
         plain_hebb = type(self.rule) is Hebbian and not user_modified
         if plain_hebb and not self.always_matrix:
             return self.assign(self._initial_weight(self.bias))
@@ -274,16 +276,17 @@ class Synapses(Part):
     # Whatever copies the buffers must see an edited matrix in them.
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.explicit_weight()
+        self._adopt_user_edits()
         self.materialised = None
         return super()._apply(fn, recurse)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        self.explicit_weight()
+        if not is_tracing():
+            self._adopt_user_edits()
         super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def __getstate__(self) -> dict[str, Any]:
-        self.explicit_weight()
+        self._adopt_user_edits()
         return {**super().__getstate__(), "materialised": None}
 
     def _initial_weight(self, like: Tensor) -> Tensor:
@@ -311,7 +314,7 @@ class Synapses(Part):
         return HebbianWeights(contents.patterns, _count(contents), self._scale(contents))
 
     def _hebbian_matrix(self, contents: Contents) -> Tensor:
-        couplings = self.hebbian(contents)
+        couplings = self.hebbian_couplings(contents)
         return scaled(couplings.counts, couplings.scale, self.bias.dtype)
 
     def _scale(self, contents: Contents) -> Any:

@@ -108,7 +108,7 @@ class WeightedMemory(Memory):
             _require_relearnable(user_modified)
             already_learnt = 0
         elif earlier_sum is not None:  # add to the cached sum of outer products, rather than start again
-            self.synapses.hebbian(self.bank.contents(), earlier_sum)
+            self.synapses.hebbian_couplings(self.bank.contents(), earlier_sum)
         self.synapses.learn(self.bank, already_learnt, user_modified)
         return dropped
 

@@ -1,6 +1,7 @@
 """A memory's state is its parameters and buffers, whichever tool writes to them."""
 
 import copy
+import pickle
 import warnings
 
 import pytest
@@ -198,6 +199,11 @@ def test_a_state_dict_is_a_snapshot_that_answers_to_the_flat_names(new, draw):
     assert torch.equal(state["patterns"].float(), patterns)
     memory.load_state_dict(state)
     assert_alike(memory, new().store(patterns))
+
+
+def test_a_pickle_holds_the_patterns_once():
+    memory = ht.ModernHopfield(100).store(torch.randn(300, 100))
+    assert len(pickle.dumps(memory)) < 1.2 * memory.patterns.nbytes
 
 
 def test_patterns_with_a_gradient_are_remarked_on_once(new, draw):
