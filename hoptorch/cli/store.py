@@ -14,7 +14,7 @@ from .._utils.ram import is_out_of_memory, require_ram
 from .._utils.reporting import progress_bar, warn
 from .._utils.validation import choice
 from ..io.atomic import locked, making
-from ..io.serialization import save, settings_of
+from ..io.serialization import save, saved_settings
 from ..memories.base import Memory
 from ..memories.diagnosis import advice_for
 from ..memories.registry import MEMORIES, build
@@ -131,7 +131,7 @@ def _load_for_append(arguments: Namespace) -> Memory:
     """Load the memory that ``--append`` adds to, and refuse flags that contradict its settings."""
     out, memory = arguments.out, inputs.load_memory(arguments.out)
     kind = next(name for name, cls in MEMORIES.items() if type(memory) is cls)
-    rule = settings_of(memory).get("rule", {}).get("name")
+    rule = saved_settings(memory).get("rule", {}).get("name")
     size = arguments.size and describe(arguments.size)
     flags = (
         ("memory", arguments.memory, kind),

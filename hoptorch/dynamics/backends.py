@@ -44,7 +44,7 @@ def is_due(job: Job) -> bool:
     return _spent[job.kernel] >= PATIENCE
 
 
-def pairwise(
+def pairwise_class(
     backend: str, couplings: Couplings, update: str, orders: Orders, probes: int = MANY
 ) -> type[Pairwise]:
     """The class that runs ``update`` on ``couplings``, for this many ``probes``."""
@@ -73,11 +73,11 @@ def pairwise_from_couplings(
 ) -> Pairwise:
     """Dynamics for weights outside a network, as rules and machines need. A tied unit keeps its state."""
     orders = Orders("sequential", couplings.size) if orders is None else orders
-    kind = pairwise(backend, couplings, update, orders, probes)
+    kind = pairwise_class(backend, couplings, update, orders, probes)
     return kind(couplings, couplings.offset(bias), update, "keep", orders)
 
 
-def overlaps(backend: str, patterns: Tensor, update: str, probes: int = MANY) -> type[Overlaps]:
+def overlap_class(backend: str, patterns: Tensor, update: str, probes: int = MANY) -> type[Overlaps]:
     """The class that runs a dense or Bayesian memory."""
     launches, passes = (100, 2) if update == "sync" else (60 * patterns.shape[1], 100)
     if use_numba(backend, patterns.device, Job("overlaps", launches, probes * patterns.numel() * passes)):

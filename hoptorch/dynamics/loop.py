@@ -116,7 +116,7 @@ class Dynamics:
 class Continuous(Dynamics):
     """Real-valued states. It repeats ``step`` until no free unit would move by more than ``tolerance``."""
 
-    synchronous = False
+    synchronous = False  # all units do move at once, but real-valued states are not checked for 2-cycles
     tolerance: float | Tensor
 
     def step(self, states: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ def save(memory: Memory | Machine, path: str | os.PathLike) -> None:
             f"save takes one of {', '.join(_CLASSES)} and then a path, got {type(memory).__name__}; "
             "for any other module, save its state_dict()"
         )
-    settings = settings_of(memory)
+    settings = saved_settings(memory)
     rebuild(type(memory), settings, "meta")  # raises if a setting has been changed to an invalid value
     tensors = flat_form(memory) if isinstance(memory, Memory) else memory.state_dict()
     annealed = "curvature" in tensors or settings.get("update") == "annealed"
@@ -73,7 +73,7 @@ def load(path: str | os.PathLike, device: Device = None, *, rule: Rule | None = 
     return model if device is None else model.to(device)
 
 
-def settings_of(model: Memory | Machine) -> dict[str, Any]:
+def saved_settings(model: Memory | Machine) -> dict[str, Any]:
     """The constructor's arguments as plain data."""
     settings = json.loads(as_json(model))
     if settings.get("backend", "torch") != "torch":

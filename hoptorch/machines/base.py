@@ -221,7 +221,7 @@ class Machine(nn.Module):
         """
         self._check_method(method)
         loss = partial(self._loss, method=method, sweeps=sweeps, generator=generator)
-        with training.rollback_on_error(self), torch.inference_mode(False), torch.enable_grad():
+        with training.restore_parameters_on_error(self), torch.inference_mode(False), torch.enable_grad():
             signs = training.collect_signs(
                 data, self.num_visible, lambda batch: self._as_signs("data", batch)[0]
             )

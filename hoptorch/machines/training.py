@@ -88,7 +88,7 @@ def fit_lbfgs(
 
 
 @contextmanager
-def rollback_on_error(machine: Any) -> Iterator[None]:
+def restore_parameters_on_error(machine: Any) -> Iterator[None]:
     """Restore the parameters and the persistent chains if the block raises. Always clear the gradients."""
     before = {name: tensor.clone() for name, tensor in machine.state_dict().items()}
     chains = machine._chains

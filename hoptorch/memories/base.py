@@ -148,7 +148,7 @@ class Memory(nn.Module):
             self._select(keep)
         if not keep.any():
             return self.clear()
-        warned = self._next_check == math.inf
+        warned = self._next_check == math.inf  # after a warning the checks stop, until some are forgotten
         self._next_check = 1 if warned else min(self._next_check, diagnosis.next_check(self.num_patterns))
         return self
 
@@ -314,7 +314,7 @@ class Memory(nn.Module):
         return Batch(self.codec, name, data, known, blank, extra=self.bank.patterns.shape[0])
 
     def _probes(self, probes: Data, known: Data | None, blank: bool) -> Batch:
-        """Check input whose unknown units count as evidence, unless they are ``blank``."""
+        """``_batch`` for probes that will be recalled. A subclass may warn of placeholder values."""
         return self._batch("probes", probes, known, blank)
 
     def _search(self, contents: Contents, dtype: torch.dtype) -> Search:
@@ -416,8 +416,8 @@ class Memory(nn.Module):
 
     def state_dict(self, *args: Any, **options: Any) -> Any:
         state = super().state_dict(*args, **options)
-        alone = not args and not options.get("prefix") and options.get("destination") is None
-        return compat.StateDict.of(state) if alone else state
+        is_top_level = not args and not options.get("prefix") and options.get("destination") is None
+        return compat.StateDict.of(state) if is_top_level else state
 
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict, *reports: Any

@@ -99,26 +99,28 @@ class Batch:
         self,
         dynamics: Dynamics,
         max_steps: int,
-        trace: Callable[[Tensor], Tensor] | None = None,
+        trace_energy: Callable[[Tensor], Tensor] | None = None,
         progress: bool = False,
     ) -> Recall:
-        """Run ``dynamics`` on every probe. To keep a trace, pass the energy function as ``trace``."""
-        parts = [slice(None)] if trace else self.parts(dynamics.tiled)
+        """Run ``dynamics`` on every probe. Given ``trace_energy``, it keeps a trace."""
+        parts = [slice(None)] if trace_energy else self.parts(dynamics.tiled)
         whole = Outcome.at_start(self._empty_result()) if len(parts) > 1 else None
         with progress_bar("recall", self._flat.shape[0], progress, unit="probe") as bar:
             for part in parts:
                 states, free = self.read(part)
                 start = states if free is None else dynamics.fill(states, free)
-                out = dynamics.run(start, free, max_steps, trace is not None)
+                out = dynamics.run(start, free, max_steps, trace_energy is not None)
                 out.state = self._write(out.state, part, free)
                 if whole is not None:  # straight into one result, so that the output is never held twice
                     whole.state[part], whole.steps[part] = out.state, out.steps
                     whole.converged[part], whole.cycled[part] = out.converged, out.cycled
                 bar.update(states.shape[0])
         out, history = whole or out, None
-        if trace is not None and out.frames is not None:
+        if trace_energy is not None and out.frames is not None:
             states = self._write(out.frames, part, free).view(len(out.frames), *self.values.shape)
-            energies = torch.stack([trace(frame.to(self.codec.float_for(frame))) for frame in out.frames])
+            energies = torch.stack(
+                [trace_energy(frame.to(self.codec.float_for(frame))) for frame in out.frames]
+            )
             history = Trace(states, energies.view(len(states), *self.leading))
         converged, cycled, steps = (x.view(self.leading) for x in (out.converged, out.cycled, out.steps))
         return Recall(out.state.reshape(self.values.shape), converged, cycled, steps, history)

@@ -88,7 +88,7 @@ class BayesianMemory(Memory):
         table = exponential_table(self.num_units, self._beta, False)
         orders = Orders("sequential", self.num_units)
         backend = choice("backend", self.backend, backends.BACKENDS)
-        kind = backends.overlaps(backend, patterns, "sync", schedule.probes)
+        kind = backends.overlap_class(backend, patterns, "sync", schedule.probes)
         return kind(patterns, table, "sync", orders, cache, present)
 
     def _recall_test(self, thorough: bool) -> RecallTest:

@@ -49,11 +49,11 @@ class Codec:
         return states
 
     def read_patterns(self, values: Tensor) -> Tensor:
-        """Checked input in the form that a bank holds."""
+        """Check patterns, and convert them to the form that a bank holds."""
         return finite("patterns", values.detach().to(self.dtype))
 
     def relax(self, values: Tensor) -> Tensor:
-        """Checked input as differentiable floats."""
+        """Check states, and convert them to differentiable floats."""
         return self.read("states", values)
 
     def write(self, states: Tensor, dtype: torch.dtype) -> Tensor:

@@ -86,7 +86,7 @@ class DenseMemory(Memory):
         else:
             table = power_table(self.num_units, int(self.degree), self.rectified)
         backend = choice("backend", self.backend, backends.BACKENDS)
-        kind = backends.overlaps(backend, patterns, update, schedule.probes)
+        kind = backends.overlap_class(backend, patterns, update, schedule.probes)
         return kind(patterns, table, update, orders, cache, present)
 
     def _recall_test(self, thorough: bool) -> RecallTest:

@@ -34,14 +34,14 @@ class HopfieldNetwork(WeightedMemory):
         update: ``"async"`` updates one unit after another, ``"sync"`` all at once, and ``"greedy"``
             always the one whose flip lowers the energy most (the lowest index among equals). ``"annealed"``
             first takes up to 48 steps through real-valued states, and then goes on greedily. It needs weights
-            that ``"ridge"`` or ``"denoising"`` learnt for it, and holds the most.
+            that ``"ridge"`` or ``"denoising"`` learnt for it, and has the highest capacity.
         order: for ``"async"``: ``"sequential"``, a new ``"permutation"`` each sweep, N ``"random"`` draws
             with replacement, or a tensor of indices. The probes of a batch share a drawn order.
         tie: where the field is zero, a unit will ``"keep"`` its state or become ``"positive"``.
         max_steps: the most sweeps for one probe. A sweep is N updates (for greedy, up to N flips).
         encoding: ``"bipolar"`` (±1) or ``"binary"`` (0/1). Either takes bool tensors.
         backend: ``"auto"``, ``"torch"``, ``"numba"`` (CPU) or ``"triton"`` (CUDA). All give the same answer,
-            which under annealing may turn on rounding.
+            which under annealing may differ by rounding.
         straight_through: pass the gradient at the result unchanged to the probes, so that an encoder
             before the network trains. End the encoder with ``hoptorch.nn.Binarize``.
         check_capacity, max_patterns, when_full: as for every ``Memory``.
@@ -183,5 +183,5 @@ class HopfieldNetwork(WeightedMemory):
             return Annealed(greedy, self.synapses.eigenbasis(greedy.couplings), self.bias)
         couplings = self.synapses.couplings(self.bank, contents)
         offset = self.synapses.offset(couplings)
-        kind = backends.pairwise(self.backend, couplings, update, orders, schedule.probes)
+        kind = backends.pairwise_class(self.backend, couplings, update, orders, schedule.probes)
         return kind(couplings, offset, update, choice("tie", self.tie, TIES), orders)

@@ -31,9 +31,9 @@ _READOUTS = ("mean", "ridge")
 class ModernHopfield(Memory):
     """Moves a state to a weighted mean of the patterns: z ← Xᵀ separation(β · similarity(z, X)).
 
-    Recall is differentiable in the probes. Integer probes give rounded states. Under ``"dot"``, the
-    brightest pattern swallows its neighbours; under a distance it does not. (Ramsauer et al., 2020;
-    Millidge et al., 2022.)
+    Recall is differentiable in the probes. Integer probes give rounded states. Under ``"dot"``, a
+    pattern of large norm attracts its neighbours' probes; under a distance it does not. (Ramsauer et al.,
+    2020; Millidge et al., 2022.)
 
     Args:
         shape: of one pattern.
@@ -133,10 +133,10 @@ class ModernHopfield(Memory):
 
     def lookup(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """The value at each probe, by the ``readout``. Before a ridge readout, one step fills blanks."""
-        batch, contents = self._probes(probes, known, blank), self._with_values()
+        batch, contents = self._probes(probes, known, blank), self._require_values()
         dtype, values = batch.dtype, self.bank.values_of(contents)
         if choice("readout", self.readout, _READOUTS) == "ridge":
-            kernel, fit = self._fitted(contents)
+            kernel, fit = self._ridge_fit(contents)
             modern = None if known is None else self._modern(contents, dtype)
             found = batch.each(lambda z: kernel.read(z if modern is None else modern.fill(z, z.isnan()), fit))
         else:
@@ -150,16 +150,16 @@ class ModernHopfield(Memory):
         if self.readout != "ridge":
             raise ValueError("only the ridge readout has settings of its own; use readout='ridge'")
         with torch.no_grad():
-            fit = self._fitted(self._with_values())[1]
+            fit = self._ridge_fit(self._require_values())[1]
         return {"beta": float(fit.beta), "penalty": float(fit.penalty)}
 
-    def _with_values(self) -> Contents:
+    def _require_values(self) -> Contents:
         contents = self._contents()
         if not self.bank.has_values:
             raise ValueError("the patterns were stored without values; use store(patterns, values=...)")
         return contents
 
-    def _fitted(self, contents: Contents) -> tuple[ridge.Kernel, ridge.Fit]:
+    def _ridge_fit(self, contents: Contents) -> tuple[ridge.Kernel, ridge.Fit]:
         beta = None if self.beta is None else number("beta", self.beta)
         penalty = None if self.penalty is None else number("penalty", self.penalty)
         return ridge.fitted(

@@ -103,7 +103,7 @@ def test_an_internal_error_keeps_its_traceback():
 def test_files_of_version_1_open_whole(path, run):
     shutil.copy(path, "m")
     model, about = ht.load("m"), json.loads(run("info m --json"))
-    assert (about["class"], about["settings"]) == (type(model).__name__, serialization.settings_of(model))
+    assert (about["class"], about["settings"]) == (type(model).__name__, serialization.saved_settings(model))
     if not isinstance(model, ht.Memory):
         return
     Path("a.csv").write_text("-1,1,1,1,-1,-1,-1,-1\n")

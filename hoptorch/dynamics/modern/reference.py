@@ -143,12 +143,12 @@ class Modern(Continuous):
             scores = self.beta * self.keys.scores(states)
         norms = torch.linalg.vector_norm(self.keys.patterns, dim=1)
         if self.keys.similarity == "cosine" and self.separation == "softmax":
-            scores = scores + norms.clamp(min=1e-30).log()  # a pattern turns the state as hard as it is long
-        evenly = (
+            scores = scores + norms.clamp(min=1e-30).log()  # a pattern's pull grows with its norm
+        uniform_scores = (
             torch.zeros_like(norms) if self.keys.present is None else self.keys.present.to(norms.dtype).log()
         )
-        level = soft_maximum(evenly, self.separation)
-        energy = (level - soft_maximum(scores, self.separation)) / self.beta
+        baseline = soft_maximum(uniform_scores, self.separation)
+        energy = (baseline - soft_maximum(scores, self.separation)) / self.beta
         if self.keys.similarity == "dot":
             return energy + (states.square().sum(1) + norms.max().square()) / 2
         return energy

@@ -19,7 +19,7 @@ from ..simd.runtime import as_numpy, parallel_for
 from ..simd.shortlist import Shortlist
 from ..simd.signs import full_mask, pack, pack_patterns
 from ..simd.vectors import LANES
-from .numba_kernels import OverlapBatch, OverlapWorkspace, WeightTable, update, vote
+from .numba_kernels import KernelWeightTable, OverlapBatch, OverlapWorkspace, update, vote
 from .numba_search import BLOCK, HammingIndex
 from .reference import Overlaps
 from .weight_tables import AGREE, BLANK, DISAGREE
@@ -62,7 +62,7 @@ class NumbaOverlaps(Overlaps):
         return torch.from_numpy(batch.final)
 
     def _step_by_search(
-        self, states: Tensor, free: Tensor | None, table: WeightTable, fallback: Callable[..., Tensor]
+        self, states: Tensor, free: Tensor | None, table: KernelWeightTable, fallback: Callable[..., Tensor]
     ) -> Tensor:
         """Take a synchronous step from shortlists. ``fallback`` takes the probes that they cannot serve."""
         if self._margin is None:
@@ -99,10 +99,10 @@ class NumbaOverlaps(Overlaps):
         margin = int((np.arange(len(exponents)) - lowest).max()) // 2
         return margin if margin <= size // 8 else None
 
-    def _weight_table(self, agree: int, disagree: int) -> WeightTable:
+    def _weight_table(self, agree: int, disagree: int) -> KernelWeightTable:
         """Return the table, with these rows of the mantissas for units that agree and that disagree."""
         mantissas = as_numpy(self.mantissas)
-        return WeightTable(
+        return KernelWeightTable(
             mantissas[agree], mantissas[disagree], as_numpy(self.exponents), as_numpy(self.scales)
         )
 

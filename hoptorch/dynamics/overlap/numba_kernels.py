@@ -39,8 +39,8 @@ class OverlapBatch(NamedTuple):
     synchronous: bool  # if `order` is empty, whether the units change together instead of in index order
 
 
-class WeightTable(NamedTuple):
-    """A pattern's weight as a mantissa and an exponent, indexed by its overlap plus N. See ``weight_tables.py``."""
+class KernelWeightTable(NamedTuple):
+    """A pattern's weight as a mantissa and an exponent, indexed by its overlap plus N."""
 
     agree: ndarray  # (2N + 1,) the mantissa for a unit that agrees with the pattern
     disagree: ndarray  # (2N + 1,) the mantissa for a unit that disagrees with it
@@ -71,7 +71,7 @@ class WeightSummary(NamedTuple):
 
 
 @inline
-def integer_terms(table: WeightTable, entry: int, top: int) -> tuple[np.int64, np.int64]:
+def integer_terms(table: KernelWeightTable, entry: int, top: int) -> tuple[np.int64, np.int64]:
     """Return a pattern's integer weight and its part of ``self_term``. ``top`` is the largest exponent."""
     scale = table.scales[min(top - table.exponents[entry], len(table.scales) - 1)]
     agree, disagree = np.rint(table.agree[entry] * scale), np.rint(table.disagree[entry] * scale)
@@ -79,7 +79,7 @@ def integer_terms(table: WeightTable, entry: int, top: int) -> tuple[np.int64, n
 
 
 @inline
-def compute_weights(work: OverlapWorkspace, table: WeightTable, threshold: int) -> WeightSummary:
+def compute_weights(work: OverlapWorkspace, table: KernelWeightTable, threshold: int) -> WeightSummary:
     """Compute each pattern's weight from its distance, and list those above ``threshold`` as high-weight."""
     distances, term_cache, last = work.distances, work.term_cache, len(table.exponents) - 1
     nearest, farthest = np.int32(last), np.int32(0)
@@ -158,7 +158,12 @@ def load_probe(work: OverlapWorkspace, batch: OverlapBatch, probe: int) -> None:
 
 @kernel
 def update(
-    start: int, stop: int, batch: OverlapBatch, packed: ndarray, table: WeightTable, work: OverlapWorkspace
+    start: int,
+    stop: int,
+    batch: OverlapBatch,
+    packed: ndarray,
+    table: KernelWeightTable,
+    work: OverlapWorkspace,
 ) -> None:
     """Take one synchronous step or one asynchronous sweep for probes ``start`` to ``stop``."""
     for probe in range(start, stop):
@@ -193,7 +198,7 @@ def vote(
     stop: int,
     batch: OverlapBatch,
     packed: ndarray,
-    table: WeightTable,
+    table: KernelWeightTable,
     work: OverlapWorkspace,
     found: Shortlist,
 ) -> None:

@@ -4,9 +4,9 @@ The field of unit i is a weighted sum over the patterns ξ,
 
     hᵢ = Σ ξᵢ w(m),  where m = ξ·s is the pattern's overlap with the state.
 
-The weight is a power or an exponential of m, which may overflow, so ``weight_tables.py`` stores it as a mantissa
-and an exponent. All the weights of one state are multiplied by the same power of two, which changes no
-sign, and rounded to integers. The power is chosen to keep as many bits as float64 can sum exactly. Ties
+The weight is a power or an exponential of m, which may overflow, so ``weight_tables.py`` stores it as a
+mantissa and an exponent. All the weights of one state are multiplied by the same power of two, which changes
+no sign, and rounded to integers. The power is chosen to keep as many bits as float64 can sum exactly. Ties
 are therefore exact, and the result does not depend on the back end or on the batch.
 
 A pattern's weight may also depend on the unit: it is ``agree`` where ξᵢ = sᵢ, and ``disagree`` elsewhere.

@@ -23,7 +23,7 @@ LARGEST_MATRIX = 4096  # units; Hebb's rule on more than this works through the 
 _TILE = 1 << 22
 
 
-def grid(weight: Tensor) -> tuple[Tensor, Tensor]:
+def quantisation_scale(weight: Tensor) -> tuple[Tensor, Tensor]:
     """The scale of ``weight``'s counts, and whether they need float64. It has no branch on a value.
 
     Whole-number weights have a scale of 1. Real ones get the smallest power of two that keeps sums exact.
@@ -62,7 +62,7 @@ class Couplings:
 
     @classmethod
     def from_weight(cls, weight: Tensor) -> "Couplings":
-        facts = (*grid(weight), weight.detach().abs().max())
+        facts = (*quantisation_scale(weight), weight.detach().abs().max())
         scale, wide, top = torch.stack([fact.to(facts[0].dtype) for fact in facts]).tolist()  # one host sync
         counts = weight.detach().to(facts[0].dtype if wide else torch.float32) / scale
         return cls(counts.round_().contiguous(), scale, _whole_bound(top / scale))
@@ -87,7 +87,7 @@ class Couplings:
 class HebbianCouplings(Couplings):
     """The counts XᵀX − P·I of int8 ``patterns``, formed only when they are needed.
 
-    If the first of the patterns have ``earlier`` couplings with a matrix, only the rest are added to that.
+    ``earlier`` couplings cover a prefix of the patterns. If they have a matrix, only the rest are added.
     """
 
     patterns: Tensor

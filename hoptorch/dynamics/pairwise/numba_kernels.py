@@ -73,15 +73,15 @@ def recall_async(
     # `by_overlaps` is the number of sweeps that track overlaps instead of sums. Most flips come in the first
     # sweep, so only that one does, unless there is no matrix. It needs the patterns and the sequential order.
     most = min(status.max_steps, 1) if len(network.rows) else status.max_steps
-    by_overlaps = 0 if len(batch.sums) or orders.size else most
+    max_overlap_sweeps = 0 if len(batch.sums) or orders.size else most
     size = batch.states.shape[1]
     for probe in range(start, stop):
-        steps.load_probe(work, network, batch, probe, by_overlaps == 0)
+        steps.load_probe(work, network, batch, probe, max_overlap_sweeps == 0)
         first = 0
-        while first < by_overlaps and steps.sweep_by_overlaps(work, network):
+        while first < max_overlap_sweeps and steps.sweep_by_overlaps(work, network):
             first += 1
-        status.steps[probe], status.converged[probe] = first, first < by_overlaps
-        if by_overlaps and not (
+        status.steps[probe], status.converged[probe] = first, first < max_overlap_sweeps
+        if max_overlap_sweeps and not (
             status.converged[probe] or steps.sums_from_nearest_pattern(work, network, size)
         ):
             steps.hebbian_sums(work, network)
@@ -232,9 +232,9 @@ def noisy_sweep(
     The latter is an ordinary sweep with the noise folded into the thresholds. It overwrites ``network.low``
     and ``network.high``, so each thread needs its own.
     """
-    by_overlaps = not len(batch.sums) and not len(order)
+    max_overlap_sweeps = not len(batch.sums) and not len(order)
     for probe in range(start, stop):
-        steps.load_probe(work, network, batch, probe, not by_overlaps)
+        steps.load_probe(work, network, batch, probe, not max_overlap_sweeps)
         for place in range(len(order)):
             unit, mask = order[place], bit(order[place])
             field = work.sums[unit] + noise.offsets[probe, place]
@@ -245,7 +245,7 @@ def noisy_sweep(
         if not len(order):
             for place in range(noise.offsets.shape[1]):
                 set_thresholds(network, place, noise.offsets[probe, place], noise)
-            if by_overlaps:
+            if max_overlap_sweeps:
                 steps.sweep_by_overlaps(work, network)
             else:
                 steps.sweep(work, network)

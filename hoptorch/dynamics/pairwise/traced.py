@@ -6,7 +6,7 @@ from torch import Tensor
 from ... import functional
 from ..._utils.devices import widest_float
 from ..loop import Dynamics
-from .couplings import EXACT_BELOW, grid
+from .couplings import EXACT_BELOW, quantisation_scale
 from .fields import HebbianWeights, symmetric_part
 from .reference import sign_update
 
@@ -31,7 +31,7 @@ class GraphStep(Dynamics):
         self.counts = None
         if matrix is not None:
             matrix = symmetric_part(matrix.detach())
-            scale, wide = grid(matrix)
+            scale, wide = quantisation_scale(matrix)
             self.counts, self.offset = (matrix.to(self.widest) / scale).round(), self._offset(scale, wide)
 
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:
