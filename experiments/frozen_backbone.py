@@ -34,7 +34,7 @@ NEIGHBOURS = "k nearest neighbours"
 
 
 @dataclass(kw_only=True)
-class Config(common.Data):
+class Config(common.DataSettings):
     backbone: str
     pretrained: bool
     size: int

@@ -18,7 +18,7 @@ import hoptorch as ht
 
 
 @dataclass(kw_only=True)
-class Config(common.Data):
+class Config(common.DataSettings):
     train: int
     test: int
     flips: list[float]

@@ -15,7 +15,7 @@ from hoptorch.cli.check.timing import time_once
 
 
 @dataclass(kw_only=True)
-class Config(common.Data):
+class Config(common.DataSettings):
     hidden: list[int]
     epochs: int | None = None
     ais_steps: int = 2000

@@ -13,7 +13,7 @@ import hoptorch as ht
 
 
 @dataclass(kw_only=True)
-class Config(common.Data):
+class Config(common.DataSettings):
     counts: list[int]
     similarities: list[str]
     separations: list[str]
