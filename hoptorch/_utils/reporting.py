@@ -7,8 +7,9 @@ import types
 import warnings
 from dataclasses import dataclass
 from importlib import metadata
-from pathlib import Path
 from typing import Any
+
+_LIBRARIES = (__name__.partition(".")[0], "torch", "contextlib")
 
 
 class CapacityWarning(UserWarning):
@@ -20,9 +21,9 @@ class ConvergenceWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Issue a warning that points at the user's own line, however deep in the package it arose."""
-    package, frame, level = Path(__file__).parents[1], sys._getframe(), 1
-    while frame.f_back is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+    """Issue a warning that points at the user's own line, however deep in hoptorch or torch it arose."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

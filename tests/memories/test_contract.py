@@ -254,3 +254,10 @@ def test_energy_is_differentiable_even_after_inference_mode(make, patterns, prob
     memory.energy(states).sum().backward()
     assert states.grad.isfinite().all()
     assert states.grad.any()
+
+
+def test_a_warning_from_inside_a_model_points_at_the_users_line():
+    model = torch.nn.ModuleList([ht.ModernHopfield(3).store(torch.eye(3))])
+    with pytest.warns(UserWarning, match="placeholder") as caught:
+        model[0](torch.tensor([1.0, 0, 0]), [True, False, False])
+    assert [warning.filename for warning in caught] == [__file__]
