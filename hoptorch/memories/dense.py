@@ -101,7 +101,7 @@ class DenseMemory(Memory):
         )
 
     def _energy(self) -> Callable[[Tensor], Tensor]:
-        patterns, present, _ = self.bank.contents()
+        patterns, present, _ = self._contents()
 
         def energy(states: Tensor) -> Tensor:
             if isinstance(self.degree, str):

@@ -93,3 +93,9 @@ def test_krotov_and_hopfields_experiment(device):
 def test_bad_degrees(degree):
     with pytest.raises((ValueError, TypeError), match="degree must be"):
         ht.DenseMemory(4, degree=degree)
+
+
+@pytest.mark.parametrize("degree", [3, "exp"])
+def test_an_empty_memory_has_no_energy(degree):
+    with pytest.raises(ValueError, match="is empty"):
+        ht.DenseMemory(4, degree=degree).energy(torch.ones(4))
