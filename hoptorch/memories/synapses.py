@@ -277,7 +277,10 @@ class Synapses(Part):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._adopt_user_edits()
-        self.materialised = None
+        if self.materialised:
+            sample = self.materialised.matrix[:0]
+            if fn(sample) is not sample:  # like a buffer, the matrix stays live unless it is moved or cast
+                self.materialised = None
         return super()._apply(fn, recurse)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:

@@ -215,3 +215,12 @@ def test_patterns_with_a_gradient_are_remarked_on_once(new, draw):
     assert [w.filename for w in caught if "hoptorch.functional" in str(w.message)] == [__file__]
     with pytest.raises(AttributeError, match="trainable=True"):
         memory.patterns = nn.Parameter(draw(1))
+
+
+@pytest.mark.parametrize("kind", [ht.HopfieldNetwork, ht.GradedNetwork])
+def test_the_weights_stay_live_through_a_move_that_changes_nothing(kind, draw, device):
+    net = kind((6, 8), device=device).store(draw(3))
+    weight = net.weight
+    net.to(device).float()
+    weight.zero_()
+    assert not net.weight.any() and not net.field(draw(2)).any()
