@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._utils.devices import generator_device
 from .._utils.minimize import minimize
 from .._utils.reporting import progress_bar
-from .._utils.validation import as_tensor, integer, number
+from .._utils.validation import as_tensor, integer, number, offers_array
 
 _DEFAULT_ADAM_UPDATES = 6000
 _DEFAULT_LBFGS_STEPS = 1000
@@ -23,7 +22,9 @@ _ADAM_EPS_PER_UNIT = 1 / 8000
 
 def collect_signs(data: Any, size: int, to_signs: Callable[[Tensor], Tensor]) -> Tensor:
     """Read and check all of ``data``, an array or a loader of batches, into ``(count, size)`` int8 signs."""
-    is_loader = isinstance(data, Iterable) and not isinstance(data, Tensor | np.ndarray | list | tuple | str)
+    is_loader = isinstance(data, Iterable) and not (
+        isinstance(data, Tensor | list | tuple | str) or offers_array(data)
+    )
     parts = []
     for batch in data if is_loader else [data]:
         has_labels = is_loader and isinstance(batch, list | tuple)

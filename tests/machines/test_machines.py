@@ -258,3 +258,15 @@ def test_sampling_refuses_to_be_traced(kind, method):
     machine = kind(4, 2).requires_grad_(False)
     with pytest.raises(RuntimeError, match="jit.trace"):
         torch.jit.trace(lambda v: machine.complete(v, v > 0, method=method), torch.eye(4))
+
+
+@pytest.mark.parametrize("kind", [ht.BoltzmannMachine, ht.RestrictedBoltzmannMachine])
+def test_fit_reads_a_data_frame_as_an_array(kind):
+    import pandas
+
+    data, fitted = (torch.rand(20, 5) < 0.3).float(), []
+    for form in (data, pandas.DataFrame(data.numpy(), columns=list("abcde"))):
+        torch.manual_seed(0)
+        fitted.append(kind(5, 2))
+        fitted[-1].fit(form, epochs=2)
+    torch.testing.assert_close(fitted[0].state_dict(), fitted[1].state_dict())
