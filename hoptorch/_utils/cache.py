@@ -68,6 +68,9 @@ class TensorCache:
             entry = self._entries[name] = _Entry(key, _Snapshot([x.clone() for x in unhashed], TensorCache()))
         return entry.result.cache
 
+    def clear(self) -> None:
+        self._entries = {}
+
     def peek(self, name: str) -> Any:
         """The last result or inner cache of that ``name``, which may be stale, or None."""
         result = self._entries[name].result if name in self._entries else None

@@ -1,7 +1,9 @@
 """The stored patterns, and the values that go with them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -9,9 +11,13 @@ from torch import Tensor
 
 from .._utils.cache import TensorCache
 from .._utils.devices import chunks, require_memory
-from .._utils.tracing import is_tracing
+from .._utils.reporting import warn
+from .._utils.tracing import is_tracing, needs_grad
 from .._utils.validation import choice, finite, integer
+from .gradients import GradientTracker, Move
 from .part import Part
+
+_OLDEST = 2  # the entry of `filled` for the oldest row of a ring
 
 
 class Contents(NamedTuple):
@@ -26,19 +32,50 @@ class Contents(NamedTuple):
     cache: TensorCache
 
 
+class Layout(NamedTuple):
+    """How many rows hold a pattern, and which of them holds the oldest."""
+
+    size: int
+    oldest: int = 0
+
+    @classmethod
+    def of(cls, filled: Tensor) -> "Layout":
+        """Read and check a bank's ``filled``. An average of valid ones is valid."""
+        if filled.is_meta or not len(filled):
+            return cls(0)
+        flags = filled.detach().float().cpu().numpy()
+        used, oldest = flags > 0.5, int(flags.argmax())
+        size = int(used.sum())
+        if not (flags.min() >= 0 and flags[oldest] <= _OLDEST and used[:size].all()):
+            raise ValueError(
+                "the memory's tensors were neither loaded nor initialised (bank.filled is not valid); "
+                "call reset_parameters() on it"
+            )
+        return cls(size, oldest if flags[oldest] > 1.5 and size == len(flags) else 0)
+
+    def in_order(self, rows: Tensor) -> Tensor:
+        """The filled ``rows``, oldest first. It is a view unless the ring has turned."""
+        return rows.roll(-self.oldest, 0) if self.oldest else rows[: self.size]
+
+
 class Bank(Part):
-    """A row for each pattern, oldest first. With ``max_patterns``, it has that many rows throughout.
+    """A row for each pattern. With ``max_patterns``, it has that many rows throughout.
+
+    The rows are in order of age until a rolling bank is full. From then on they form a ring: a new pattern
+    overwrites the oldest, and no other row moves.
 
     Attributes:
         patterns: ``(rows, *shape)``. Unless ``real``, they are int8, read as −1 if negative and else as +1.
-        filled: ``(rows,)``, 1 for each row that holds a pattern and 0 for the rest. It is a float so that it
-            survives weight averaging, and so that it records the module's dtype.
+        filled: ``(rows,)``, 1 for each row that holds a pattern and 0 for the rest. If the oldest pattern is
+            not in the first row, its entry is 2. It is a float so that it survives weight averaging, and so
+            that it records the module's dtype.
         values: ``(rows, ...)``, or ``(0,)`` if real patterns have none.
     """
 
     patterns: Tensor
     filled: Tensor
     values: Tensor
+    _warned_of_state = False
 
     def __init__(
         self,
@@ -57,6 +94,7 @@ class Bank(Part):
             raise ValueError("when_full='oldest' needs max_patterns, the number of patterns to keep")
         self.real, self.value_shape, self.trainable = real, value_shape, trainable
         self._storage: dict[str, Tensor] = {}  # the tensors with their spare rows, for `_append`
+        self._gradients = GradientTracker()
         rows, dtype = self.max_patterns or 0, like.dtype if real else torch.int8
         need = rows * math.prod(shape) * dtype.itemsize
         require_memory(need, like.device, f"room for {rows:,} patterns", "lower max_patterns")
@@ -68,10 +106,12 @@ class Bank(Part):
             self.add_tensor("values", like)
 
     @property
+    def layout(self) -> Layout:
+        return Layout(self.patterns.shape[0]) if self.max_patterns is None else Layout.of(self.filled)
+
+    @property
     def count(self) -> int:
-        if self.max_patterns is None:
-            return self.patterns.shape[0]
-        return 0 if self.filled.is_meta else int((self.filled > 0.5).sum())
+        return self.layout.size
 
     @property
     def has_values(self) -> bool:
@@ -85,16 +125,16 @@ class Bank(Part):
             "patterns", self.patterns, *([self.filled] if self.max_patterns else [])
         )
         patterns = cache.get_or_compute("patterns", self._checked_patterns)
-        if self.patterns.requires_grad:
-            patterns = self.patterns[: len(patterns)].flatten(1)
+        if needs_grad(self.patterns):
+            patterns = self._rows("patterns").flatten(1)
         return Contents(patterns, None, cache)
 
     def filled_rows(self, name: str) -> Tensor:
-        """The filled rows of ``patterns`` or ``values``: a copy, unless they train."""
-        tensor, count = getattr(self, name), self.count
+        """The filled rows of ``patterns`` or ``values``, oldest first: a copy, unless they train."""
+        tensor, layout = getattr(self, name), self.layout
         if self.trainable:
-            return tensor if tensor.shape[0] == count else tensor[:count]
-        return tensor[:count].clone() if self.real else _signs(tensor[:count])
+            return tensor if layout == (tensor.shape[0], 0) else layout.in_order(tensor)
+        return layout.in_order(tensor).clone() if self.real else _signs(layout.in_order(tensor))
 
     def check_values(self, leading: tuple[int, ...], values: Tensor | None = None) -> Tensor | None:
         """``values`` as checked rows, one for each new pattern. ``leading`` is their batch shape."""
@@ -115,55 +155,45 @@ class Bank(Part):
 
     def values_of(self, contents: Contents) -> Tensor:
         """The value for each row of ``contents``."""
-        values = self.values[: contents.patterns.shape[0]]
-        return values if contents.present is None else _zero_absent(contents.present, values)
+        if is_tracing() or self.filled.is_meta:
+            return self.values if contents.present is None else self._masked(self.values, contents.present)
+        return self._rows("values")
 
     def add(self, patterns: Tensor, values: Tensor | None = None) -> int:
         """Append checked rows, and return how many of the earlier ones had to be dropped for them."""
-        stored, most = self.count, self.max_patterns
-        if most is not None and stored + len(patterns) > most:
-            if self.when_full == "error":
-                raise ValueError(
-                    f"{len(patterns):,} more would not fit beside the {stored:,} stored, with max_patterns="
-                    f"{most:,}; forget some, raise max_patterns, or use when_full='oldest'"
-                )
-            dropped = min(stored, stored + len(patterns) - most)
-            self.select(torch.arange(stored, device="cpu") >= dropped)
-            self.add(patterns[-most:], None if values is None else values[-most:])
-            return dropped
-        self._append("patterns", patterns.unflatten(1, self.patterns.shape[1:]), stored)
+        new = {"patterns": patterns.unflatten(1, self.patterns.shape[1:])}
         if values is not None:
-            self._append("values", values, stored)
-        self._set_count(stored + len(patterns))
+            new["values"] = values
+        if self.max_patterns is not None:
+            return self._write_to_ring(new, self.max_patterns)
+        stored, added = self.count, len(patterns)
+        with self._moving_rows(lambda gradient: _padded(gradient, stored + added), warn_of_state=True):
+            for name, rows in {**new, "filled": self.filled.new_ones(added)}.items():
+                self._append(name, rows, stored)
         return 0
 
     def select(self, keep: Tensor) -> None:
-        """Keep only the rows at which ``keep``, a bool mask on the CPU, is true."""
-        index = keep.nonzero()[:, 0].to(self.filled.device)
-        self.replace("patterns", self.padded(self.patterns[index]))
-        if self.has_values:
-            values = self.padded(self.values[index])
-            open_ended = self.value_shape is None and not len(values)
-            self.replace("values", values.new_empty(0) if open_ended else values)
-        self._set_count(len(index))
+        """Keep only the patterns at which ``keep``, a bool mask on the CPU, is true."""
+        rows = self.layout.in_order(torch.arange(len(self.patterns), device="cpu"))
+        self._keep_rows(rows[keep].to(self.filled.device))
 
     def clear(self) -> None:
-        self.select(torch.zeros(self.count, dtype=torch.bool, device="cpu"))
+        self._keep_rows(self.filled.new_zeros(0, dtype=torch.long))
 
     def padded(self, rows: Tensor) -> Tensor:
         """``rows``, padded with zeros up to ``max_patterns``."""
-        spare = (self.max_patterns or 0) - len(rows)
-        return torch.cat([rows, rows.new_zeros((spare, *rows.shape[1:]))]) if spare > 0 else rows
+        return _padded(rows, self.max_patterns or 0)
 
     def replace(self, name: str, tensor: Tensor) -> None:
         if name == "values" and self.trainable and len(tensor) and name in self._buffers:
-            self.values = torch.nn.Parameter(tensor)  # the first values of a bank that did not declare them
+            # These are the first values of a bank with no `value_shape`. They are frozen if the patterns are.
+            self.values = torch.nn.Parameter(tensor, self.patterns.requires_grad)
         if name in self._storage and self._storage[name].data_ptr() != tensor.data_ptr():
             self._storage = {other: rows for other, rows in self._storage.items() if other != name}
         super().replace(name, tensor)
 
     def _checked_patterns(self) -> Tensor:
-        patterns = self.patterns.detach()[: self.count].flatten(1)
+        patterns = self.layout.in_order(self.patterns.detach()).flatten(1)
         if self.real:
             return finite("the stored patterns", patterns)
         return patterns if patterns.dtype == torch.int8 and _all_signs(patterns) else _signs(patterns)
@@ -173,20 +203,95 @@ class Bank(Part):
         if self.max_patterns is None:
             return Contents(patterns, None, TensorCache())
         present = torch.arange(self.max_patterns, device=patterns.device) < (self.filled > 0.5).sum()
-        return Contents(_zero_absent(present, patterns), present, TensorCache())
+        return Contents(self._masked(patterns, present), present, TensorCache())
 
-    def _set_count(self, count: int) -> None:
-        self.replace("filled", self.padded(self.filled.new_ones(count)))
+    def _masked(self, rows: Tensor, present: Tensor) -> Tensor:
+        """All the ``rows``, oldest first and with zeros for the absent. It has no branch on a value."""
+        if self.when_full == "oldest":
+            oldest = (self.filled > 1.5).int().argmax()
+            rows = rows[(torch.arange(rows.shape[0], device=rows.device) + oldest) % rows.shape[0]]
+        return torch.where(present.view(-1, *[1] * (rows.ndim - 1)), rows, 0)
+
+    def _rows(self, name: str) -> Tensor:
+        """The filled rows of a tensor, oldest first, for a computation that may need their gradient."""
+        tensor = getattr(self, name)
+        if tensor.requires_grad and torch.is_grad_enabled():
+            tensor = self._gradients.track(tensor)
+        return self.layout.in_order(tensor)
+
+    def _write_to_ring(self, new: dict[str, Tensor], capacity: int) -> int:
+        """``add`` for a bank of fixed size. It writes only the new rows."""
+        (stored, oldest), added = self.layout, len(new["patterns"])
+        if stored + added > capacity and self.when_full == "error":
+            raise ValueError(
+                f"{added:,} more would not fit beside the {stored:,} stored, with max_patterns="
+                f"{capacity:,}; forget some, raise max_patterns, or use when_full='oldest'"
+            )
+        if "values" in new and not self.has_values:
+            self.replace("values", self.padded(new["values"][:0]))
+        added, start = min(added, capacity), (oldest + stored) % capacity
+        dropped = max(0, stored + added - capacity)
+
+        def forget_overwritten(gradient: Tensor) -> Tensor:
+            return gradient.index_fill(0, (torch.arange(added, device=gradient.device) + start) % capacity, 0)
+
+        with self._moving_rows(forget_overwritten, warn_of_state=False):
+            for name, rows in {**new, "filled": self.filled.new_ones(added)}.items():
+                rows = rows[-added:]
+                self.write_rows(name, start, rows[: capacity - start])
+                if start + added > capacity:
+                    self.write_rows(name, 0, rows[capacity - start :])
+        if oldest := (oldest + dropped) % capacity:
+            self.write_rows("filled", oldest, self.filled.new_full((1,), _OLDEST))
+        return dropped
+
+    def _keep_rows(self, index: Tensor) -> None:
+        def kept(rows: Tensor) -> Tensor:
+            return self.padded(rows[index])
+
+        with self._moving_rows(kept, warn_of_state=True):
+            self.replace("patterns", kept(self.patterns))
+            if self.has_values:
+                values = kept(self.values)
+                open_ended = self.value_shape is None and not len(values)
+                self.replace("values", values.new_empty(0) if open_ended else values)
+            self.replace("filled", self.padded(self.filled.new_ones(len(index))))
+
+    @contextmanager
+    def _moving_rows(self, move: Move, warn_of_state: bool) -> Iterator[None]:
+        """Around a change to the rows, apply the same ``move`` to the gradients of a trainable bank."""
+        if not self.trainable:
+            yield
+            return
+        gradients = [
+            (parameter, parameter.grad) for parameter in self.parameters() if parameter.grad is not None
+        ]
+        yield
+        for parameter, gradient in gradients:
+            self.on_rollback(partial(setattr, parameter, "grad", parameter.grad))
+            moved = move(gradient)
+            parameter.grad = moved if moved.shape == parameter.shape else None
+        for reading in self._gradients.readings:
+            reading.moves.append(move)
+            self.on_rollback(reading.moves.pop)
+        if warn_of_state and (gradients or self._gradients.has_trained) and not self._warned_of_state:
+            warn(
+                "the rows of a memory that is training have moved or changed in number. Their gradients "
+                "follow them, but an optimiser's state (momentum, Adam) does not: make that optimiser again, "
+                "or give the memory max_patterns, with which store moves no row",
+                UserWarning,
+            )
+            self._warned_of_state = True
 
     def _append(self, name: str, rows: Tensor, stored: int) -> None:
         """Append in amortised constant time, as a list does: ``_storage`` has spare rows at its end."""
         old, storage, count = getattr(self, name), self._storage.get(name), stored + len(rows)
         if storage is None or len(storage) < count or storage.data_ptr() != old.data_ptr():
-            storage = rows.new_zeros((self.max_patterns or max(count, stored * 3 // 2), *rows.shape[1:]))
+            storage = rows.new_zeros((max(count, stored * 3 // 2), *rows.shape[1:]))
             storage[:stored] = old[:stored].reshape(stored, *rows.shape[1:])
             self._storage = {**self._storage, name: storage}
         storage.data[stored:count] = rows  # through `.data`, so that graphs of the earlier rows stay valid
-        self.replace(name, storage[: self.max_patterns or count].detach())
+        self.replace(name, storage[:count].detach())
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         for name, storage in self._storage.items():  # safetensors refuses a view of a larger storage
@@ -202,6 +307,9 @@ class Bank(Part):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_storage": {}}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "_gradients": GradientTracker()})
+
 
 def _all_signs(patterns: Tensor) -> bool:
     parts = chunks(len(patterns), patterns.shape[1], 1 << 22)
@@ -212,5 +320,6 @@ def _signs(patterns: Tensor) -> Tensor:
     return 1 - 2 * (patterns < 0).to(torch.int8)
 
 
-def _zero_absent(present: Tensor, rows: Tensor) -> Tensor:
-    return torch.where(present.view(-1, *[1] * (rows.ndim - 1)), rows, 0)
+def _padded(rows: Tensor, count: int) -> Tensor:
+    spare = count - len(rows)
+    return torch.cat([rows, rows.new_zeros((spare, *rows.shape[1:]))]) if spare > 0 else rows

@@ -16,7 +16,7 @@ from .._utils.validation import as_weight, finite, leading_axes
 from ..dynamics.pairwise.fields import HebbianWeights, symmetric_part
 from ..rules import Hebbian
 from ..rules.registry import hebbian_scale
-from .bank import Bank
+from .bank import Bank, Layout
 from .config import keywords, own_class
 from .part import rollback_on_error
 from .synapses import USER_MODIFIED, Synapses, checksum
@@ -62,7 +62,10 @@ class StateDict(OrderedDict):
     def __missing__(self, name: str) -> Tensor:
         if _FLAT_NAMES.get(name) not in self:
             raise KeyError(name)
-        return self["synapses.seal"] == USER_MODIFIED if name == "by_hand" else self[_FLAT_NAMES[name]]
+        if name == "by_hand":
+            return self["synapses.seal"] == USER_MODIFIED
+        tensor, layout = self[_FLAT_NAMES[name]], Layout.of(self["bank.filled"])
+        return layout.in_order(tensor) if layout.oldest and name in ("patterns", "values") else tensor
 
     def __reduce__(self) -> tuple:
         return OrderedDict, (), vars(self), None, iter(self.items())
@@ -143,7 +146,7 @@ def _fit_patterns(given: Tensors, bank: Bank) -> None:
         raise ValueError(
             f"its patterns are {tuple(patterns.shape)}, not (count, *{tuple(bank.patterns.shape[1:])})"
         )
-    count = int((filled > 0.5).sum())
+    count, oldest = layout = Layout.of(filled)
     if count > (bank.max_patterns or count):
         raise ValueError(f"it has {count:,} patterns, and max_patterns is {bank.max_patterns:,}")
     values = given.get("bank.values")
@@ -156,10 +159,12 @@ def _fit_patterns(given: Tensors, bank: Bank) -> None:
     for name in bank.tensor_names:
         rows = given[f"bank.{name}"]
         finite(name, rows[:count].to(getattr(bank, name).dtype))
-        if len(rows) != (bank.max_patterns or count) and (
-            name != "values" or len(rows) or bank.value_shape is not None
-        ):
-            given[f"bank.{name}"] = bank.padded(rows[:count])
+        same_layout = len(rows) == (bank.max_patterns or count) and (bank.when_full == "oldest" or not oldest)
+        no_values = name == "values" and not len(rows) and bank.value_shape is None
+        if not (same_layout or no_values):
+            given[f"bank.{name}"] = bank.padded(
+                rows.new_ones(count) if name == "filled" else layout.in_order(rows)
+            )
 
 
 def _fit_weights(given: Tensors, synapses: Synapses, dtype: torch.dtype) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Self
 
 import torch
@@ -13,13 +14,15 @@ from .._utils.cache import TensorCache
 class Part(nn.Module):
     """A submodule of ordinary parameters and buffers, which any tool may write to.
 
-    A memory's own methods ``replace`` a tensor rather than write into it. That way a failed call can be
-    undone, and autograd graphs and ``state_dict``s that were made earlier stay valid.
+    A memory's own methods never change a tensor that something else still uses, so autograd graphs and
+    ``state_dict``s that were made earlier stay valid.
 
     Attributes:
         tensor_names: the names of the parameters and buffers, in the order in which they were added.
         cache: for results that are computed from them.
     """
+
+    _undo_log: list[Callable[[], object]] | None = None  # a list only inside `rollback_on_error`
 
     def __init__(self) -> None:
         super().__init__()
@@ -38,11 +41,31 @@ class Part(nn.Module):
 
     def replace(self, name: str, tensor: Tensor) -> None:
         """Replace a tensor. A Parameter stays the same object, so that an optimiser keeps updating it."""
-        self.cache = TensorCache()
+        self.cache.clear()
         if name in self._parameters:
-            _set_data(getattr(self, name), tensor)
+            parameter = getattr(self, name)
+            self.on_rollback(partial(_set_data, parameter, parameter.data, parameter.grad))
+            _set_data(parameter, tensor, parameter.grad if parameter.shape == tensor.shape else None)
         else:
             self._buffers[name] = tensor
+
+    def write_rows(self, name: str, start: int, rows: Tensor) -> None:
+        """Overwrite rows of a tensor. It is copied first only if something else shares its memory."""
+        self.cache.clear()  # which may hold views of it
+        part = slice(start, start + len(rows))
+        if _is_shared(getattr(self, name)):
+            copy = getattr(self, name).detach().clone()
+            copy[part] = rows
+            self.replace(name, copy)
+        else:
+            old_rows = getattr(self, name).data[part].clone()
+            self.on_rollback(lambda: getattr(self, name).data[part].copy_(old_rows))
+            getattr(self, name).data[part] = rows
+
+    def on_rollback(self, undo: Callable[[], object]) -> None:
+        """Say how to undo a change that is about to be made in place."""
+        if self._undo_log is not None:
+            self._undo_log.append(undo)
 
     def clear(self) -> None:
         """Go back to the state after construction."""
@@ -50,7 +73,7 @@ class Part(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         was_meta = getattr(self, self.tensor_names[0]).is_meta
-        self.cache = TensorCache()
+        self.cache.clear()
         super()._apply(fn, recurse)
         if was_meta:  # so that `to_empty` gives an empty memory, not uninitialised values
             for name in self.tensor_names:
@@ -58,13 +81,27 @@ class Part(nn.Module):
         return self
 
 
-def _set_data(parameter: Tensor, tensor: Tensor) -> None:
+def _is_shared(tensor: Tensor) -> bool:
+    """Whether a view, an autograd graph, a ``state_dict`` or another process may be using ``tensor``."""
+    use_count = getattr(torch._C, "_storage_Use_Count", None)  # it is private, so do without it if need be
+    if use_count is None or tensor.is_inference() or (tensor.is_cpu and tensor.is_shared()):
+        return True
+    storage = tensor.untyped_storage()
+    return tensor._use_count() > 1 or use_count(storage._cdata) > 2  # those two are `tensor` and `storage`
+
+
+def _set_data(parameter: Tensor, tensor: Tensor, grad: Tensor | None) -> None:
+    if parameter.is_inference():  # it was made in inference_mode, and can only hold a tensor of that kind
+        with torch.inference_mode():
+            parameter.data = tensor.clone()
+        return
     if parameter.shape != tensor.shape:
         # While an earlier graph is alive, autograd expects gradients of the old shape. Changing the
         # parameter's dtype for a moment makes it forget that shape.
         other = torch.float16 if tensor.dtype == torch.float32 else torch.float32
         parameter.grad, parameter.data = None, tensor.new_empty(0, dtype=other)
     parameter.data = tensor.detach()
+    parameter.grad = grad
 
 
 @contextmanager
@@ -73,18 +110,27 @@ def rollback_on_error(memory: nn.Module) -> Iterator[None]:
 
     The block runs with no gradient and outside ``inference_mode``, so that autograd can use what it makes.
     """
-    modules = (memory, *memory.children())
+    parts = [child for child in memory.children() if isinstance(child, Part)]
     tables: list[tuple[dict, dict]] = [
-        (table, dict(table)) for m in modules for table in (vars(m), m._buffers, m._parameters)
+        (table, dict(table)) for m in (memory, *parts) for table in (vars(m), m._buffers, m._parameters)
     ]
-    parameters = [(parameter, parameter.data) for parameter in memory.parameters()]
+    undo_log: list[Callable[[], object]] = []
     try:
+        for part in parts:
+            vars(part)["_undo_log"] = undo_log
         with torch.inference_mode(False), torch.no_grad():
             yield
     except BaseException:
+        with torch.inference_mode(False):
+            for undo in reversed(undo_log):
+                undo()
         for table, before in tables:
-            table.clear()
             table.update(before)
-        for parameter, data in parameters:
-            _set_data(parameter, data)
+            for added in table.keys() - before.keys():
+                del table[added]
+        for part in parts:
+            part.cache.clear()
         raise
+    finally:
+        for part in parts:
+            vars(part).pop("_undo_log", None)

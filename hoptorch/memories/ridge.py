@@ -20,7 +20,7 @@ from .._utils.cache import TensorCache
 from .._utils.devices import chunks, evenly_spaced, float64_device, require_memory
 from .._utils.tracing import is_capturing_graph, is_tracing
 from ..functional.similarities import Keys
-from .bank import Bank, Contents
+from .bank import Bank, Contents, Layout
 
 SAMPLE = 1024  # the most patterns that β and the penalty are chosen on
 PENALTIES = tuple(10 ** (step / 2) for step in range(-12, 3))
@@ -223,19 +223,19 @@ def _fit_operator(
     penalty: float | None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The fields of a ``Fit``, with zero coefficients for the rows that are not filled."""
-    count = int((filled > 0.5).sum())
-    if not count:
+    layout = Layout.of(filled)
+    if not layout.size:
         raise ValueError("this ModernHopfield is empty; call store(patterns, values) first")
 
     def make() -> Fit:
-        kernel = Kernel(patterns[:count].flatten(1), similarity)
-        return fit(kernel, values[:count].reshape(count, -1), beta, penalty)
+        kernel = Kernel(layout.in_order(patterns).flatten(1), similarity)
+        return fit(kernel, layout.in_order(values).reshape(layout.size, -1), beta, penalty)
 
     cache = _OPERATOR_FITS.setdefault(patterns.untyped_storage(), TensorCache()).for_tensors(
         "bank", patterns, values
     )
-    found = cache.get_or_compute("ridge", make, (count, similarity, beta, penalty))
-    spare = found.coefficients.new_zeros(len(patterns) - count, len(found.constant))
+    found = cache.get_or_compute("ridge", make, (layout, similarity, beta, penalty))
+    spare = found.coefficients.new_zeros(len(patterns) - layout.size, len(found.constant))
     return (
         found.beta.clone(),
         found.penalty.clone(),

@@ -201,6 +201,23 @@ def test_a_state_dict_is_a_snapshot_that_answers_to_the_flat_names(new, draw):
     assert_alike(memory, new().store(patterns))
 
 
+def test_a_rolling_bank_is_saved_copied_and_loaded_oldest_first(new, draw, tmp_path):
+    rolling, patterns = new(max_patterns=4, when_full="oldest"), draw(7)
+    rolling.store(patterns[:3]).store(patterns[3:6])
+    state, expected = rolling.state_dict(), new().store(patterns[2:6])
+    assert torch.equal(state["patterns"].float(), patterns[2:6])
+    ht.save(rolling, tmp_path / "file")
+    copies = [ht.load(tmp_path / "file", rolling.device), copy.deepcopy(rolling)]
+    rolling.store(patterns[6])  # which must not change the state_dict
+    for size in ({}, {"max_patterns": 4}, {"max_patterns": 6}, {"max_patterns": 4, "when_full": "oldest"}):
+        copies.append(new(**size))
+        copies[-1].load_state_dict(state)
+    for each in copies:
+        assert_alike(each, expected)
+        assert each.nearest(patterns[2:6]).index.flatten().tolist() == [0, 1, 2, 3]
+    assert_alike(rolling.forget(1), new().store(patterns[[3, 5, 6]]))
+
+
 def test_a_pickle_holds_the_patterns_once():
     memory = ht.ModernHopfield(100).store(torch.randn(300, 100))
     assert len(pickle.dumps(memory)) < 1.2 * memory.patterns.nbytes

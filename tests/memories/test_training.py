@@ -111,3 +111,82 @@ def test_a_failed_store_leaves_the_parameters_as_they_were(digits):
     with pytest.raises(ht.CapacityWarning), warnings.catch_warnings(action="error"):
         net.store(digits[2:9])
     assert torch.equal(net.weight, before)
+
+
+def plain_gradients(probes, patterns, values):
+    """The gradients of the summed lookup, by plain torch."""
+    patterns, values = patterns.clone().requires_grad_(), values.clone().requires_grad_()
+    ((probes @ patterns.T).softmax(1) @ values).sum().backward()
+    return patterns.grad, values.grad
+
+
+@pytest.mark.filterwarnings("ignore:the rows of a memory")
+@pytest.mark.parametrize("when", ["before backward", "after backward"])
+@pytest.mark.parametrize("change", ["store 2", "store 4", "forget"])
+@pytest.mark.parametrize(
+    "size", [{}, {"max_patterns": 9}, {"max_patterns": 5, "when_full": "oldest"}], ids=str
+)
+def test_a_gradient_stays_with_its_pattern(when, change, size, device):
+    probes, patterns, values = (torch.randn(n, 3, device=device) for n in (2, 9, 9))
+    memory = ht.ModernHopfield(3, beta=1.0, similarity="dot", trainable=True, device=device, **size)
+    loss = memory.store(patterns[:4], values[:4]).lookup(probes).sum()
+    if when == "after backward":
+        loss.backward()
+    if change == "forget":
+        memory.forget(1)
+        kept = [0, 2, 3]
+    else:
+        end = 4 + int(change[-1])
+        memory.store(patterns[4:end], values[4:end])
+        kept = list(range(end))[-size.get("max_patterns", 9) :]
+    if when == "before backward":
+        loss.backward()
+    torch.optim.SGD(memory.parameters(), lr=1).step()
+    for rows, gradient in zip(
+        (patterns, values), plain_gradients(probes, patterns[:4], values[:4]), strict=True
+    ):
+        rows[:4] -= gradient
+    torch.testing.assert_close((memory.patterns, memory.values), (patterns[kept], values[kept]))
+
+
+def test_growing_during_training_says_what_an_optimiser_needs():
+    memory = ht.ModernHopfield(2, trainable=True).store(torch.eye(2))
+    memory([2.0, 0]).sum().backward()
+    memory.zero_grad()
+    with pytest.warns(UserWarning, match="make that optimiser again.*max_patterns"):
+        memory.store([5.0, 5])
+
+
+@pytest.mark.parametrize("trainable", [False, True])
+@pytest.mark.parametrize(
+    "size", [{}, {"max_patterns": 20}, {"max_patterns": 7, "when_full": "oldest"}], ids=str
+)
+def test_a_failed_store_leaves_nothing_in_the_state_dict(trainable, size):
+    memory = ht.ModernHopfield(3, beta=0.01, trainable=trainable, **size).store(torch.randn(3), 1.0)
+    before = copy.deepcopy(memory.state_dict())
+    with pytest.raises(ht.CapacityWarning), warnings.catch_warnings(action="error"):
+        memory.store(torch.randn(9, 3), torch.randn(9))
+    torch.testing.assert_close(dict(memory.state_dict()), dict(before), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("kind", [ht.ModernHopfield, ht.HopfieldNetwork, ht.GradedNetwork])
+@pytest.mark.parametrize("most", [None, 4])
+@pytest.mark.parametrize("built_inside", [False, True])
+def test_a_trainable_memory_can_be_filled_in_inference_mode(kind, most, built_inside):
+    patterns = ht.random_patterns(2, 30)
+    with torch.inference_mode(built_inside):
+        memory = kind(30, trainable=True, max_patterns=most)
+    with torch.inference_mode():
+        for pattern in patterns.clone():
+            memory.store(pattern, *([1.0] if kind is ht.ModernHopfield else []))
+        assert torch.equal(memory(patterns).sign(), patterns)
+    if not built_inside:
+        memory.energy(patterns / 2).sum().backward()
+        assert next(memory.parameters()).grad.any()
+
+
+@pytest.mark.parametrize("most", [None, 4])
+def test_storing_leaves_a_frozen_memory_frozen(most):
+    memory = ht.ModernHopfield(3, trainable=True, max_patterns=most).requires_grad_(False)
+    memory.store(torch.eye(3), values=torch.ones(3))
+    assert [parameter.requires_grad for parameter in memory.parameters()] == [False, False]

@@ -1,0 +1,69 @@
+"""Keeping each gradient with its own pattern when the rows of a trainable bank move.
+
+``store`` and ``forget`` may come between the forward and the backward pass, or between that and the
+optimiser's step. Each describes its change as a *move*: a function from a gradient for the rows as they were
+to the gradient for the rows as they are. The bank applies the move to ``.grad`` at once, and the tracker
+applies it to the gradients that earlier graphs deliver later.
+"""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Move = Callable[[Tensor], Tensor]
+
+
+class _Reading:
+    """One use of a Parameter in an autograd graph, and the moves since then. It dies with the graph."""
+
+    def __init__(self, tracker: "GradientTracker", parameter: Tensor) -> None:
+        self.tracker, self.parameter = tracker, parameter
+        self.moves: list[Move] = []
+
+
+class GradientTracker:
+    """The live graphs that have read a bank. A copy or a pickle of it is empty.
+
+    Attributes:
+        has_trained: whether a backward pass has reached the bank, so that an optimiser may have state for it.
+    """
+
+    def __init__(self) -> None:
+        self.readings: weakref.WeakSet[_Reading] = weakref.WeakSet()
+        self.has_trained = False
+
+    def __reduce__(self) -> tuple:
+        return GradientTracker, ()
+
+    def track(self, parameter: Tensor) -> Tensor:
+        """A view of ``parameter`` whose gradient will follow later moves."""
+        reading = _Reading(self, parameter)
+        self.readings.add(reading)
+        return _FollowMoves.apply(parameter, reading)
+
+
+class _FollowMoves(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, parameter: Tensor, reading: _Reading) -> Tensor:
+        ctx.reading = reading
+        return parameter.detach()
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return tangent
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, None]:
+        reading, shape = ctx.reading, gradient.shape
+        reading.tracker.has_trained = True
+        for move in reading.moves:
+            gradient = move(gradient)
+        if gradient.shape == shape:
+            return gradient, None
+        # This graph accepts only the old shape, so deliver the gradient by a backward pass of its own.
+        if gradient.shape == reading.parameter.shape:
+            torch.autograd.backward(reading.parameter, gradient)
+        return None, None
