@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from ._utils.devices import draw_seed, evenly_spaced
+from ._utils.devices import draw_seed
 from ._utils.validation import Data, integer, usable_device
 from .dynamics.graded.reference import TanhOfMean
 from .dynamics.loop import Dynamics
-from .dynamics.modern.reference import BETA_SAMPLE, sharp_beta, spread
+from .dynamics.modern.index import Index
+from .dynamics.modern.reference import HardModern, Modern, column_tolerance
 from .dynamics.overlap.weight_tables import beta_for_flip_prob, exponential_table
-from .dynamics.sharded import ShardedDigits, ShardedOverlaps, ShardedSoftmax, sharded_posterior_mean
-from .functional.similarities import Keys
+from .dynamics.sharded import ShardedDigits, ShardedModern, ShardedOverlaps, sharded_posterior_mean
 from .memories.base import Memory
 from .memories.batch import Batch
 from .memories.bayesian import BayesianMemory
@@ -152,15 +152,14 @@ def _sharded(
             kind = ShardedOverlaps if local.is_cpu else ShardedDigits
             return kind(local, exponential_table(memory.num_units, beta, False), sum(counts), group)
         return TanhOfMean(sharded_posterior_mean(local, beta, group), memory.gain)
-    # The default β and the tolerance depend on all the patterns: gather just what they are worked out from.
-    wanted = evenly_spaced(sum(counts), BETA_SAMPLE) - sum(counts[: dist.get_rank(group)])
-    sample = torch.cat(gather(lambda: local[wanted[(wanted >= 0) & (wanted < len(local))]].cpu(), group))
-    ends = torch.cat(
-        gather(lambda: (torch.stack(local.aminmax()) if len(local) else local.flatten()).cpu(), group)
-    )
-    keys = Keys(local.to(dtype), memory.similarity) if len(local) else None
-    beta = memory.beta or float(sharp_beta(sample, memory.similarity))
-    return ShardedSoftmax(keys, beta, memory.tolerance * float(spread(ends)), group)
+    index = Index(*memory.bank.contents(), memory.similarity, dtype)
+    if not memory.beta:
+        modern: Modern | None = HardModern(index, 1.0, "softmax") if len(local) else None
+        return ShardedModern(modern, hard=True, tolerance=0.0, group=group)
+    extremes = gather(lambda: (torch.stack(local.aminmax(dim=0)) if len(local) else local).cpu(), group)
+    tolerance = column_tolerance(torch.cat(extremes).to(local.device, dtype), memory.tolerance)
+    modern = Modern(index, memory.beta, "softmax") if len(local) else None
+    return ShardedModern(modern, hard=False, tolerance=tolerance, group=group)
 
 
 def gather(work: Callable[[], Result], group: Group = None) -> list[Result]:

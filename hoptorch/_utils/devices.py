@@ -35,6 +35,11 @@ def float64_device(device: torch.device) -> torch.device:
     return device if widest_float(device) == torch.float64 else torch.device("cpu")
 
 
+def in_float64(tensor: Tensor) -> Tensor:
+    """``tensor`` in float64, on its own device, or on the CPU if that has none."""
+    return tensor.to(float64_device(tensor.device)).double()
+
+
 def chunks(count: int, width: int, budget: int) -> Iterator[slice]:
     """Slices over ``count`` rows of ``width`` entries, each of about ``budget`` entries (a row at least)."""
     rows = max(1, budget // max(1, width))

@@ -59,6 +59,17 @@ def matmul(a: Tensor, b: Tensor, dtype: torch.dtype, bounds: tuple[Bound, Bound]
         return sums.contiguous()
 
 
+def real_matmul(a: Tensor, b: Tensor) -> Tensor:
+    """``matmul`` for real operands of one dtype. A graph goes by the settings at the time of its capture.
+
+    Assuming the worst, as the discrete dynamics do, would put every compiled lookup in float64.
+    """
+    if is_capturing_graph() and _precision(a.device) in ("none", "ieee"):
+        with torch.autocast(a.device.type, enabled=False):
+            return a @ b
+    return matmul(a, b, a.dtype)
+
+
 def project(states: Tensor, patterns: Tensor, dtype: torch.dtype, bound: Bound = None) -> Tensor:
     """Compute the overlaps ``states @ patterns.T``. ``bound`` is the `Bound` of ``states``.
 
@@ -88,8 +99,7 @@ def kept_bits(device: torch.device) -> int:
     """Return how many significant bits of a float32 operand a product keeps, under the current settings."""
     if is_capturing_graph():  # the settings may change before the graph runs, so assume the worst
         return _BFLOAT16_BITS
-    backend = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cuda}.get(device.type)
-    precision = "ieee" if backend is None else backend.matmul.fp32_precision
+    precision = _precision(device)
     if precision in ("none", "ieee") or not _hardware_supports(device, precision):
         return _FLOAT32_BITS
     return _TF32_BITS if precision == "tf32" else _BFLOAT16_BITS
@@ -115,6 +125,16 @@ def to_digits(values: Tensor, shifts: Sequence[int]) -> Tensor:
         remainder = remainder.sub(digit, alpha=2.0**shift)
         digits.append(digit)
     return torch.stack([*digits, remainder]).float()
+
+
+def _precision(device: torch.device) -> str:
+    """Return the precision that torch's settings allow for float32 products on ``device``."""
+    backend = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cuda}.get(device.type)
+    return "ieee" if backend is None else backend.matmul.fp32_precision
+
+
+# This is all that `torch.compiler.assume_constant_result` does, but calling that would import the compiler.
+_precision._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _bits_needed(bound: Bound) -> int:

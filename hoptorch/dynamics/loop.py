@@ -117,7 +117,7 @@ class Continuous(Dynamics):
     """Real-valued states. It repeats ``step`` until no free unit would move by more than ``tolerance``."""
 
     synchronous = False  # all units do move at once, but real-valued states are not checked for 2-cycles
-    tolerance: float | Tensor
+    tolerance: float | Tensor  # one for all the units, or one for each
 
     def step(self, states: Tensor) -> Tensor:
         """The new value of every unit."""
@@ -127,7 +127,7 @@ class Continuous(Dynamics):
         return self.step(states) if free is None else torch.where(free, self.step(states), states)
 
     def differ(self, a: Tensor, b: Tensor) -> Tensor:
-        return ~((a - b).detach().abs().amax(1) <= self.tolerance)
+        return ~(((a - b).detach().abs() - self.tolerance).amax(1) <= 0)
 
 
 def keep_rows(rows: Tensor, *tensors: Tensor | None) -> list:

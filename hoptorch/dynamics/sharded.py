@@ -12,10 +12,10 @@ from torch import Tensor
 from torch import distributed as dist
 
 from .._utils.cache import TensorCache
-from ..functional.similarities import Keys
+from .._utils.devices import widest_float
 from .exact import combine, matmul, project
 from .loop import Continuous
-from .modern.reference import blanks
+from .modern.reference import Modern, blanks
 from .orders import Orders
 from .overlap.digits import DigitOverlaps
 from .overlap.reference import Overlaps
@@ -29,14 +29,13 @@ def _global_row_max(values: Tensor, floor: float, group: Any) -> Tensor:
     return row_max
 
 
-def _softmax_mean(scores: Tensor, weighted_sum: Callable[[Tensor], Tensor], group: Any) -> Tensor:
-    """Compute ``softmax(scores) @ patterns`` over the patterns of all ranks.
+def _weighted_mean(weights: Tensor, weighted_sum: Callable[[Tensor], Tensor], group: Any) -> Tensor:
+    """Compute the weighted mean of the patterns of all ranks.
 
-    ``scores`` are those of this rank's patterns, and ``weighted_sum(w)`` is ``w @ patterns`` for them.
+    ``weights`` are those of this rank's patterns, and ``weighted_sum(w)`` is ``w @ patterns`` for them.
     """
-    weights = (scores - _global_row_max(scores, -torch.inf, group)).exp()
     weights = torch.nn.functional.threshold(weights, 1e-30, 0)  # denormal numbers would slow the product
-    # The softmax's denominator goes in an extra column, so that one all-reduce sums it too.
+    # The sum of the weights goes in an extra column, so that one all-reduce sums it too.
     sums = torch.cat([weighted_sum(weights), weights.sum(1, keepdim=True)], 1)
     dist.all_reduce(sums, group=group)
     return sums[:, :-1] / sums[:, -1:]
@@ -70,23 +69,31 @@ def sharded_posterior_mean(patterns: Tensor, beta: float, group: Any) -> Callabl
 
     def posterior_mean(states: Tensor) -> Tensor:
         scores = beta * project(states, patterns, states.dtype)
-        return _softmax_mean(scores, lambda weights: combine(weights, patterns, states.dtype), group)
+        weights = (scores - _global_row_max(scores, -torch.inf, group)).exp()
+        return _weighted_mean(weights, lambda w: combine(w, patterns, states.dtype), group)
 
     return posterior_mean
 
 
-class ShardedSoftmax(Continuous):
-    """A modern Hopfield memory's steps. ``keys`` is None on a rank with no patterns."""
+class ShardedModern(Continuous):
+    """A modern Hopfield memory's steps. ``local`` has this rank's patterns, or is None if it has none."""
 
-    def __init__(self, keys: Keys | None, beta: float, tolerance: float, group: Any) -> None:
-        self.keys, self.beta, self.tolerance, self.group = keys, beta, tolerance, group
+    def __init__(self, local: Modern | None, hard: bool, tolerance: float | Tensor, group: Any) -> None:
+        self.local, self.hard, self.tolerance, self.group = local, hard, tolerance, group
 
     def step(self, states: Tensor) -> Tensor:
-        keys = self.keys
-        if keys is None:
-            return _softmax_mean(states[:, :0], lambda _: torch.zeros_like(states), self.group)
-        scores = self.beta * keys.scores(states, blanks(states))
-        return _softmax_mean(scores, lambda weights: matmul(weights, keys.patterns, states.dtype), self.group)
+        local, wide, blank = self.local, widest_float(states.device), blanks(states)
+        if local is None:
+            scores, patterns = states[:, :0].to(wide), states[:0]
+        else:
+            patterns = local.index.patterns
+            scores = local.absolute_scores(states, blank)
+        gaps = scores - _global_row_max(scores.to(wide), -torch.inf, self.group)
+        if self.hard:  # in the widest float, so that the mean of copies is exact
+            weights = (gaps == 0).to(wide)
+        else:
+            weights = (gaps * (local.beta if local else 1)).to(states.dtype).exp()
+        return _weighted_mean(weights, lambda w: matmul(w, patterns, w.dtype), self.group).to(states.dtype)
 
     def fill(self, states: Tensor, free: Tensor) -> Tensor:
         return torch.where(states.isnan(), self.step(states), states)

@@ -1,5 +1,7 @@
 """How alike states and real-valued patterns are. Nothing here branches on a value."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -10,10 +12,19 @@ _DIFFERENCES, _GRAPH_BATCH = 1 << 26, 256
 
 
 class Keys:
-    """``(..., P, N)`` patterns, prepared for comparison. Only the rows that are ``present`` count."""
+    """``(..., P, N)`` patterns, prepared for comparison. Only the rows that are ``present`` count.
 
-    def __init__(self, patterns: Tensor, similarity: str, present: Tensor | None = None) -> None:
-        self.patterns, self.similarity, self.present = patterns, similarity, present
+    A memory passes its own ``matmul``, which keeps float32's precision under TF32.
+    """
+
+    def __init__(
+        self,
+        patterns: Tensor,
+        similarity: str,
+        present: Tensor | None = None,
+        matmul: Callable[[Tensor, Tensor], Tensor] = torch.matmul,
+    ) -> None:
+        self.patterns, self.similarity, self.present, self._matmul = patterns, similarity, present, matmul
         self.keys = patterns
         if similarity == "euclidean":  # centred on the mean, so that an offset in the data costs no precision
             count = patterns.shape[-2] if present is None else present.sum()
@@ -42,18 +53,18 @@ class Keys:
         if self.similarity == "manhattan":
             return -_manhattan(states, self.keys)
         queries = self.query(states)
-        products = queries @ self.keys.mT
+        products = self._matmul(queries, self.keys.mT)
         return _euclidean(products, queries, self.squares) if self.similarity == "euclidean" else products
 
     def _masked_scores(self, states: Tensor, blank: Tensor) -> Tensor:
         absent = blank.to(states.dtype)
         if self.similarity == "manhattan":
-            return absent @ self.keys.abs().mT - _manhattan(states, self.keys)
+            return self._matmul(absent, self.keys.abs().mT) - _manhattan(states, self.keys)
         queries = self.query(states).masked_fill(blank, 0)
-        products = queries @ self.keys.mT
+        products = self._matmul(queries, self.keys.mT)
         if self.similarity == "dot":
             return products
-        squares = (1 - absent) @ self.keys.square().mT
+        squares = self._matmul(1 - absent, self.keys.square().mT)
         if self.similarity == "cosine":
             return products / squares.clamp(min=1e-24).sqrt()
         return _euclidean(products, queries, squares)

@@ -112,18 +112,19 @@ def bayesian(facts: Facts, flip_prob: float, gain: float | None) -> Advice:
 
 
 def modern(similarity: str, beta: float | None, sharp: float) -> Advice:
-    """``sharp`` is the β that the memory would choose by default."""
+    """``sharp`` is a β that tells a sample of the patterns apart."""
     use_euclidean = _use(similarity="euclidean")
     dot_product = Advice("under 'dot', long patterns swallow their neighbours", use_euclidean)
-    if beta is not None and beta < sharp:
+    by_distance = similarity in ("euclidean", "manhattan")  # then only the β can be at fault
+    if beta is not None and (beta < sharp or by_distance):
         cause = (CurrentSetting("beta", beta), " blends the patterns")
-        low_beta = Advice(cause, f"leave beta out (it would be {sharp:.2g})")
+        low_beta = Advice(cause, "leave beta out")
         return _both(low_beta, dot_product) if similarity == "dot" else low_beta
     if similarity == "dot":
         return dot_product
-    if similarity == "cosine":
-        return Advice("'cosine' confuses patterns that point the same way", use_euclidean)
-    return Advice("some patterns are too near one another for this beta", _use(separation="max"))
+    if by_distance:
+        return Advice("some patterns are as near one another as the dtype allows", "use dtype=torch.float64")
+    return Advice("'cosine' confuses patterns that point the same way", use_euclidean)
 
 
 def _why_the_rule_fails(facts: Facts, rule: Rule) -> str:

@@ -8,11 +8,13 @@ from typing import ClassVar, Protocol
 import torch
 from torch import Tensor
 
+from .._utils.cache import TensorCache
 from .._utils.devices import chunks, evenly_spaced
 from .._utils.reporting import CapacityWarning, warn
 from ..dynamics.exact import project
 from ..dynamics.loop import Dynamics
-from ..dynamics.modern.reference import spread
+from ..dynamics.modern.index import Index
+from ..dynamics.modern.reference import column_tolerance
 from ..dynamics.pairwise.reference import Pairwise
 from ..rules import Storkey
 from ..rules.registry import Rule
@@ -101,36 +103,34 @@ class RealRecallTest(RecallTest):
     def unstable_units(self, part: slice) -> Tensor:
         patterns = self.patterns[part]
         errors = (self._recall(patterns) - patterns).abs()
-        return (errors > _RELATIVE_TOLERANCE * self._range).sum(1)
+        return (errors > self._tolerance).sum(1)
 
     def recalled(self) -> float:
         """The share of noisy probes that lose half of their noise, or end within the tolerance."""
         indices = evenly_spaced(len(self.patterns), SAMPLE).to(self.patterns.device)
         sample = self.patterns[indices].to(self.graded)
-        distances = self._distances(sample)
-        if not distances.any():
+        if len(self.patterns) < 2:
             return 1.0
-        tolerance = _RELATIVE_TOLERANCE * distances.mean()
-        noise_length = distances.scatter(1, indices[:, None], torch.inf).amin(1) / 4
+        neighbours = Index(self.patterns, None, TensorCache(), "euclidean", sample.dtype).nearest(
+            sample, 2, None
+        )
+        noise_length = neighbours[1][:, 1] / 4
         noise = torch.randn(sample.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(sample)
-        probes = sample + noise_length[:, None] * torch.nn.functional.normalize(noise)
-        errors = torch.linalg.vector_norm(self._recall(probes) - sample, dim=1)
-        return float((errors <= torch.maximum(noise_length / 2, tolerance)).float().mean())
+        errors = self._recall(sample + noise_length[:, None] * torch.nn.functional.normalize(noise)) - sample
+
+        def in_ranges(differences: Tensor) -> Tensor:
+            """Lengths with each unit measured against its own range, so that narrow ones count too."""
+            return torch.linalg.vector_norm((differences / self._tolerance).nan_to_num(), dim=1)
+
+        typical_distance = torch.stack([in_ranges(sample - pattern) for pattern in sample]).mean()
+        invisible = in_ranges(errors) <= _RELATIVE_TOLERANCE * typical_distance
+        return float(
+            (invisible | (torch.linalg.vector_norm(errors, dim=1) <= noise_length / 2)).float().mean()
+        )
 
     @cached_property
-    def _range(self) -> Tensor:
-        return spread(self.patterns)
-
-    def _distances(self, sample: Tensor) -> Tensor:
-        """The distances from each of ``sample`` to every pattern.
-
-        One pattern is subtracted from all first, so that a large offset in the data costs no precision.
-        """
-        tiles, origin = chunks(len(self.patterns), sample.shape[1], 1 << 20), sample[0]
-        with torch.autocast(sample.device.type, enabled=False):
-            return torch.cat(
-                [torch.cdist(sample - origin, self.patterns[tile] - origin) for tile in tiles], 1
-            )
+    def _tolerance(self) -> Tensor:
+        return column_tolerance(self.patterns, _RELATIVE_TOLERANCE)
 
 
 def pairwise_test(patterns: Tensor, dynamics: Pairwise, rule: Rule, thorough: bool) -> RecallTest:
@@ -179,7 +179,7 @@ class Diagnosis:
         margins: for each pattern, the least ξᵢhᵢ over its units; below zero, a unit flips. In a memory
             without weights, how much nearer it is to itself than to any other, as ``nearest`` measures.
         unstable_units: for each pattern, how many units would flip. With real-valued states, how many end
-            on the wrong side or fade, or in a ``ModernHopfield`` end off by over 1% of the patterns' range.
+            on the wrong side or fade, or in a ``ModernHopfield`` end off by over 1% of that unit's range.
         load: patterns for each unit, P / N.
         correlation: the mean size of the overlap (or cosine) of two patterns, in a sample. By chance it is
             0.8 / √N.

@@ -3,17 +3,26 @@
 from __future__ import annotations  # torch 2.9 cannot compile the `|` of an inner function's types
 
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from .._utils.devices import chunks
+from .._utils.devices import chunks, evenly_spaced
 from .._utils.reporting import warn
 from .._utils.tracing import eager_only, is_tracing
 from .._utils.validation import Data, Device, Shape, as_shape, as_tensor, choice, flag, number
 from ..dynamics.modern.index import Index
-from ..dynamics.modern.reference import Modern, blanks, sharp_beta, spread, why_no_energy
+from ..dynamics.modern.reference import (
+    FEW,
+    HardModern,
+    Modern,
+    blanks,
+    column_tolerance,
+    sharp_beta,
+    why_no_energy,
+)
 from ..dynamics.orders import Schedule
 from ..functional.separations import SEPARATIONS
 from ..functional.similarities import SIMILARITIES
@@ -37,8 +46,8 @@ class ModernHopfield(Memory):
 
     Args:
         shape: of one pattern.
-        beta: how sharply to choose. By default it follows the stored patterns, at any scale, and is sharp
-            enough to tell the most alike apart. Lower it for blends, or for useful gradients.
+        beta: how sharply to choose. The default is the limit of a large β: the nearest pattern, found exactly
+            at any scale, or the mean of those that tie. Give a β for blends, or for useful gradients.
         similarity: ``"euclidean"`` (−½|z − ξ|²), ``"dot"``, ``"cosine"`` or ``"manhattan"`` (−|z − ξ|₁).
         separation: ``"softmax"``, the sparse ``"sparsemax"`` or ``"entmax15"``, or ``"max"``.
         readout: how ``lookup`` reads the values: as their weighted ``"mean"``, or by kernel ``"ridge"``
@@ -46,8 +55,8 @@ class ModernHopfield(Memory):
             read after a change, in time cubic and memory quadratic in the number of patterns.
         penalty: the ridge readout's λ. By default it has the least leave-one-out error, and so does the
             readout's own β unless ``beta`` is given.
-        tolerance: a state has converged when a step would move no entry by more than this share of the
-            patterns' range.
+        tolerance: where patterns blend, a state has converged when a step would move no entry by more than
+            this share of that entry's range in the patterns.
         max_steps: the most steps for one probe.
         check_capacity, max_patterns, when_full: as for every ``Memory``.
         value_shape: of each pattern's value, ``()`` for a number. By default the first values stored set it;
@@ -197,28 +206,30 @@ class ModernHopfield(Memory):
         return self._index(contents, dtype).nearest
 
     def _modern(self, contents: Contents, dtype: torch.dtype) -> Modern:
-        (patterns, present, cache), index = contents, self._index(contents, dtype)
-        similarity, separation = index.similarity, choice("separation", self.separation, SEPARATIONS)
-
-        def statistic(name: str, compute: Callable[[], Tensor]) -> Tensor | float:
-            if is_tracing():
-                return compute().to(dtype)
-            return cache.get_or_compute(name, lambda: float(compute()), similarity)
-
-        beta = (
-            number("beta", self.beta)
-            if self.beta
-            else statistic("beta", lambda: sharp_beta(patterns, similarity, present))
-        )
-        tolerance = self.tolerance * statistic("spread", lambda: spread(patterns, present))
-        return Modern(index, beta, separation, tolerance)
+        index, separation = self._index(contents, dtype), choice("separation", self.separation, SEPARATIONS)
+        if not self.beta or separation == "max":
+            return HardModern(index, 1.0, separation)
+        return Modern(index, number("beta", self.beta), separation)
 
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Modern:
         schedule.require_synchronous(self)
-        return self._modern(self._contents(), dtype)
+        contents = self._contents()
+        modern = self._modern(contents, dtype)
+        if not isinstance(modern, HardModern):
+            tolerance = partial(column_tolerance, modern.index.patterns, self.tolerance, contents.present)
+            key = (self.tolerance, dtype)
+            modern.tolerance = (
+                tolerance() if is_tracing() else contents.cache.get_or_compute("tolerance", tolerance, key)
+            )
+        return modern
 
     def _check_capacity(self) -> None:
-        if self.readout != "ridge" or self.beta is None:  # a ridge readout's β blends on purpose
+        cannot_fail = (not self.beta or self.separation == "max") and self.similarity in (
+            "euclidean",
+            "manhattan",
+        )
+        blends_on_purpose = self.readout == "ridge" and self.beta is not None
+        if not (cannot_fail or blends_on_purpose):
             super()._check_capacity()
 
     def _recall_test(self, thorough: bool) -> RecallTest:
@@ -229,7 +240,8 @@ class ModernHopfield(Memory):
             return margins_to_nearest(patterns, self._search(contents, dtype), part, self.similarity == "dot")
 
         def explain(facts: advice.Facts) -> advice.Advice:
-            return advice.modern(self.similarity, self.beta, float(sharp_beta(patterns, self.similarity)))
+            sharp = sharp_beta(patterns[evenly_spaced(len(patterns), FEW)], self.similarity)
+            return advice.modern(self.similarity, self.beta, float(sharp))
 
         dynamics = self._dynamics(Schedule(probes=len(patterns) if thorough else SAMPLE), dtype)
         return RealRecallTest(patterns, dynamics, affordable_steps(patterns, 20), margins, explain, dtype)
@@ -239,7 +251,23 @@ class ModernHopfield(Memory):
         if reason:
             raise ValueError(f"{self.similarity!r} with {self.separation!r} has no energy: {reason}")
         contents = self._contents()
-        return lambda states: self._modern(contents, states.dtype).energy(states)
+
+        def energy(states: Tensor) -> Tensor:
+            index = self._index(contents, states.dtype)
+            if self.separation == "max" or (not self.beta and contents.patterns.shape[0] > FEW):
+                return HardModern(index, 1.0, "max").energy(states)
+            if self.beta:
+                return Modern(index, number("beta", self.beta), self.separation).energy(states)
+            # A few patterns get a smooth energy, at a β that tells them all apart.
+            sharp = partial(sharp_beta, contents.patterns, self.similarity, contents.present)
+            beta = (
+                sharp()
+                if is_tracing()
+                else float(contents.cache.get_or_compute("beta", sharp, self.similarity))
+            )
+            return Modern(index, beta, self.separation).energy(states)
+
+        return energy
 
     def _trace_energy(self) -> Callable[[Tensor], Tensor]:
         if why_no_energy(self.similarity, self.separation):

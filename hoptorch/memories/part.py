@@ -87,7 +87,8 @@ def _is_shared(tensor: Tensor) -> bool:
     if use_count is None or tensor.is_inference() or (tensor.is_cpu and tensor.is_shared()):
         return True
     storage = tensor.untyped_storage()
-    return tensor._use_count() > 1 or use_count(storage._cdata) > 2  # those two are `tensor` and `storage`
+    saved_by_a_graph = tensor._use_count() > 1  # type: ignore[attr-defined]
+    return saved_by_a_graph or use_count(storage._cdata) > 2  # those two are `tensor` and `storage`
 
 
 def _set_data(parameter: Tensor, tensor: Tensor, grad: Tensor | None) -> None:

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .._utils.cache import TensorCache
-from .._utils.devices import chunks, evenly_spaced, float64_device, require_memory
+from .._utils.devices import chunks, evenly_spaced, float64_device, in_float64, require_memory
 from .._utils.tracing import is_capturing_graph, is_tracing
 from ..functional.similarities import Keys
 from .bank import Bank, Contents, Layout
@@ -36,11 +36,6 @@ class Fit(NamedTuple):
     penalty: Tensor
     coefficients: Tensor
     constant: Tensor
-
-
-def in_float64(tensor: Tensor) -> Tensor:
-    """On its own device, or on the CPU if that has no float64."""
-    return tensor.to(float64_device(tensor.device)).double()
 
 
 def require_room(count: int, device: torch.device) -> None:

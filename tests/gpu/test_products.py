@@ -107,3 +107,17 @@ def test_fields_from_digits_equal_the_reference_exactly(accelerator, kind, optio
         return dynamics._fields(indices, dynamics.patterns, probes, (0, 1)).long().tolist()
 
     assert fields("cpu") == fields(accelerator.device)
+
+
+@pytest.mark.parametrize("options", [{}, {"beta": 1.0}, {"separation": "max"}], ids=str)
+def test_lookup_keeps_whole_numbers_under_tf32(options, gpu, tf32):
+    patterns, values = 3 * torch.randn(500, 64), torch.arange(3000.0, 3500)
+    memory = ht.ModernHopfield(64, device="cuda", **options).store(patterns, values)
+    assert torch.equal(memory.lookup(patterns).cpu(), values)
+
+
+@pytest.mark.parametrize("options", [{}, {"beta": 1e8}, {"beta": 1.0, "separation": "max"}], ids=str)
+def test_near_twins_are_told_apart_under_tf32(options, gpu, tf32):
+    patterns = torch.randn(250, 64).repeat(2, 1) + 1e-3 * torch.randn(500, 64)
+    memory = ht.ModernHopfield(64, device="cuda", **options).store(patterns, torch.arange(500.0))
+    assert memory.lookup(patterns).tolist() == list(range(500))

@@ -52,9 +52,24 @@ def test_a_public_name_unpickles_from_its_path_in_0_2_0(module_name, names):
         assert pickle.loads(reference_to_global) is getattr(ht, name)
 
 
+def assert_recalls_as_recorded(module, record):
+    expected = record["output"]
+    if isinstance(module, ht.ModernHopfield) and module.beta is None:
+        # Between tied patterns, the recorded states hold rounding errors that were within the memory's
+        # tolerance. The right state is the exact mean of the nearest patterns.
+        patterns, probes = record["patterns"].detach().flatten(1), record["inputs"][0].flatten(1)
+        distances = (probes[:, None] - patterns).square().sum(2)
+        nearest = (distances == distances.amin(1, keepdim=True)).float()
+        expected = (nearest @ patterns / nearest.sum(1, keepdim=True)).view_as(expected)
+        assert (expected - record["output"]).abs().max() <= module.tolerance * (
+            patterns.max() - patterns.min()
+        )
+    torch.testing.assert_close(module(*record["inputs"]), expected)
+
+
 def test_it_gives_what_it_gave(module, record):
     for each in (module, copy.deepcopy(module)):
-        torch.testing.assert_close(each(*record["inputs"]), record["output"])
+        assert_recalls_as_recorded(each, record)
         if isinstance(each, ht.Memory):
             assert torch.equal(each.patterns, record["patterns"])
             torch.testing.assert_close(each.energy(*record["inputs"]), record["energy"])
@@ -65,7 +80,7 @@ def test_it_gives_what_it_gave(module, record):
 )
 def test_a_saved_file_gives_what_it_gave(file):
     record = torch.load(file.with_suffix(".pt"), weights_only=True)
-    torch.testing.assert_close(ht.load(file)(*record["inputs"]), record["output"])
+    assert_recalls_as_recorded(ht.load(file), record)
 
 
 @pytest.mark.parametrize("path", [p for p in PICKLES if p.name[0].islower()], indirect=True)

@@ -174,7 +174,7 @@ def test_diagnose_refuses_an_empty_memory_and_leaves_the_global_generator_alone(
 
 
 def test_replacing_patterns_one_by_one_is_not_checked_each_time(monkeypatch):
-    memory, checks = ht.ModernHopfield(4).store(torch.randn(100, 4)), []
+    memory, checks = ht.ModernHopfield(4, beta=1e4).store(torch.randn(100, 4)), []
     monkeypatch.setattr(diagnosis.RealRecallTest, "recalled", lambda trial: checks.append(trial) or 1)
     for pattern in torch.randn(20, 4):
         memory.forget(0).store(pattern)

@@ -190,3 +190,15 @@ def test_storing_leaves_a_frozen_memory_frozen(most):
     memory = ht.ModernHopfield(3, trainable=True, max_patterns=most).requires_grad_(False)
     memory.store(torch.eye(3), values=torch.ones(3))
     assert [parameter.requires_grad for parameter in memory.parameters()] == [False, False]
+
+
+def test_momentum_stays_with_its_pattern_in_a_rolling_bank():
+    patterns = 10 * torch.eye(4)
+    memory = ht.ModernHopfield(4, max_patterns=3, when_full="oldest", trainable=True).store(patterns[:3])
+    optimizer = torch.optim.SGD(memory.parameters(), lr=1, momentum=0.5)
+    memory(patterns[2] + 1).sum().backward()
+    optimizer.step()
+    optimizer.zero_grad(set_to_none=False)
+    memory.store(patterns[3])
+    optimizer.step()
+    assert torch.equal(memory.patterns, patterns[1:] - torch.tensor([[0], [1.5], [0]]))

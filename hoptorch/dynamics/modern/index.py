@@ -1,4 +1,10 @@
-"""Real-valued patterns, and the ways to find those that are near a state."""
+"""Real-valued patterns, and exact searches among them.
+
+Scores come from a matmul, whose rounding can hide a small column beside a large one, or the difference
+between two close patterns. So every search bounds that rounding (``rounding_error``), and takes a second look
+at the patterns that the bound cannot rule out: by a float64 matmul if they are many, and then by measuring
+their distances directly in float64.
+"""
 
 from __future__ import annotations  # torch 2.9 cannot compile the `|` of an inner function's types
 
@@ -10,16 +16,17 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..._utils.cache import TensorCache
-from ..._utils.devices import chunk_budget, chunks
+from ..._utils.devices import chunk_budget, chunks, in_float64, widest_float
 from ..._utils.tracing import is_tracing, maybe_any, needs_grad
 from ...functional.similarities import Keys
 from ..backends import Job, use_numba
-from ..exact import kept_bits
+from ..exact import real_matmul
 from ..ranking import smallest_k, sort_by_distance
 
 _SCORES = 1 << 25  # the most scores that are held at once
 _TILE = 1 << 20  # entries of patterns that are measured at once
 _SPARE = 8  # candidates that are measured at first, beyond the k that were asked for
+_MANY_CANDIDATES = 32  # for each state; with more, a float64 matmul is cheaper than measuring them
 _MANY = 1024  # with fewer patterns than this, a PCA index does not pay
 _INDEX_COST = 256  # building the index takes about as long as a full search for this many probes
 _LEAST_COST = 16  # a search for fewer probes takes as long as for this many: it is bound by memory
@@ -33,6 +40,19 @@ class Candidates(NamedTuple):
     filled: Tensor
 
 
+class Matches(NamedTuple):
+    """The nearest patterns to each state.
+
+    Attributes:
+        first: for each state, the lowest index among them.
+        tied_rows, tied_indices: a pair (state, pattern) for every other one that is exactly as near.
+    """
+
+    first: Tensor
+    tied_rows: Tensor
+    tied_indices: Tensor
+
+
 class Index:
     """``(P, N)`` patterns, compared in ``dtype``. Only the rows that are ``present`` count."""
 
@@ -44,20 +64,28 @@ class Index:
         similarity: str,
         dtype: torch.dtype,
     ) -> None:
-        self._patterns, self._present, self._cache = patterns, present, cache
+        self._patterns, self.present, self._cache = patterns, present, cache
         self.similarity, self._dtype = similarity, dtype
-        tracked = is_tracing() or needs_grad(patterns)
-        self._indexable = not tracked and present is None
-        self._own_keys = self._make_keys() if tracked else None
+        self._cacheable = not (is_tracing() or needs_grad(patterns))
+        self._own_keys: Keys | None = None
 
     def __len__(self) -> int:
         return len(self._patterns)
 
     @property
+    def patterns(self) -> Tensor:
+        """The patterns in ``dtype``."""
+        if self._patterns.dtype == self._dtype or not self._cacheable:
+            return self._patterns.to(self._dtype)
+        return self._cache.get_or_compute("converted", lambda: self._patterns.to(self._dtype), self._dtype)
+
+    @property
     def keys(self) -> Keys:
-        return self._own_keys or self._cache.get_or_compute(
-            "keys", self._make_keys, (self.similarity, self._dtype)
-        )
+        if self._cacheable:
+            return self._cache.get_or_compute("keys", self._make_keys, (self.similarity, self._dtype))
+        if self._own_keys is None:
+            self._own_keys = self._make_keys()
+        return self._own_keys
 
     def parts(self, states: Tensor) -> list[slice]:
         """Slices of ``states`` that are small enough for their scores to fit in memory."""
@@ -65,20 +93,65 @@ class Index:
             return [slice(None)]
         return list(chunks(len(states), len(self._patterns), _SCORES))
 
+    def float64_scores(self, states: Tensor, blank: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The scores and their ``rounding_error``, in float64, with no float64 copy of all the patterns."""
+        wide, scores, errors = in_float64(states), [], []
+        blank = None if blank is None else blank.to(wide.device)
+        for tile in chunks(len(self), states.shape[1], chunk_budget(wide.device, _TILE)):
+            keys = Keys(in_float64(self._patterns[tile]), self.similarity)
+            scores.append(keys.scores(wide, blank))
+            errors.append(rounding_error(keys, wide, blank))
+        return torch.cat(scores, 1), torch.stack(errors).amax(0)
+
+    def matches(self, states: Tensor, blank: Tensor | None) -> Matches:
+        """The nearest patterns, over the entries that are not ``blank``. It cannot be traced."""
+        states = states.detach()
+        with torch.no_grad():
+            shortlist = None if blank is not None else self.shortlist(states, _SPARE, None)
+            if shortlist is None:
+                return self._matches_by_matmul(states, blank)
+            counts = shortlist.filled.sum(1)
+            first = shortlist.indices.gather(1, shortlist.scores.argmax(1, keepdim=True))[:, 0]
+            rows, slots = (shortlist.filled & ((counts > 1) & (counts < _SPARE))[:, None]).nonzero().T
+            found = self._measure(first, states, None, rows, shortlist.indices[rows, slots])
+            overflowed = (counts == _SPARE).nonzero()[:, 0]
+            if not len(overflowed):
+                return found
+            more = self._matches_by_matmul(states[overflowed], None)
+            found.first[overflowed] = more.first
+            tied_rows = torch.cat([found.tied_rows, overflowed[more.tied_rows]])
+            return Matches(found.first, tied_rows, torch.cat([found.tied_indices, more.tied_indices]))
+
+    def match_mask(self, states: Tensor, blank: Tensor | None) -> Tensor:
+        """``matches`` as a ``(rows, P)`` mask, for tracing. Only the best few patterns are measured."""
+        dtype = widest_float(states.device)
+        keys = Keys(self._patterns.detach().to(dtype), self.similarity, self.present, real_matmul)
+        wide = states.detach().to(dtype)
+        scores = keys.scores(wide, blank)
+        top, index = scores.topk(min(2 * _SPARE, self._patterns.shape[0]))
+        near = scores >= top[:, :1] - 2 * rounding_error(keys, wide, blank)[:, None]
+        distances = self.distances(wide, index, blank).detach()
+        return near.scatter(1, index, self._ties(distances, distances.amin(1, keepdim=True)))
+
     def nearest(self, states: Tensor, k: int, blank: Tensor | None) -> tuple[Tensor, Tensor]:
         """The ``(rows, k)`` indices and distances, over the entries that are not ``blank``."""
-        unmasked = blank is None or not maybe_any(blank)
-        shortlist = self.shortlist(states, k, 0 if k == 1 else torch.inf) if unmasked else None
-        if shortlist is not None:
+        blank = blank if blank is not None and maybe_any(blank) else None
+        if k == 1 and not is_tracing():
+            index = self.matches(states, blank).first[:, None]
+        elif blank is None and (shortlist := self.shortlist(states, k, torch.inf)) is not None:
             index = shortlist.indices.sort().values
         else:
-            with torch.no_grad(), torch.autocast(states.device.type, enabled=False):
+            with torch.no_grad():
                 parts = self.parts(states)
-                index = torch.cat([self._by_matmul(states[p], k, _rows(blank, p)) for p in parts])
-        return sort_by_distance(index, self._distances(states, index, blank))
+                index = torch.cat([self._top_k_by_matmul(states[p], k, rows_of(blank, p)) for p in parts])
+        index, distances = sort_by_distance(index, self.distances(states, index, blank))
+        return index, distances.to(self._dtype)
 
-    def shortlist(self, states: Tensor, length: int, cutoff: float) -> Candidates | None:
-        """The best patterns whose similarity is within ``cutoff`` of the top, if a kernel can find them."""
+    def shortlist(self, states: Tensor, length: int, cutoff: float | None) -> Candidates | None:
+        """The best patterns whose similarity is within ``cutoff`` of the top, if a kernel can find them.
+
+        A ``cutoff`` of None stands for the kernel's rounding error.
+        """
         if not self._worth_indexing(states, length):
             return None
         from .numba_pca import PCAIndex
@@ -90,32 +163,62 @@ class Index:
         if found is None:
             return None
         scores = torch.from_numpy(found.best[:, None] - found.costs)
-        return Candidates(torch.from_numpy(found.indices), scores, scores >= -cutoff)
-
-    @property
-    def patterns(self) -> Tensor:
-        """The patterns in ``dtype``, detached."""
-        return self._cache.get_or_compute(
-            "detached", lambda: self._patterns.detach().to(self._dtype), self._dtype
-        )
+        return Candidates(torch.from_numpy(found.indices), scores, scores >= -found.margin)
 
     def _worth_indexing(self, states: Tensor, length: int) -> bool:
-        if not (self._indexable and states.is_cpu and self.similarity != "manhattan" and len(states)):
+        if not (self._cacheable and states.is_cpu and self.similarity != "manhattan" and len(states)):
             return False
         count, compared = len(self._patterns), self._cache.get_or_compute("compared", lambda: [0])
         compared[0] += max(len(states), _LEAST_COST)
         if count < max(_MANY, 8 * length) or compared[0] < _INDEX_COST:
             return False
-        return use_numba("auto", states.device, Job("sketch", 0, len(states) * self._patterns.numel()))
+        return use_numba("auto", states.device, Job("pca", 0, len(states) * self._patterns.numel()))
 
-    def _by_matmul(self, states: Tensor, k: int, blank: Tensor | None) -> Tensor:
+    def _matches_by_matmul(self, states: Tensor, blank: Tensor | None) -> Matches:
+        found = []
+        for part in self.parts(states):
+            some, mask = states[part], rows_of(blank, part)
+            scores, error = self.keys.scores(some, mask), rounding_error(self.keys, some, mask)
+            first, close = close_calls(scores, 2 * error)
+            candidates = _within(scores[close], 2 * error[close])
+            if len(close) and int(candidates.sum()) > _MANY_CANDIDATES * len(close):
+                scores, error = self.float64_scores(some[close], rows_of(mask, close))
+                candidates = _within(scores, 2 * error).to(states.device)
+            rows, indices = candidates.nonzero().T if len(close) else (close, close)
+            first, tied_rows, tied_indices = self._measure(first, some, mask, close[rows], indices)
+            found.append((first, tied_rows + (part.start or 0), tied_indices))
+        return Matches(*map(torch.cat, zip(*found, strict=True)))
+
+    def _measure(
+        self, first: Tensor, states: Tensor, blank: Tensor | None, rows: Tensor, indices: Tensor
+    ) -> Matches:
+        """Decide among the candidate pairs ``(rows, indices)``. A state with none keeps its ``first``."""
+        if not len(rows):
+            return Matches(first, rows, indices)
+        parts = chunks(len(rows), states.shape[1], chunk_budget(states.device, _TILE))
+        distances = torch.cat(
+            [self.distances(states[rows[p]], indices[p, None], rows_of(blank, rows[p]))[:, 0] for p in parts]
+        )
+        least = distances.new_full(first.shape, torch.inf).scatter_reduce_(0, rows, distances, "amin")
+        tied = self._ties(distances, least[rows]).nonzero()[:, 0]
+        rows, indices = rows[tied], indices[tied]
+        first = first.scatter_reduce(0, rows, indices, "amin", include_self=False)
+        others = (indices != first[rows]).nonzero()[:, 0]
+        return Matches(first, rows[others], indices[others])
+
+    def _ties(self, distances: Tensor, least: Tensor) -> Tensor:
+        """Which ``distances`` equal the ``least``, but for the rounding of the measurement itself."""
+        scale = least.abs() + (1 if self.similarity == "cosine" else 0)
+        return distances <= least + 4 * torch.finfo(distances.dtype).eps * scale
+
+    def _top_k_by_matmul(self, states: Tensor, k: int, blank: Tensor | None) -> Tensor:
         """The nearest ``k``, in order of index. A matmul picks candidates to measure exactly."""
         bounds, total = self._lower_bounds(states, blank), self._patterns.shape[0]
 
         def among(count: int, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
             """The nearest of ``count`` candidates, and whether some other pattern could be as near."""
             candidates = smallest_k(bounds[rows], count)
-            distances = self._distances(states[rows], candidates, _rows(blank, rows))
+            distances = self.distances(states[rows], candidates, rows_of(blank, rows))
             best = smallest_k(distances, k)
             uncertain = bounds[rows].gather(1, candidates).amax(1) <= distances.gather(1, best).amax(1)
             return candidates.gather(1, best), uncertain
@@ -129,42 +232,65 @@ class Index:
 
     def _lower_bounds(self, states: Tensor, blank: Tensor | None) -> Tensor:
         """``(rows, P)`` distances, each lowered by as much as rounding may have raised it."""
-        keys, size = self.keys, states.shape[1]
-        rounding = torch.finfo(states.dtype).eps * (32 + 4 * size**0.5)
-        if states.dtype == torch.float32 and not is_tracing():
-            rounding += 2.0 ** (2 - kept_bits(states.device))
-        queries = keys.query(states if blank is None else states.masked_fill(blank, 0))
-        queries = queries if blank is None else queries.masked_fill(blank, 0)
-        lengths, costs = torch.linalg.vector_norm(queries, dim=1, keepdim=True), -keys.scores(states, blank)
+        keys = self.keys
+        if is_tracing():  # a graph measures a fixed number of candidates, so its scores must be finer
+            states = states.to(widest_float(states.device))
+            keys = Keys(self._patterns.to(states.dtype), self.similarity, self.present, real_matmul)
+        costs = -keys.scores(states, blank) - rounding_error(keys, states, blank)[:, None]
+        costs = costs.masked_fill(costs.isnan(), -torch.inf)  # after an overflow nothing is known
         if self.similarity == "euclidean":
-            return (2 * (costs - rounding * (lengths.square() + keys.squares))).clamp(min=0).sqrt()
-        if self.similarity == "manhattan":
-            return costs - rounding * size**0.5 * (lengths + keys.squares.sqrt())
-        if self.similarity == "cosine":
-            return 1 + costs - rounding
-        return costs - rounding * lengths * keys.squares.sqrt()
+            return (2 * costs).clamp(min=0).sqrt()
+        return 1 + costs if self.similarity == "cosine" else costs
 
-    def _distances(self, states: Tensor, index: Tensor, blank: Tensor | None) -> Tensor:
-        """From each state to the patterns in its row of ``index``, by differences, to keep precision."""
+    def distances(self, states: Tensor, index: Tensor, blank: Tensor | None) -> Tensor:
+        """From each state to the patterns in its row of ``index``, measured directly in the widest float."""
 
         def seen(rows: Tensor) -> Tensor:
+            rows = rows.to(self._dtype).to(widest_float(states.device))
             return rows if blank is None else rows.masked_fill(blank[:, None], 0)
 
         measure, own = _DISTANCES[self.similarity], seen(states[:, None])
-        width = (
-            index.shape[1] if is_tracing() else chunk_budget(states.device, _TILE) // max(1, states.numel())
-        )
-        parts = index.split(max(1, width), 1)
-        distances = torch.cat([measure(own, seen(self._patterns[part].to(self._dtype))) for part in parts], 1)
-        return distances if self._present is None else distances.masked_fill(~self._present[index], torch.inf)
+        budget = chunk_budget(states.device, _TILE)
+        width = index.shape[1] if is_tracing() else max(1, budget // max(1, states.numel()))
+        distances = torch.cat([measure(own, seen(self._patterns[part])) for part in index.split(width, 1)], 1)
+        return distances if self.present is None else distances.masked_fill(~self.present[index], torch.inf)
 
     def _make_keys(self) -> Keys:
         with torch.autocast(self._patterns.device.type, enabled=False):
-            return Keys(self._patterns.to(self._dtype), self.similarity, self._present)
+            return Keys(self.patterns, self.similarity, self.present, real_matmul)
 
 
-def _rows(blank: Tensor | None, rows: Tensor | slice) -> Tensor | None:
+def rounding_error(keys: Keys, states: Tensor, blank: Tensor | None) -> Tensor:
+    """For each state, a bound on how far rounding can have moved any of its ``keys.scores``."""
+    size, number = states.shape[1], torch.finfo(states.dtype)
+    queries = keys.query(states.detach() if blank is None else states.detach().masked_fill(blank, 0)).detach()
+    queries = queries if blank is None else queries.masked_fill(blank, 0)
+    length, radius = torch.linalg.vector_norm(queries, dim=1), keys.squares.detach().max().sqrt()
+    if keys.similarity == "euclidean":
+        scale = length.square() + radius.square()
+    elif keys.similarity == "manhattan":
+        scale = size**0.5 * (length + radius)
+    else:
+        scale = length * radius
+    return number.eps * (32 + 4 * size**0.5) * scale + size * number.tiny
+
+
+def close_calls(scores: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's best column, and the indices of the rows whose runner-up is within ``margin`` of that."""
+    scores = scores.detach()
+    top, best = scores.max(1, keepdim=True)
+    runner_up = scores.scatter_(1, best, -torch.inf).amax(1)
+    scores.scatter_(1, best, top)
+    return best[:, 0], (~(runner_up < top[:, 0] - margin)).nonzero()[:, 0]  # NaN counts as close
+
+
+def rows_of(blank: Tensor | None, rows: Tensor | slice) -> Tensor | None:
     return None if blank is None else blank[rows]
+
+
+def _within(scores: Tensor, margin: Tensor) -> Tensor:
+    """Which scores are within ``margin`` of the top of their row, or all of them after an overflow."""
+    return ~(scores < scores.amax(1, keepdim=True) - margin[:, None])
 
 
 _DISTANCES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {

@@ -49,9 +49,10 @@ class PCAIndex:
         corners = blocks.coordinates[:, :_BOX_AXES].min(2).T, blocks.coordinates[:, :_BOX_AXES].max(2).T
         self._boxes = BoundingBoxes(*(padded_copy(x, x.dtype) for x in (*corners, blocks.offsets.max(1))))
 
-    def shortlist(self, states: Tensor, capacity: int, margin: float) -> Shortlist | None:
+    def shortlist(self, states: Tensor, capacity: int, margin: float | None) -> Shortlist | None:
         """Find up to ``capacity`` patterns for each state, among those within ``margin`` of the lowest cost.
 
+        A ``margin`` of None is as wide as the rounding of two costs, so that it keeps the true nearest.
         Return None if a squared norm is not finite, since the bounds would then be meaningless.
         """
         states = self._as_keys(states.detach())
@@ -63,6 +64,8 @@ class PCAIndex:
         raw = RawVectors(
             as_numpy(states), as_numpy(self._patterns), self._members, as_numpy(self._dot_scales)
         )
+        if margin is None:
+            margin = 2 * (_rounding_error(probes, states) + _rounding_error(self._blocks, states))
         found = Shortlist.empty(len(states), capacity, margin)
         widths = (LANES, len(self._boxes.offsets))
 
@@ -108,6 +111,13 @@ class PCAIndex:
             for field, rows in zip(fields, projected, strict=True):
                 torch.from_numpy(field)[part] = rows.unflatten(0, (-1, LANES)).movedim(1, -1)
         return Projected(*fields)
+
+
+def _rounding_error(vectors: Projected, like: Tensor) -> float:
+    """Bound what any one of the ``vectors`` adds to the rounding error of a directly computed cost."""
+    size, number = like.shape[1], torch.finfo(like.dtype)
+    largest_half_square = float(np.max(vectors.bases + vectors.offsets) + np.max(vectors.offsets))
+    return number.eps * (16 + 2 * size**0.5) * largest_half_square + size * number.tiny
 
 
 def _principal_components(sample: Tensor, count: int) -> Tensor:

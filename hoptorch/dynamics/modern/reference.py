@@ -1,22 +1,29 @@
-"""A modern Hopfield memory's dynamics: a similarity to each pattern, then a separation."""
+"""A modern Hopfield memory's dynamics: a similarity to each pattern, then a separation.
+
+``Modern`` blends the patterns at a given β. ``HardModern`` is its limit as β grows, which is the default: it
+goes to the nearest pattern, and so needs no β to suit the scale of the data.
+"""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, scaled_dot_product_attention, threshold
 
-from ..._utils.devices import evenly_spaced, widest_float
+from ..._utils.devices import chunk_budget, chunks, widest_float
 from ..._utils.tracing import is_tracing, maybe_any, needs_grad
 from ...functional.separations import separate, soft_maximum
 from ...functional.similarities import Keys
-from ..exact import matmul
+from ..exact import is_exact_operand, real_matmul
 from ..loop import Continuous
-from .index import Candidates, Index
+from .index import Candidates, Index, close_calls, rounding_error, rows_of
 
-BETA_SAMPLE = 512
+FEW = 512  # the most patterns that `sharp_beta` is given, since it compares every pair
 _SHARPNESS = 100
 _SHORTLIST_LENGTH = 64
+_COARSE = 0.1  # scores are too coarse if β times the bound on their rounding is above this
+_TILE = 1 << 20
 
 
 def blanks(states: Tensor) -> Tensor | None:
@@ -25,29 +32,38 @@ def blanks(states: Tensor) -> Tensor | None:
     return blank if maybe_any(blank) else None
 
 
-def spread(patterns: Tensor, present: Tensor | None = None) -> Tensor:
-    """The range of the data, of which ``tolerance`` is a fraction."""
-    patterns = (
+def column_tolerance(patterns: Tensor, share: float, present: Tensor | None = None) -> Tensor:
+    """``share`` of each column's own range, so that a wide column does not hide a narrow one.
+
+    A weighted mean of a column has rounding errors in proportion to its values, so that much is allowed too,
+    up to a hundredth of the range.
+    """
+    rows = (
         patterns.detach()
         if present is None
         else torch.where(present[:, None], patterns, patterns[:1]).detach()
     )
-    low, high = patterns.min().float(), patterns.max().float()
-    return torch.where(high > low, high - low, torch.where(high == 0, 1, high.abs()))
+    low, high = rows.amin(0), rows.amax(0)
+    half_range = high / 2 - low / 2  # which cannot overflow
+    rounding = (16 if share else 0) * torch.finfo(rows.dtype).eps * torch.maximum(low.abs(), high.abs())
+    return 2 * share * half_range + torch.where(
+        half_range > 0, torch.minimum(rounding, half_range / 50), rounding
+    )
 
 
 def sharp_beta(patterns: Tensor, similarity: str, present: Tensor | None = None) -> Tensor:
-    """A β at which the two most alike of a sample of distinct patterns are still far apart."""
-    places = evenly_spaced(patterns.shape[0], BETA_SAMPLE).to(patterns.device)
-    if present is not None:  # the same sample, with its last pattern repeated to make up the number
-        count = present.sum().clamp(min=1)
-        ranks = torch.arange(places.shape[0], device=patterns.device)
-        places = torch.minimum(ranks * count // count.clamp(max=BETA_SAMPLE), count - 1)
-    sample = patterns.detach()[places] if is_tracing() else patterns.detach()[places].cpu()
-    sample = sample.to(widest_float(sample.device))
-    scores = Keys(sample, "euclidean" if similarity == "dot" else similarity).scores(sample)
+    """A β at which the two most alike of a few distinct ``patterns`` are still far apart."""
+    rows = (
+        patterns.detach()
+        if present is None
+        else torch.where(present[:, None], patterns, patterns[:1]).detach()
+    )
+    rows = rows if is_tracing() else rows.cpu()
+    rows = rows.to(widest_float(rows.device))
+    keys = Keys(rows, "euclidean" if similarity == "dot" else similarity)
+    scores = keys.scores(rows)
     gaps = scores.diagonal()[:, None] - scores
-    distinct = gaps > torch.maximum(1e-9 * gaps.max(), 1e-14 * scores.abs().max())
+    distinct = gaps > 2 * rounding_error(keys, rows, None)[:, None]
     return torch.where(distinct.any(), _SHARPNESS / torch.where(distinct, gaps, gaps.max()).min(), 1)
 
 
@@ -56,10 +72,9 @@ class Modern(Continuous):
 
     tiled = True
 
-    def __init__(
-        self, index: Index, beta: float | Tensor, separation: str, tolerance: float | Tensor
-    ) -> None:
-        self.index, self.beta, self.separation, self.tolerance = index, beta, separation, tolerance
+    def __init__(self, index: Index, beta: Any, separation: str, tolerance: float | Tensor = 0.0) -> None:
+        self.index, self.beta, self.separation = index, beta, separation
+        self.tolerance = tolerance
         self._skip_shortlists = False  # set once β has proved so low that most of them overflow
 
     @property
@@ -68,8 +83,23 @@ class Modern(Continuous):
 
     def weights(self, states: Tensor, blank: Tensor | None = None) -> Tensor:
         """``(B, P)``: separation(β · similarity), over the entries that are not ``blank``."""
-        with torch.autocast(states.device.type, enabled=False):
-            return separate(self.beta * self.keys.scores(states, blank), self.separation)
+        scores = self.keys.scores(states, blank)
+        if self._is_coarse(
+            states, blank
+        ):  # where more than one pattern may have weight, score again in float64
+            margin = 2 * rounding_error(self.keys, states, blank) + self._cutoff(states.dtype)
+            _, close = close_calls(scores.detach().clone(), margin)
+            if len(close):
+                fine, _ = self.index.float64_scores(states[close], rows_of(blank, close))
+                gaps = (fine - fine.detach().amax(1, keepdim=True)).to(scores.dtype)
+                scores = scores.index_put((close,), gaps.to(scores.device))
+        return separate(self.beta * scores, self.separation)
+
+    def absolute_scores(self, states: Tensor, blank: Tensor | None = None) -> Tensor:
+        """The similarities themselves, in the widest float if the states' dtype is too coarse for this β."""
+        if not self._is_coarse(states, blank):
+            return self.keys.scores(states, blank)
+        return self.index.float64_scores(states, blank)[0].to(widest_float(states.device)).to(states.device)
 
     def step(self, states: Tensor, values: Tensor | None = None, blank: Tensor | None = None) -> Tensor:
         """``weights(states) @ values``, as in ``functional.retrieve``. The default values are the patterns.
@@ -102,56 +132,113 @@ class Modern(Continuous):
         """The patterns that have any weight, if a kernel can list them and no gradient is needed."""
         if is_tracing() or self._skip_shortlists or needs_grad(states, states if values is None else values):
             return None
-        if self.separation == "softmax":  # this far below the best, all the patterns together weigh under eps
-            cutoff = math.log(len(self.index) / torch.finfo(states.dtype).eps)
-        else:
-            cutoff = {"max": 0, "sparsemax": 1, "entmax15": 2}[self.separation]
-        length = 1 if self.separation == "max" else _SHORTLIST_LENGTH
-        return self.index.shortlist(states, length, cutoff / float(self.beta))
+        return self.index.shortlist(states, _SHORTLIST_LENGTH, self._cutoff(states.dtype))
+
+    def _cutoff(self, dtype: torch.dtype) -> float:
+        """How far below the best a similarity must be to have no weight."""
+        if self.separation == "softmax":  # there, all the patterns together weigh less than eps
+            return math.log(len(self.index) / torch.finfo(dtype).eps) / self.beta
+        return {"sparsemax": 1, "entmax15": 2}[self.separation] / self.beta
+
+    def _is_coarse(self, states: Tensor, blank: Tensor | None) -> bool:
+        """Whether the rounding of float32 scores could change the weights visibly. A graph cannot ask."""
+        if is_tracing() or states.dtype == torch.float64:
+            return False
+        return not bool((self.beta * rounding_error(self.keys, states, blank) <= _COARSE).all())
 
     def _step_by_matmul(self, states: Tensor, values: Tensor | None, blank: Tensor | None) -> Tensor:
         """``step`` over all the patterns, for as many states at a time as there is room for scores."""
         is_attention = self.separation == "softmax" and self.index.similarity != "manhattan"
         results = []
-        with torch.autocast(states.device.type, enabled=False):
-            for part in self.index.parts(states):
-                if is_attention and values is None and blank is None and not is_tracing():
-                    results.append(self._attend(states[part]))
-                else:
-                    weights = self.weights(states[part], None if blank is None else blank[part])
-                    weights = threshold(weights, 1e-30, 0)  # denormal numbers make a matmul very slow
-                    results.append(weights @ (self.keys.patterns if values is None else values))
+        for part in self.index.parts(states):
+            some, mask = states[part], rows_of(blank, part)
+            if (
+                is_attention
+                and values is None
+                and mask is None
+                and not (is_tracing() or self._is_coarse(some, None))
+            ):
+                results.append(self._attend(some))
+            else:
+                weights = threshold(self.weights(some, mask), 1e-30, 0)  # denormal numbers slow a matmul
+                results.append(real_matmul(weights, self.keys.patterns if values is None else values))
         return torch.cat(results)
 
     def _attend(self, states: Tensor) -> Tensor:
         """A softmax step as attention. −½|z − ξ|² is z·ξ − ½|ξ|² plus a term that the softmax ignores."""
-        keys, beta, queries = self.keys, float(self.beta), self.keys.query(states)
+        keys, beta, queries = self.keys, self.beta, self.keys.query(states)
         bias = -beta / 2 * keys.squares if keys.similarity == "euclidean" else None
-        if states.is_cpu:
+        if states.is_cpu and is_exact_operand(1 << 24, states.dtype, states.device):
             q, k, v = (x[None, None] for x in (queries, keys.keys, keys.patterns))  # one batch, one head
             bias = None if bias is None else bias.view(1, 1, 1, -1)
-            return scaled_dot_product_attention(q, k, v, bias, scale=beta)[0, 0]
+            with torch.autocast("cpu", enabled=False):
+                return scaled_dot_product_attention(q, k, v, bias, scale=beta)[0, 0]
         # With one head, fused attention would leave most of a GPU's cores idle. Plain products fill them.
-        scores = matmul(queries * beta, keys.keys.T, queries.dtype)
-        return matmul(
-            (scores if bias is None else scores.add_(bias)).softmax(1), keys.patterns, queries.dtype
-        )
+        scores = real_matmul(queries * beta, keys.keys.T)
+        return real_matmul((scores if bias is None else scores.add_(bias)).softmax(1), keys.patterns)
 
     def energy(self, states: Tensor) -> Tensor:
         """The energy. No step raises it, since a step minimises an upper bound that is tight at the state."""
-        with torch.autocast(states.device.type, enabled=False):
-            scores = self.beta * self.keys.scores(states)
-        norms = torch.linalg.vector_norm(self.keys.patterns, dim=1)
-        if self.keys.similarity == "cosine" and self.separation == "softmax":
+        present = self.index.present
+        scores = self.beta * self.absolute_scores(states).to(widest_float(states.device))
+        norms = torch.linalg.vector_norm(self.index.patterns, dim=1)
+        if self.index.similarity == "cosine" and self.separation == "softmax":
             scores = scores + norms.clamp(min=1e-30).log()  # a pattern's pull grows with its norm
-        uniform_scores = (
-            torch.zeros_like(norms) if self.keys.present is None else self.keys.present.to(norms.dtype).log()
-        )
+        uniform_scores = torch.zeros_like(norms) if present is None else present.to(norms.dtype).log()
         baseline = soft_maximum(uniform_scores, self.separation)
         energy = (baseline - soft_maximum(scores, self.separation)) / self.beta
-        if self.keys.similarity == "dot":
-            return energy + (states.square().sum(1) + norms.max().square()) / 2
-        return energy
+        if self.index.similarity == "dot":
+            energy = energy + (states.square().sum(1) + norms.max().square()) / 2
+        return energy.to(states.dtype)
+
+
+class HardModern(Modern):
+    """z ← the nearest pattern. Patterns that tie share the weight, except that ``"max"`` takes the first."""
+
+    def weights(self, states: Tensor, blank: Tensor | None = None) -> Tensor:
+        if is_tracing():
+            mask = self.index.match_mask(states, blank).to(states.dtype)
+        else:
+            first, rows, indices = self.index.matches(states, blank)
+            mask = states.new_zeros(len(states), len(self.index)).scatter_(1, first[:, None], 1)
+            mask[rows, indices] = 1
+        weights = separate(mask, "max") if self.separation == "max" else mask / mask.sum(1, keepdim=True)
+        return self._with_zero_gradient(weights, states)
+
+    def step(self, states: Tensor, values: Tensor | None = None, blank: Tensor | None = None) -> Tensor:
+        values = self.index.patterns if values is None else values
+        if is_tracing():
+            wide = widest_float(states.device)  # so that the mean of copies is exact
+            weights = self.weights(states, blank).to(wide)
+            return (real_matmul(weights, values.to(wide)) / weights.sum(1, keepdim=True)).to(states.dtype)
+        first, rows, indices = self.index.matches(states, blank)
+        result = values.index_select(0, first)
+        if len(rows) and self.separation != "max":  # add the mean difference, which is 0 for copies
+            sums, counts = (
+                torch.zeros_like(result),
+                torch.ones_like(first).index_add_(0, rows, torch.ones_like(rows)),
+            )
+            for part in chunks(len(rows), values.shape[1], chunk_budget(states.device, _TILE)):
+                sums.index_add_(0, rows[part], values[indices[part]] - result[rows[part]])
+            result = result + sums / counts[:, None]
+        return self._with_zero_gradient(result, states)
+
+    def absolute_scores(self, states: Tensor, blank: Tensor | None = None) -> Tensor:
+        """The exact similarity to each of the nearest patterns, and −inf for the others."""
+        weights = self.weights(states, blank).detach()
+        distance = self.index.distances(states, weights.argmax(1, keepdim=True), blank)
+        if self.index.similarity == "euclidean":
+            distance = distance.square() / 2
+        return torch.where(
+            weights > 0, (1 if self.index.similarity == "cosine" else 0) - distance, -torch.inf
+        )
+
+    def _with_zero_gradient(self, result: Tensor, states: Tensor) -> Tensor:
+        """Which pattern is nearest has a gradient of zero. Autograd must get that, not no gradient at all."""
+        patterns = self.index.patterns
+        if not (is_tracing() or needs_grad(states, patterns)):
+            return result
+        return result + states[:, :1].nan_to_num().mul(0) + patterns[:1, :1].mul(0)
 
 
 def why_no_energy(similarity: str, separation: str) -> str | None:
