@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import require_memory
-from .._utils.tracing import is_tracing, maybe_any, where
+from .._utils.tracing import is_tracing, maybe_any, needs_grad, where
 from .orders import Orders
 
 
@@ -68,6 +68,9 @@ class Dynamics:
             out.converged[active] = ~moving
             if step == max_steps:
                 break
+            if step == 0 and target.is_floating_point() and needs_grad(target):
+                # A probe that starts on a fixed point takes no step, but must have the gradient of one.
+                out.state = with_gradient_of(states, self.advance(states, free, target, step))
             rows = keep_rows(moving & running, active, states, previous, target, free)  # one host sync
             active, states, previous, target, free = rows
             if not len(active):
@@ -100,6 +103,9 @@ class Dynamics:
             target = self.target(states, free)
             moving = self.differ(states, target)
             converged, running = converged | (running & ~moving), running & moving
+            if step == 0 and max_steps and target.is_floating_point():
+                at_rest = with_gradient_of(states, self.advance(states, free, target, step))
+                states = torch.where(moving[:, None], states, at_rest)
             if step == max_steps or not maybe_any(running):
                 break
             new = where(running[:, None], self.advance(states, free, target, step), states)
@@ -128,6 +134,11 @@ class Continuous(Dynamics):
 
     def differ(self, a: Tensor, b: Tensor) -> Tensor:
         return ~(((a - b).detach().abs() - self.tolerance).amax(1) <= 0)
+
+
+def with_gradient_of(value: Tensor, other: Tensor) -> Tensor:
+    """A tensor that equals ``value``, and passes its gradient to ``other``."""
+    return value.detach() + (other - other.detach())
 
 
 def keep_rows(rows: Tensor, *tensors: Tensor | None) -> list:

@@ -202,3 +202,36 @@ def test_momentum_stays_with_its_pattern_in_a_rolling_bank():
     memory.store(patterns[3])
     optimizer.step()
     assert torch.equal(memory.patterns, patterns[1:] - torch.tensor([[0], [1.5], [0]]))
+
+
+@pytest.mark.parametrize("route", ["eager", "compile", "func"])
+@pytest.mark.parametrize("beta", [None, 8.0])
+def test_a_probe_on_a_pattern_has_the_gradient_of_one_step(beta, route):
+    patterns = 2 * torch.eye(4)
+    memory, probes = ht.ModernHopfield(4, beta=beta, trainable=True).store(patterns), patterns.clone()
+    assert not memory.recall(probes).steps.any()
+
+    def loss(recalled):
+        return nn.functional.mse_loss(recalled, patterns + 1)
+
+    expected = torch.func.grad(lambda z, x: loss(F.retrieve(z, x, beta=beta or 1e3)), (0, 1))(
+        probes, patterns
+    )
+    if route == "func":
+        found = torch.func.grad(
+            lambda z, x: loss(torch.func.functional_call(memory, {"bank.patterns": x}, z)), (0, 1)
+        )(probes, patterns)
+    else:
+        model = torch.compile(memory, fullgraph=True, backend="aot_eager") if route == "compile" else memory
+        found = torch.autograd.grad(loss(model(probes.requires_grad_())), (probes, memory.patterns))
+    torch.testing.assert_close(found, expected)
+
+
+def test_a_graded_probe_at_rest_has_the_gradient_of_one_step():
+    net = ht.GradedNetwork(3, gain=1.0, dt=1.0, trainable=True).store([1, -1, 1])
+    probes = net([0.5, -0.5, 0.5]).detach().requires_grad_()
+    result = net.recall(probes)
+    assert result.steps == 0 and torch.equal(result.state, probes)
+    inputs = (probes, net.bias)
+    expected = torch.autograd.grad(F.field(probes, net.weight, net.bias).tanh().sum(), inputs)
+    torch.testing.assert_close(torch.autograd.grad(result.state.sum(), inputs), expected, atol=1e-3, rtol=0)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._utils.tracing import is_tracing, needs_grad
 from ..backends import Job, use_numba
 from ..exact import combine, project
-from ..loop import Continuous, Outcome
+from ..loop import Continuous, Outcome, with_gradient_of
 from ..pairwise.couplings import LARGEST_MATRIX
 from ..pairwise.fields import Field
 
@@ -103,7 +103,10 @@ class Graded(Continuous):
         edge = math.nextafter(1, 0) if states.dtype == torch.float64 else 1 - 2**-24
         start = states.clamp(-edge, edge).atanh()
         out = super().run(start, free, max_steps, trace)
-        out.state = torch.where(out.state == start, states, out.state.tanh())
+        final = out.state.tanh()
+        # Where a unit has not moved, return the probe's own value, which atanh and tanh may have rounded.
+        unmoved = with_gradient_of(states, final) if max_steps else states
+        out.state = torch.where(out.state == start, unmoved, final)
         if out.frames is not None:
             out.frames = torch.where(out.frames == start, states, out.frames.tanh())
         return out
