@@ -203,18 +203,19 @@ class Memory(nn.Module):
             eager = torch.compiler.disable(Memory.recall)
             return eager(self, probes, known=known, blank=blank, trace=trace, progress=progress, **options)
 
-        probes = as_tensor("probes", probes)
         max_steps = integer("max_steps", self.max_steps if max_steps is None else max_steps, 0)
         batch = self._probes(probes, known, blank)
 
         if self._recalls_by_operator():
-            result = self._call_operator(probes, known, blank, max_steps, update, order)
+            result = self._call_operator(batch.values, known, blank, max_steps, update, order)
         else:
             schedule = Schedule(update, order, generator, MANY if is_tracing() else len(batch))
             dynamics = self._dynamics(schedule, batch.dtype)
             result = batch.run(dynamics, max_steps, self._trace_energy() if trace else None, progress)
 
+        result = batch.mark_overflows(result)
         if self.straight_through:
+            probes = batch.values
             if blank and known is not None:
                 probes = probes * as_mask(known, probes).to(probes.device)
             result = replace(result, state=self._pass_gradient(result.state, probes))
@@ -241,7 +242,9 @@ class Memory(nn.Module):
             index, distance = search(states, k, unknown)
             indices.append(index)
             distances.append(distance)
-        return Nearest(*(torch.cat(found).view(*batch.leading, k) for found in (indices, distances)))
+        index, distance = torch.cat(indices), torch.cat(distances)
+        distance = batch.restore_nan(distance) if distance.is_floating_point() else distance
+        return Nearest(index.view(*batch.leading, k), distance.view(*batch.leading, k))
 
     @eager_only
     def diagnose(self) -> Diagnosis:

@@ -1,13 +1,14 @@
 """A batch of probes and its mask, handed to the dynamics a chunk at a time."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._utils.devices import chunk_budget, chunks, require_memory, to_supported_dtype
 from .._utils.reporting import progress_bar
-from .._utils.tracing import is_tracing
+from .._utils.tracing import is_tracing, maybe_any
 from .._utils.validation import Data, as_mask, as_tensor, flag, leading_axes
 from ..dynamics.loop import Dynamics, Outcome
 from .codecs import Codec
@@ -49,9 +50,32 @@ class Batch:
         self._blank = flag("blank", blank)
         if blank and known is None:
             raise ValueError("blank=True blanks the units that are not known; pass known= too")
+        self._overflow: tuple[Tensor, Tensor] | None = None
+        if codec.continuous and self.values.requires_grad:
+            self._set_aside_overflows()
 
     def __len__(self) -> int:
         return self._flat.shape[0]
+
+    def restore_nan(self, result: Tensor) -> Tensor:
+        """Make a result NaN for each probe that overflowed. Its first axes are the batch's, flat or not."""
+        if self._overflow is None:
+            return result
+        rows, link = self._overflow
+        flat = result.reshape(rows.shape[0], -1) + link.to(result.device, result.dtype)
+        return (flat * torch.where(rows, torch.nan, 1).to(flat)).view(result.shape)
+
+    def mark_overflows(self, result: Recall) -> Recall:
+        """``restore_nan`` for a recall. Such a probe has not converged."""
+        if self._overflow is None:
+            return result
+        failed = self._overflow[0].view(self.leading).to(result.converged.device)
+        return replace(result, state=self.restore_nan(result.state), converged=result.converged & ~failed)
+
+    def narrow(self, result: Tensor) -> Tensor:
+        """A real-valued ``result`` in the input's dtype, if that is half precision."""
+        is_half = self.values.dtype in (torch.float16, torch.bfloat16)
+        return result.to(self.values.dtype) if is_half else result
 
     def parts(self, tiled: bool = False) -> list[slice]:
         """A slice for each chunk, and at least one. If the dynamics are ``tiled``, ``extra`` is ignored."""
@@ -77,7 +101,7 @@ class Batch:
         def read(part: slice) -> Tensor:
             return self.codec.relax(self.rows(part)) if relaxed else self.read(part)[0]
 
-        result = torch.cat([function(read(part)) for part in self.parts()])
+        result = self.restore_nan(torch.cat([function(read(part)) for part in self.parts()]))
         return result.view(self.leading + tuple(result.shape[1:]))
 
     def map(self, function: Callable[[Tensor, Tensor | None], Tensor]) -> Tensor:
@@ -124,6 +148,22 @@ class Batch:
             history = Trace(states, energies.view(len(states), *self.leading))
         converged, cycled, steps = (x.view(self.leading) for x in (out.converged, out.cycled, out.steps))
         return Recall(out.state.reshape(self.values.shape), converged, cycled, steps, history)
+
+    def _set_aside_overflows(self) -> None:
+        """Zero the probes that hold NaN or infinity, and remember them for ``restore_nan``.
+
+        Probes with a gradient come from earlier layers, where float16 may overflow. Like torch's own layers,
+        a memory then gives NaN, so that a ``GradScaler`` can skip the step.
+        """
+        invalid = ~self._flat.isfinite()
+        if self.known is not None:
+            may_be_blank = ~self.known.to(invalid.device)
+            invalid &= ~(may_be_blank if self._blank else may_be_blank & self._flat.isnan())
+        rows = invalid.any(1, keepdim=True)
+        if maybe_any(rows):
+            link = torch.where(rows, self._flat, 0).sum(1, keepdim=True)  # it takes the NaN gradient back
+            self._overflow, self._flat = (rows, link), torch.where(rows, 0, self._flat)
+            self.values = self._flat.view(self.values.shape)
 
     def _write(self, states: Tensor, part: slice, free: Tensor | None) -> Tensor:
         """``states`` in the form that the input had. Clamped real values come back to the last bit."""

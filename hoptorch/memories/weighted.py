@@ -90,8 +90,8 @@ class WeightedMemory(Memory):
 
     def field(self, states: Data) -> Tensor:
         """h = W s + b at each unit, in the shape of ``states``."""
-        values, leading = self.codec.flatten("states", states)
-        return self.synapses.field(self.bank)(self.codec.relax(values)).view(leading + self.shape)
+        batch = self._batch("states", states)
+        return batch.each(self.synapses.field(self.bank), relaxed=True).view(batch.values.shape)
 
     def _add(self, patterns: Tensor, values: Tensor | None = None) -> int:
         user_modified = self.synapses.is_user_modified(self.bank)

@@ -235,3 +235,36 @@ def test_a_graded_probe_at_rest_has_the_gradient_of_one_step():
     inputs = (probes, net.bias)
     expected = torch.autograd.grad(F.field(probes, net.weight, net.bias).tanh().sum(), inputs)
     torch.testing.assert_close(torch.autograd.grad(result.state.sum(), inputs), expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("spoilt", [torch.inf, torch.nan])
+@pytest.mark.parametrize(
+    ("kind", "options", "methods"),
+    [
+        (ht.ModernHopfield, {}, ["forward", "lookup", "association", "energy"]),
+        (ht.ModernHopfield, {"beta": 0.5, "readout": "ridge"}, ["forward", "lookup"]),
+        (ht.GradedNetwork, {"max_steps": 5}, ["forward", "energy", "field"]),
+        (ht.BayesianMemory, {"gain": 2.0}, ["forward", "posterior"]),
+    ],
+)
+def test_an_overflow_in_a_probe_with_a_gradient_spoils_only_its_own_row(
+    kind, options, methods, spoilt, device
+):
+    patterns = ht.random_patterns(3, 12, device=device)
+    memory = kind(12, device=device, **options).store(*[patterns] * (2 if kind is ht.ModernHopfield else 1))
+    clean = patterns * torch.rand_like(patterns)
+    probes = clean.clone()
+    probes[1, 5] = spoilt
+    with pytest.raises(ValueError):
+        memory(probes)
+    probes.requires_grad_()
+    assert not memory.recall(probes).converged[1]
+    compiled = [torch.compile(memory, fullgraph=True, backend="aot_eager")] if device.type == "cpu" else []
+    for call, name in [
+        *((getattr(memory, name), name) for name in methods),
+        *((c, "forward") for c in compiled),
+    ]:
+        result = call(probes)
+        torch.testing.assert_close(result[::2], getattr(memory, name)(clean)[::2], atol=1e-4, rtol=1e-4)
+        (gradient,) = torch.autograd.grad(result.sum(), probes)
+        assert result[1].isnan().all() and gradient[1].isnan().all() and gradient[::2].isfinite().all()
