@@ -40,6 +40,11 @@ def in_float64(tensor: Tensor) -> Tensor:
     return tensor.to(float64_device(tensor.device)).double()
 
 
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether ``tensor`` is a DTensor, as a Parameter is under FSDP. Asking by class would import it."""
+    return hasattr(tensor, "full_tensor")
+
+
 def chunks(count: int, width: int, budget: int) -> Iterator[slice]:
     """Slices over ``count`` rows of ``width`` entries, each of about ``budget`` entries (a row at least)."""
     rows = max(1, budget // max(1, width))

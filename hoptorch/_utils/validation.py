@@ -87,11 +87,14 @@ def as_dtype(dtype: torch.dtype | None) -> torch.dtype | None:
     return dtype
 
 
-def as_tensor(name: str, data: Data) -> Tensor:
-    """``data`` as a real tensor. It may share memory with ``data``, so never write to it."""
+def as_tensor(name: str, data: Data, *, exact: bool = False) -> Tensor:
+    """``data`` as a real tensor. It may share memory with ``data``, so never write to it.
+
+    With ``exact``, Python floats become float64 rather than torch's default dtype.
+    """
     if not isinstance(data, Tensor):
         try:
-            data = _convert(data)
+            data = _convert(data, exact)
         except (TypeError, ValueError, RuntimeError) as error:
             kind = ValueError if isinstance(data, (list, tuple)) else TypeError
             raise kind(
@@ -103,14 +106,19 @@ def as_tensor(name: str, data: Data) -> Tensor:
     return data.long() if data.dtype in (torch.uint16, torch.uint32, torch.uint64) else data
 
 
-def _convert(data: Any) -> Tensor:
+def _convert(data: Any, exact: bool) -> Tensor:
     # Tuples of types, here and above: torch 2.9 cannot trace `A | B` in isinstance.
     if isinstance(data, (list, tuple)):
         if data and _is_array(data[0]):
             return torch.stack([as_tensor("each item", item) for item in data])
     elif _is_array(data):
         return from_array(data)
-    return torch.as_tensor(data, device="cpu")
+    tensor = torch.as_tensor(data, device="cpu")
+    return (
+        torch.as_tensor(data, dtype=torch.float64, device="cpu")
+        if exact and tensor.is_floating_point()
+        else tensor
+    )
 
 
 def _is_array(data: object) -> bool:

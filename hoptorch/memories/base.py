@@ -12,6 +12,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .._utils.casts import describe_loss
 from .._utils.devices import to_device
 from .._utils.encoding import from_signs
 from .._utils.reporting import warn
@@ -298,6 +299,14 @@ class Memory(nn.Module):
                 "store keeps a copy, which no gradient flows back through. To train the patterns, use "
                 "trainable=True; to train what made them, use hoptorch.functional; or pass them detached",
             )
+
+    def _warn_of_cast(self, name: str, before: Tensor, after: Tensor, decided_by: str = "the memory") -> None:
+        """Warn once if a cast of the rows ``before`` did more than round them."""
+        topic = f"{name} as {after.dtype}"
+        if topic not in self._warned_of:
+            loss = describe_loss(name, before, after, distinct_rows=name == "the patterns")
+            if loss:
+                self._warn_once(topic, f"{loss} (the dtype is that of {decided_by})")
 
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned_of:

@@ -42,7 +42,7 @@ class Batch:
         extra: int = 0,
     ) -> None:
         self.codec, self._name, self._width = codec, name, codec.size + extra
-        self.values = to_supported_dtype(as_tensor(name, data), codec.device)
+        self.values = to_supported_dtype(as_tensor(name, data, exact=codec.exact_lists), codec.device)
         self.leading = leading_axes(name, self.values, codec.shape)
         self.dtype = codec.float_for(self.values)
         self._flat = self.values.reshape(-1, codec.size)

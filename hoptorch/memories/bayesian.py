@@ -70,9 +70,8 @@ class BayesianMemory(Memory):
         """``(..., num_patterns)``: the chance that each probe came from each pattern. Blanks tell nothing."""
         batch, (patterns, present, _) = self._probes(probes, known, blank), self._contents()
         dtype = batch.codec.float_for(batch.values if batch.codec.continuous else self.bank.filled)
-        return batch.each(
-            lambda states: (self._beta * overlaps(states.to(dtype), patterns, present)).softmax(1)
-        )
+        chances = batch.each(lambda z: (self._beta * overlaps(z.to(dtype), patterns, present)).softmax(1))
+        return batch.narrow(chances)
 
     @property
     def _beta(self) -> float:

@@ -20,6 +20,11 @@ class Codec:
     def __init__(self, shape: tuple[int, ...], like: Tensor) -> None:
         self.shape, self.size, self.device, self.dtype = shape, math.prod(shape), like.device, like.dtype
 
+    @property
+    def exact_lists(self) -> bool:
+        """Whether lists of Python floats must be read as float64, since the memory is that precise."""
+        return self.continuous and self.dtype == torch.float64
+
     def flatten(self, name: str, data: Data) -> tuple[Tensor, tuple[int, ...]]:
         """``data`` as ``(batch, units)`` on the memory's device, and the batch axes that it had."""
         values = as_tensor(name, data)

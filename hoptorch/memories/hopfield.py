@@ -118,10 +118,10 @@ class HopfieldNetwork(WeightedMemory):
 
     def conditional(self, states: Data, temperature: float = 1.0) -> Tensor:
         """For each unit, the chance σ(2h / T) that it is on, given all the others."""
-        fields = self.field(states)
+        batch, fields = self._batch("states", states), self.field(states)
         if number("temperature", temperature, closed=True) == 0:
-            return (self.step(states) > 0).to(fields.dtype)
-        return torch.sigmoid(2 * fields / temperature)
+            return batch.narrow((self.step(states) > 0).to(fields.dtype))
+        return batch.narrow(torch.sigmoid(2 * fields / temperature))
 
     @eager_only
     def sample(

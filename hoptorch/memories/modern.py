@@ -120,15 +120,17 @@ class ModernHopfield(Memory):
     @eager_only
     def store(self, patterns: Data, values: Data | None = None) -> Self:
         """Add patterns, each with a value of any shape (for a label, one-hot) or all with none."""
-        patterns = as_tensor("patterns", patterns)
-        values = None if values is None else as_tensor("values", values)
+        patterns = as_tensor("patterns", patterns, exact=True)
+        values = None if values is None else as_tensor("values", values, exact=True)
         self._warn_of_lost_gradient(patterns, *([] if values is None else [values]))
         with rollback_on_error(self):
             flat, leading = self.codec.flatten("patterns", patterns)
             rows, value_rows = self.codec.read_patterns(flat), self.bank.check_values(leading, values)
             if self.readout == "ridge":
                 ridge.require_room(self.max_patterns or self.num_patterns + len(rows), self.device)
-            if values is not None:
+            self._warn_of_cast("the patterns", patterns.reshape(rows.shape), rows)
+            if values is not None and value_rows is not None:
+                self._warn_of_cast("the values", values.reshape(value_rows.shape), value_rows)
                 self._warn_of_class_numbers(values, len(rows))
             self._add(rows, value_rows)
             self._check_capacity()
@@ -138,7 +140,7 @@ class ModernHopfield(Memory):
         """``(..., num_patterns)``: each probe's weights on the patterns, before any step. They sum to 1."""
         batch = self._probes(probes, known, blank)
         modern = self._modern(self._contents(), batch.dtype)
-        return batch.each(lambda states: modern.weights(states, None if known is None else blanks(states)))
+        return batch.narrow(batch.each(lambda z: modern.weights(z, None if known is None else blanks(z))))
 
     def lookup(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """The value at each probe, by the ``readout``. Before a ridge readout, one step fills blanks."""
@@ -151,7 +153,11 @@ class ModernHopfield(Memory):
         else:
             step, rows = self._modern(contents, dtype).step, values.to(dtype).reshape(values.shape[0], -1)
             found = batch.each(lambda z: step(z, rows, None if known is None else blanks(z)))
-        return found.view(batch.leading + tuple(values.shape[1:]))
+        result = batch.narrow(found)
+        if result.dtype not in (found.dtype, self.dtype):
+            rows = (-1, found.shape[-1])
+            self._warn_of_cast("the values looked up", found.view(rows), result.view(rows), "the probes")
+        return result.view(batch.leading + tuple(values.shape[1:]))
 
     @eager_only
     def readout_settings(self) -> dict[str, float]:
@@ -176,6 +182,13 @@ class ModernHopfield(Memory):
             contents,
             ridge.Settings(choice("similarity", self.similarity, SIMILARITIES), beta, penalty),
         )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        changes_dtype = recurse and fn(self.bank.filled[:0]).dtype != self.dtype
+        if changes_dtype:  # warn first, so that a warning which is made an error leaves them unchanged
+            for name, rows in (("the patterns", self.bank.patterns), ("the values", self.bank.values)):
+                self._warn_of_cast(name, rows, fn(rows.detach()))
+        return super()._apply(fn, recurse)
 
     def _warn_of_class_numbers(self, values: Tensor, count: int) -> None:
         one_integer_each = values.numel() == count > 0 and not (

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._utils.devices import widest_float
 from .._utils.validation import Data, Device, Shape, as_tensor, flag
+from ..rules import Hebbian
 from ..rules.registry import Rule, as_rule, can_extend
 from .bank import Contents
 from .base import Memory
@@ -67,7 +68,9 @@ class WeightedMemory(Memory):
     @weight.setter
     def weight(self, weight: Data) -> None:
         with rollback_on_error(self):
-            self.synapses.set_weight(weight)
+            given = as_tensor("weight", weight, exact=True)
+            self.synapses.set_weight(given)
+            self._warn_of_cast("the weights", given.reshape(-1), given.reshape(-1).to(self.dtype))
 
     @property
     def bias(self) -> Tensor:
@@ -77,7 +80,9 @@ class WeightedMemory(Memory):
     @bias.setter
     def bias(self, bias: Data) -> None:
         with rollback_on_error(self):
-            self.synapses.set_bias(bias, self.shape)
+            given = as_tensor("bias", bias, exact=True)
+            self.synapses.set_bias(given, self.shape)
+            self._warn_of_cast("the biases", given.reshape(-1), self.bias)
 
     @property
     def rule(self) -> Rule:
@@ -152,6 +157,9 @@ class WeightedMemory(Memory):
         """A change of dtype rounds the weights, which must not pass for a user's edit."""
         changes_dtype = recurse and fn(self.bank.filled[:0]).dtype != self.dtype
         from_rule = changes_dtype and not self.synapses.is_user_modified(self.bank)
+        if changes_dtype and not (from_rule and type(self.rule) is Hebbian):  # whose recall stays exact
+            for name, tensor in (("the weights", self.synapses.weight), ("the biases", self.synapses.bias)):
+                self._warn_of_cast(name, tensor.data.flatten(), fn(tensor.data.flatten()))
         super()._apply(fn, recurse)
         if from_rule and not self.bank.filled.is_meta:
             self.synapses.mark_as_learnt(self.bank)

@@ -133,3 +133,64 @@ def test_a_graph_tells_narrow_columns_apart_too(capture):
         graph = torch.export.export(reader, (rows[10:],)).module()
     values, index = graph(rows[10:])
     assert values.tolist() == list(range(10, 100)) and index.tolist() == list(range(90))
+
+
+IDS = [20000001, 20000003]
+
+
+@pytest.mark.filterwarnings("ignore:the values are whole numbers")
+@pytest.mark.parametrize("ids", [IDS, [float(x) for x in IDS], np.array(IDS, dtype=float)], ids=str)
+def test_whole_numbers_are_kept_in_float64_and_warned_of_in_float32(ids):
+    column = np.array(ids)[:, None].tolist()
+    with pytest.warns(UserWarning, match="whole numbers in the values .20000001 becomes 20000000.*float64"):
+        ht.ModernHopfield(2).store(torch.eye(2), ids)
+    with pytest.warns(UserWarning, match="whole numbers in the patterns.*float64"):
+        ht.ModernHopfield(1).store(column)
+    memory = ht.ModernHopfield(1, dtype=torch.float64).store(column, ids)
+    assert memory.lookup(column).tolist() == IDS and memory(column).flatten().tolist() == IDS
+
+
+@pytest.mark.parametrize(
+    ("patterns", "values", "dtype", "message"),
+    [
+        ([[0.0], [1]], [257.0, 3], torch.bfloat16, "257 becomes 256.*float32"),
+        ([[1.001], [1.002], [2.5]], None, torch.bfloat16, "makes 1 of the patterns equal to others"),
+        ([[70000.5], [1]], None, torch.float16, "the patterns overflow torch.float16"),
+    ],
+)
+def test_a_cast_that_does_more_than_round_is_warned_of(patterns, values, dtype, message, device):
+    with pytest.warns(UserWarning, match=message):
+        ht.ModernHopfield(1, device=device).store(patterns, values).to(dtype)
+    if dtype != torch.float16:  # store refuses an overflow outright
+        with pytest.warns(UserWarning, match=message.removesuffix(".*float32")):
+            ht.ModernHopfield(1, dtype=dtype, device=device).store(patterns, values)
+
+
+def test_a_cast_of_whole_weights_is_warned_of():
+    net = ht.HopfieldNetwork.from_weights([[0, 257], [257, 0]])
+    with pytest.warns(UserWarning, match="whole numbers in the weights"):
+        net.bfloat16()
+    with pytest.warns(UserWarning, match="whole numbers in the biases"):
+        net.bias = [1001, 0]
+
+
+@pytest.mark.filterwarnings("error")
+def test_ordinary_rounding_and_true_copies_are_not_warned_of(grey_digits):
+    features = torch.randn(300, 16, dtype=torch.float64).repeat(2, 1)
+    ht.ModernHopfield(16).store(features, features).bfloat16().float()
+    ht.ModernHopfield((28, 28)).store(grey_digits[:50]).half()
+    ht.HopfieldNetwork(8, check_capacity=False, max_patterns=600).store(ht.random_patterns(599, 8)).bfloat16()
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_precision_probes_get_half_precision_results(dtype, device):
+    patterns = ht.random_patterns(3, 16, device=device).to(dtype)
+    for own in (dtype, torch.float32):
+        options = {"dtype": own, "device": device}
+        for readout in ("mean", "ridge"):
+            modern = ht.ModernHopfield(16, readout=readout, **options).store(patterns, patterns)
+            assert modern.lookup(patterns).dtype == modern.association(patterns).dtype == dtype
+        assert ht.BayesianMemory(16, **options).store(patterns).posterior(patterns).dtype == dtype
+        assert ht.HopfieldNetwork(16, **options).store(patterns[0]).conditional(patterns).dtype == dtype
+    with pytest.warns(UserWarning, match="whole numbers in the values looked up.*the probes"):
+        ht.ModernHopfield(16, device=device).store(patterns, [4097.0, 1, 2]).lookup(patterns)
