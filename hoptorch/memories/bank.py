@@ -180,6 +180,11 @@ class Bank(Part):
     def clear(self) -> None:
         self._keep_rows(self.filled.new_zeros(0, dtype=torch.long))
 
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        if self.real and self.value_shape is None and not self.filled.is_meta and not self.count:
+            self.replace("values", self.filled.new_empty(0))  # the next values set their shape again
+
     def padded(self, rows: Tensor) -> Tensor:
         """``rows``, padded with zeros up to ``max_patterns``."""
         return _padded(rows, self.max_patterns or 0)

@@ -163,6 +163,13 @@ class Memory(nn.Module):
         self.source_names, self._next_check = [], 1
         return self
 
+    @eager_only
+    def reset_parameters(self) -> None:
+        """Make the memory empty, as after construction, even if its tensors are uninitialised."""
+        for part in self._parts():
+            part.reset_parameters()
+        self.source_names, self.source_notes, self._next_check = [], {}, 1
+
     def forward(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """The ``state`` of ``recall``."""
         options: dict[str, Any] = {"blank": blank} if blank else {}  # a subclass's `recall` may not take it
@@ -424,7 +431,9 @@ class Memory(nn.Module):
 
     def extra_repr(self) -> str:
         shape, *settings = settings_of(self).items()
-        listed = [f"{name}={value!r}" for name, value in (*settings, ("num_patterns", self.num_patterns))]
+        with contextlib.suppress(ValueError):  # the tensors may be uninitialised
+            settings.append(("num_patterns", self.num_patterns))
+        listed = [f"{name}={value!r}" for name, value in settings]
         return ", ".join([str(shape[1]), *listed])
 
     def state_dict(self, *args: Any, **options: Any) -> Any:

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._utils.cache import TensorCache
+from .._utils.devices import is_sharded
+
+_HUGGING_FACE_FLAG = "_is_hf_initialized"
 
 
 class Part(nn.Module):
@@ -22,6 +25,7 @@ class Part(nn.Module):
         cache: for results that are computed from them.
     """
 
+    _unloaded: frozenset[str] = frozenset()  # see `__setattr__`
     _undo_log: list[Callable[[], object]] | None = None  # a list only inside `rollback_on_error`
 
     def __init__(self) -> None:
@@ -68,17 +72,59 @@ class Part(nn.Module):
             self._undo_log.append(undo)
 
     def clear(self) -> None:
-        """Go back to the state after construction."""
+        """Forget what was stored."""
         raise NotImplementedError
+
+    def reset_parameters(self) -> None:
+        """Go back to the state after construction, whatever the tensors hold now."""
+        tensors = [getattr(self, name) for name in self.tensor_names]
+        if any(map(is_sharded, tensors)) or _is_being_loaded(tensors):
+            for tensor in tensors:
+                nn.init.zeros_(tensor)
+        else:
+            with torch.inference_mode(False), torch.no_grad():
+                self.clear()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Initialise what Hugging Face's ``from_pretrained`` leaves uninitialised.
+
+        It builds a model on the meta device, and replaces each tensor: with a flagged one from the
+            checkpoint,
+        or else with ``torch.empty``. It initialises only the layers it knows, and then flags every module.
+        """
+        if name in vars(self).get("tensor_names", ()) and isinstance(value, Tensor):
+            is_empty = getattr(self, name).is_meta and not hasattr(value, _HUGGING_FACE_FLAG)
+            self._unloaded = self._unloaded | {name} if is_empty else self._unloaded - {name}
+        super().__setattr__(name, value)
+        if name == _HUGGING_FACE_FLAG and value and self._unloaded:
+            if self._unloaded.issuperset(self.tensor_names):
+                self.reset_parameters()
+            for unloaded in self._unloaded:
+                getattr(self, unloaded).detach().zero_()
+            self._unloaded = frozenset()
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        self._unloaded = frozenset()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         was_meta = getattr(self, self.tensor_names[0]).is_meta
         self.cache.clear()
         super()._apply(fn, recurse)
+        self._unloaded = frozenset()
         if was_meta:  # so that `to_empty` gives an empty memory, not uninitialised values
             for name in self.tensor_names:
                 getattr(self, name).detach().zero_()
         return self
+
+
+def _is_being_loaded(tensors: list[Tensor]) -> bool:
+    """Whether Hugging Face has just loaded some of the ``tensors``, and makes ``nn.init`` skip those."""
+    if not any(hasattr(tensor, _HUGGING_FACE_FLAG) for tensor in tensors):
+        return False
+    flagged = torch.ones((), device="cpu")
+    setattr(flagged, _HUGGING_FACE_FLAG, True)
+    return bool(nn.init.zeros_(flagged))
 
 
 def _is_shared(tensor: Tensor) -> bool:

@@ -151,6 +151,64 @@ def test_from_pretrained(draw, tmp_path):
     torch.testing.assert_close(loaded.labelled.lookup(patterns), values)
 
 
+@pytest.mark.parametrize("calls_reset", [False, True])
+def test_a_memory_that_a_checkpoint_lacks_is_empty_and_the_others_are_loaded(calls_reset, draw, tmp_path):
+    import transformers
+
+    class Backbone(transformers.PreTrainedModel):
+        config_class = transformers.PretrainedConfig
+
+        def __init__(self, config):
+            super().__init__(config)
+            self.linear, self.old = nn.Linear(2, 2), ht.HopfieldNetwork((6, 8), rule="ridge", max_patterns=4)
+            self.add_memories()
+            self.post_init()
+
+        def add_memories(self):
+            pass
+
+        def _init_weights(self, module):
+            super()._init_weights(module)
+            if calls_reset and hasattr(module, "reset_parameters"):
+                module.reset_parameters()
+
+    class WithMemories(Backbone):
+        def add_memories(self):
+            self.new = nn.ModuleList(
+                [ht.ModernHopfield(384, max_patterns=1000, value_shape=8), ht.HopfieldNetwork(64)]
+            )
+            self.new.append(ht.GradedNetwork(9, trainable=True))
+
+    backbone = Backbone(transformers.PretrainedConfig())
+    backbone.old.store(draw(3))
+    backbone.save_pretrained(tmp_path)
+    torch.use_deterministic_algorithms(True)  # which fills uninitialised tensors with NaN
+    try:
+        loaded = WithMemories.from_pretrained(tmp_path)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert not any(tensor.any() for tensor in loaded.new.state_dict().values())
+    assert_alike(loaded.old, backbone.old)
+    loaded.old.reset_parameters()
+    assert loaded.old.num_patterns == 0 and not loaded.old.weight.any()
+
+
+@SIZES
+@pytest.mark.parametrize("by_parts", [False, True])
+def test_reset_parameters_makes_any_tensors_those_of_a_new_memory(by_parts, most, new, draw):
+    memory, patterns = new(max_patterns=most).store(draw(3)), draw(2)
+    for tensor in memory.buffers():
+        tensor.copy_(5 * torch.randn(tensor.shape))
+    if most:
+        with pytest.raises(ValueError, match="neither loaded nor initialised.*reset_parameters"):
+            memory(patterns)
+    assert type(memory).__name__ in repr(memory)
+    for module in memory.children() if by_parts else [memory]:
+        module.reset_parameters()
+    torch.testing.assert_close(dict(memory.state_dict()), dict(new(max_patterns=most).state_dict()))
+    assert_alike(memory.store(patterns), new().store(patterns))
+
+
 def test_a_fixed_size_keeps_every_shape_and_changes_no_result(new, draw, tmp_path):
     fixed, growing = new(max_patterns=6), new()
     shapes = {name: tensor.shape for name, tensor in fixed.state_dict().items()}
