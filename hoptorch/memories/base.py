@@ -3,6 +3,7 @@
 from __future__ import annotations  # torch 2.9 cannot compile the `|` of an inner function's types
 
 import contextlib
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +16,7 @@ from torch import Tensor, nn
 from .._utils.casts import describe_loss
 from .._utils.devices import to_device
 from .._utils.encoding import from_signs
+from .._utils.locks import ReadWriteLock
 from .._utils.reporting import warn
 from .._utils.tracing import eager_only, is_capturing_graph, is_onnx_export, is_tracing
 from .._utils.validation import (
@@ -33,6 +35,7 @@ from ..dynamics.loop import Dynamics
 from ..dynamics.orders import MANY, Order, Schedule
 from ..dynamics.overlap.nearest import nearest as nearest_by_hamming
 from . import compat, diagnosis
+from .access import exclusive, locked, reads, writes
 from .bank import Bank, Contents
 from .batch import Batch
 from .codecs import Codec
@@ -78,6 +81,7 @@ class Memory(nn.Module):
         trainable: bool = False,
     ) -> None:
         super().__init__()
+        self._lock = ReadWriteLock()
         self.shape = as_shape(shape)
         self.num_units = math.prod(self.shape)
         self.max_steps = integer("max_steps", max_steps, 0)
@@ -110,11 +114,13 @@ class Memory(nn.Module):
         return self.bank.trainable
 
     @property
+    @locked
     def num_patterns(self) -> int:
         """How many patterns are stored."""
         return self.bank.count
 
     @property
+    @locked
     def patterns(self) -> Tensor:
         """A copy of the stored patterns, ``(num_patterns, *shape)``, in the module's encoding and dtype.
 
@@ -129,7 +135,7 @@ class Memory(nn.Module):
     def codec(self) -> Codec:
         raise NotImplementedError
 
-    @eager_only
+    @writes
     def store(self, patterns: Data) -> Self:
         """Add ``(..., *shape)`` patterns. Two calls give what one call with both gives."""
         patterns = as_tensor("patterns", patterns)
@@ -140,7 +146,7 @@ class Memory(nn.Module):
             self._check_capacity()
         return self
 
-    @eager_only
+    @writes
     def forget(self, indices: int | slice | Sequence[int] | Tensor) -> Self:
         """Remove the patterns at ``indices`` (or under a bool mask). The rest keep their order."""
         keep = ~as_index_mask(indices, self.num_patterns)
@@ -154,7 +160,7 @@ class Memory(nn.Module):
         self._next_check = 1 if warned else min(self._next_check, diagnosis.next_check(self.num_patterns))
         return self
 
-    @eager_only
+    @writes
     def clear(self) -> Self:
         """Remove every pattern, and zero any weights and bias, also if they were set by hand."""
         with rollback_on_error(self):
@@ -164,6 +170,7 @@ class Memory(nn.Module):
         return self
 
     @eager_only
+    @exclusive
     def reset_parameters(self) -> None:
         """Make the memory empty, as after construction, even if its tensors are uninitialised."""
         for part in self._parts():
@@ -175,6 +182,7 @@ class Memory(nn.Module):
         options: dict[str, Any] = {"blank": blank} if blank else {}  # a subclass's `recall` may not take it
         return self.recall(probes, known=known, **options).state
 
+    @reads
     def recall(
         self,
         probes: Data,
@@ -229,10 +237,12 @@ class Memory(nn.Module):
             result = replace(result, state=self._pass_gradient(result.state, probes))
         return result
 
+    @reads
     def energy(self, states: Data) -> Tensor:
         """One value for each state, which asynchronous recall never raises. Differentiable in ``states``."""
         return self._batch("states", states).each(self._energy(), relaxed=True)
 
+    @reads
     def nearest(self, probes: Data, k: int = 1, *, known: Data | None = None) -> Nearest:
         """The ``k`` stored patterns that are nearest to each probe, and how far they are. It is exact.
 
@@ -255,6 +265,7 @@ class Memory(nn.Module):
         return Nearest(index.view(*batch.leading, k), distance.view(*batch.leading, k))
 
     @eager_only
+    @reads
     def diagnose(self) -> Diagnosis:
         """Which stored patterns hold, why the others do not, and what to change. Print the result.
 
@@ -436,10 +447,19 @@ class Memory(nn.Module):
         listed = [f"{name}={value!r}" for name, value in settings]
         return ", ".join([str(shape[1]), *listed])
 
+    @exclusive
     def state_dict(self, *args: Any, **options: Any) -> Any:
         state = super().state_dict(*args, **options)
         is_top_level = not args and not options.get("prefix") and options.get("destination") is None
         return compat.StateDict.of(state) if is_top_level else state
+
+    @exclusive
+    def load_state_dict(self, *args: Any, **options: Any) -> Any:
+        return super().load_state_dict(*args, **options)
+
+    @exclusive
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(fn, recurse)
 
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict, *reports: Any
@@ -450,9 +470,15 @@ class Memory(nn.Module):
             self._next_check = 1
         super()._load_from_state_dict(state, prefix, metadata, *reports)
 
+    @locked
+    def __getstate__(self) -> dict[str, Any]:
+        """A snapshot, since the parts are pickled after the lock has been released."""
+        modules = {name: copy.copy(x) if isinstance(x, Part) else x for name, x in self._modules.items()}
+        return {**super().__getstate__(), "_modules": modules}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "bank" in state["_modules"]:
-            super().__setstate__(state)
+            super().__setstate__({**state, "_lock": ReadWriteLock()})
             compat.upgrade_pickle(self)
         else:
             compat.unpickle_flat(self, state)

@@ -14,6 +14,7 @@ from ..dynamics.loop import Dynamics
 from ..dynamics.orders import Orders, Schedule
 from ..dynamics.overlap.weight_tables import beta_for_flip_prob, exponential_table
 from . import advice
+from .access import reads
 from .base import Memory
 from .codecs import BinaryCodec
 from .diagnosis import SAMPLE, RecallTest, affordable_steps, margins_to_nearest
@@ -66,6 +67,7 @@ class BayesianMemory(Memory):
     def codec(self) -> BinaryCodec:
         return BinaryCodec(self.shape, self.bank.filled, self.encoding, continuous=self.gain is not None)
 
+    @reads
     def posterior(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """``(..., num_patterns)``: the chance that each probe came from each pattern. Blanks tell nothing."""
         batch, (patterns, present, _) = self._probes(probes, known, blank), self._contents()

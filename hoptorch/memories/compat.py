@@ -16,6 +16,7 @@ from .._utils.validation import as_weight, finite, leading_axes
 from ..dynamics.pairwise.fields import HebbianWeights, symmetric_part
 from ..rules import Hebbian
 from ..rules.registry import hebbian_scale
+from .access import locked
 from .bank import Bank, Layout
 from .config import keywords, own_class
 from .part import rollback_on_error
@@ -32,6 +33,7 @@ _FLAT_NAMES = {
 }
 
 
+@locked
 def flat_form(memory: Any) -> Tensors:
     """The tensors that a saved file holds."""
     bank, synapses = memory.bank, getattr(memory, "synapses", None)

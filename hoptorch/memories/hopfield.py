@@ -15,6 +15,7 @@ from ..dynamics.pairwise.annealed import Annealed
 from ..dynamics.pairwise.reference import TIES, UPDATES, Pairwise
 from ..dynamics.pairwise.sampling import gibbs
 from ..rules.registry import Rule, require_annealing
+from .access import reads
 from .bank import Contents
 from .batch import Batch
 from .codecs import BinaryCodec
@@ -104,18 +105,21 @@ class HopfieldNetwork(WeightedMemory):
     def codec(self) -> BinaryCodec:
         return BinaryCodec(self.shape, self.bank.filled, self.encoding, backend=self.backend)
 
+    @reads
     def step(self, states: Data, known: Data | None = None) -> Tensor:
         """One synchronous update of the units that are not ``known``. It compiles and exports whole."""
         batch = self._batch("states", states, known)
         stepped = batch.map(self._synchronous(batch).target)
         return self._pass_gradient(stepped, batch.values) if self.straight_through else stepped
 
+    @reads
     def is_stable(self, states: Data) -> Tensor:
         """For each state, whether no unit would change."""
         batch = self._batch("states", states)
         dynamics = self._synchronous(batch)
         return batch.each(lambda signs: dynamics.run(signs, None, 0).converged)
 
+    @reads
     def conditional(self, states: Data, temperature: float = 1.0) -> Tensor:
         """For each unit, the chance σ(2h / T) that it is on, given all the others."""
         batch, fields = self._batch("states", states), self.field(states)
@@ -124,6 +128,7 @@ class HopfieldNetwork(WeightedMemory):
         return batch.narrow(torch.sigmoid(2 * fields / temperature))
 
     @eager_only
+    @reads
     def sample(
         self,
         states: Data,

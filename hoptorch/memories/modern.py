@@ -27,6 +27,7 @@ from ..dynamics.orders import Schedule
 from ..functional.separations import SEPARATIONS
 from ..functional.similarities import SIMILARITIES
 from . import advice, ridge
+from .access import exclusive, locked, reads, writes
 from .bank import Contents
 from .base import Memory
 from .batch import Batch
@@ -105,6 +106,7 @@ class ModernHopfield(Memory):
             ridge.require_room(self.max_patterns or 0, self.device)
 
     @property
+    @locked
     def values(self) -> Tensor | None:
         """The patterns' values, if they have any: like ``patterns``, a copy unless they train."""
         return self.bank.filled_rows("values") if self.bank.has_values and self.num_patterns else None
@@ -117,7 +119,7 @@ class ModernHopfield(Memory):
     def codec(self) -> Codec:
         return Codec(self.shape, self.bank.filled)
 
-    @eager_only
+    @writes
     def store(self, patterns: Data, values: Data | None = None) -> Self:
         """Add patterns, each with a value of any shape (for a label, one-hot) or all with none."""
         patterns = as_tensor("patterns", patterns, exact=True)
@@ -136,12 +138,14 @@ class ModernHopfield(Memory):
             self._check_capacity()
         return self
 
+    @reads
     def association(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """``(..., num_patterns)``: each probe's weights on the patterns, before any step. They sum to 1."""
         batch = self._probes(probes, known, blank)
         modern = self._modern(self._contents(), batch.dtype)
         return batch.narrow(batch.each(lambda z: modern.weights(z, None if known is None else blanks(z))))
 
+    @reads
     def lookup(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """The value at each probe, by the ``readout``. Before a ridge readout, one step fills blanks."""
         batch, contents = self._probes(probes, known, blank), self._require_values()
@@ -155,11 +159,12 @@ class ModernHopfield(Memory):
             found = batch.each(lambda z: step(z, rows, None if known is None else blanks(z)))
         result = batch.narrow(found)
         if result.dtype not in (found.dtype, self.dtype):
-            rows = (-1, found.shape[-1])
-            self._warn_of_cast("the values looked up", found.view(rows), result.view(rows), "the probes")
+            flat = (-1, found.shape[-1])
+            self._warn_of_cast("the values looked up", found.view(flat), result.view(flat), "the probes")
         return result.view(batch.leading + tuple(values.shape[1:]))
 
     @eager_only
+    @reads
     def readout_settings(self) -> dict[str, float]:
         """The ``beta`` and the ``penalty`` that the ridge readout uses. Giving them skips the search."""
         if self.readout != "ridge":
@@ -183,6 +188,7 @@ class ModernHopfield(Memory):
             ridge.Settings(choice("similarity", self.similarity, SIMILARITIES), beta, penalty),
         )
 
+    @exclusive
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         changes_dtype = recurse and fn(self.bank.filled[:0]).dtype != self.dtype
         if changes_dtype:  # warn first, so that a warning which is made an error leaves them unchanged

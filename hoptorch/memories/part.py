@@ -107,6 +107,12 @@ class Part(nn.Module):
         super()._load_from_state_dict(*arguments)
         self._unloaded = frozenset()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The buffers go as views, which makes ``write_rows`` leave their memory alone."""
+        buffers = {name: None if x is None else x.detach() for name, x in self._buffers.items()}
+        state = {"_buffers": buffers, "_parameters": dict(self._parameters), "cache": TensorCache()}
+        return {**super().__getstate__(), **state}
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         was_meta = getattr(self, self.tensor_names[0]).is_meta
         self.cache.clear()

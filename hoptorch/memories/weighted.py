@@ -10,6 +10,7 @@ from .._utils.devices import widest_float
 from .._utils.validation import Data, Device, Shape, as_tensor, flag
 from ..rules import Hebbian
 from ..rules.registry import Rule, as_rule, can_extend
+from .access import exclusive, reads, writes
 from .bank import Contents
 from .base import Memory
 from .batch import Batch
@@ -61,11 +62,13 @@ class WeightedMemory(Memory):
         return network
 
     @property
+    @exclusive
     def weight(self) -> Tensor:
         """``(N, N)``, symmetric with a zero diagonal, in ±1 terms. Recall follows any change to it."""
         return self.synapses.public_weight(self.bank)
 
     @weight.setter
+    @writes
     def weight(self, weight: Data) -> None:
         with rollback_on_error(self):
             given = as_tensor("weight", weight, exact=True)
@@ -78,6 +81,7 @@ class WeightedMemory(Memory):
         return self.synapses.bias
 
     @bias.setter
+    @writes
     def bias(self, bias: Data) -> None:
         with rollback_on_error(self):
             given = as_tensor("bias", bias, exact=True)
@@ -93,6 +97,7 @@ class WeightedMemory(Memory):
     def trainable(self) -> bool:
         return self.synapses.trainable
 
+    @reads
     def field(self, states: Data) -> Tensor:
         """h = W s + b at each unit, in the shape of ``states``."""
         batch = self._batch("states", states)
@@ -153,6 +158,7 @@ class WeightedMemory(Memory):
         if rest := list(tensors):
             self.synapses.materialised = MaterialisedWeight(*rest)
 
+    @exclusive
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """A change of dtype rounds the weights, which must not pass for a user's edit."""
         changes_dtype = recurse and fn(self.bank.filled[:0]).dtype != self.dtype

@@ -1,0 +1,80 @@
+"""A readers-writer lock that can be part of a module: it survives pickling, copying and forking."""
+
+import os
+import threading
+import weakref
+
+_all_locks: "weakref.WeakSet[ReadWriteLock]" = weakref.WeakSet()
+_all_locks_mutex = threading.RLock()
+_held_for_fork: "list[ReadWriteLock]" = []
+
+
+class ReadWriteLock:
+    """Any number of readers, or one writer. They go in order of arrival, so neither kind can starve.
+
+    A thread that holds the lock passes straight through it. A copy or a pickle is a new, free lock.
+    """
+
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._queue: dict[int, bool] = {}  # whether each thread that holds or awaits the lock will write
+        with _all_locks_mutex:
+            _all_locks.add(self)
+
+    def __reduce__(self) -> tuple:
+        return ReadWriteLock, ()
+
+    def is_held(self) -> bool:
+        """Whether the calling thread holds the lock."""
+        return threading.get_ident() in self._queue
+
+    def acquire(self, write: bool) -> None:
+        """Wait for the lock. Call ``release`` afterwards, even if this is interrupted."""
+        thread = threading.get_ident()
+        with self._changed:
+            self._queue[thread] = write
+            while not self._may_start(thread, write):
+                self._changed.wait()
+
+    def release(self) -> None:
+        with self._changed:
+            self._queue.pop(threading.get_ident(), None)
+            if self._queue:
+                self._changed.notify_all()
+
+    def _may_start(self, thread: int, write: bool) -> bool:
+        for other, other_writes in self._queue.items():
+            if other == thread:
+                break
+            if write or other_writes:
+                return False
+        return True
+
+    def _keep_only_this_thread(self) -> None:
+        thread = threading.get_ident()
+        self._changed = threading.Condition()
+        self._queue = {other: writes for other, writes in self._queue.items() if other == thread}
+
+
+def _before_fork() -> None:
+    """Let writers finish, so that the child does not inherit a change that is half made."""
+    _all_locks_mutex.acquire()
+    _held_for_fork[:] = [lock for lock in _all_locks if not lock.is_held()]
+    for lock in _held_for_fork:
+        lock.acquire(write=False)
+
+
+def _after_fork() -> None:
+    while _held_for_fork:
+        _held_for_fork.pop().release()
+    _all_locks_mutex.release()
+
+
+def _after_fork_in_child() -> None:
+    for lock in _all_locks:  # the other threads do not exist here
+        lock._keep_only_this_thread()
+    _after_fork()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child)
