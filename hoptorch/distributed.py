@@ -8,14 +8,14 @@ import dataclasses
 import os
 import tempfile
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch import distributed as dist
 
 from ._utils.devices import draw_seed
-from ._utils.validation import Data, integer, usable_device
+from ._utils.validation import Data, as_tensor, integer, usable_device
 from .dynamics.graded.reference import TanhOfMean
 from .dynamics.loop import Dynamics
 from .dynamics.modern.index import Index
@@ -60,16 +60,31 @@ def process_group(device: str | None = None) -> Iterator[torch.device]:
         yield chosen
 
 
-def store(memory: Memory, shard: Data, *, group: Group = None) -> Memory:
-    """Store every rank's ``shard`` of patterns, in rank order, in every rank's ``memory``.
+def store(memory: Memory, shard: Data, values: Data | None = None, *, group: Group = None) -> Memory:
+    """Store every rank's ``shard`` of patterns and ``values``, in rank order, in every rank's ``memory``.
 
-    The patterns are sent, not the weights: at one byte for each unit, they are usually far smaller.
+    Under DistributedDataParallel, use this in place of ``memory.store``: each forward pass copies rank 0's
+    buffers over the others', and so loses what they stored alone. The patterns are sent, not the weights: at
+    one byte for each unit, they are usually far smaller.
     """
-    shards = gather(
-        lambda: memory.codec.read_patterns(memory.codec.flatten("patterns", shard)[0]).cpu(), group
-    )
+    if values is not None and not isinstance(memory, ModernHopfield):
+        raise TypeError(f"only a ModernHopfield holds values, not a {type(memory).__name__}")
+
+    def check_shard() -> tuple[Tensor, Tensor | None]:
+        flat, leading = memory.codec.flatten("patterns", as_tensor("patterns", shard, exact=True))
+        checked = memory.codec.read_patterns(flat)
+        rows = flat.detach() if memory.bank.real else checked > 0  # `store` casts real ones, and may warn
+        if values is None:
+            return rows.cpu(), None
+        given = as_tensor("values", values, exact=True).detach()
+        shape = cast(Tensor, memory.bank.check_values(leading, given)).shape
+        return rows.cpu(), given.reshape(shape).cpu()
+
+    shards, shard_values = zip(*gather(check_shard, group), strict=True)
+    if len({each is None for each in shard_values}) > 1:
+        raise ValueError("some ranks passed values and others did not; pass them on all, or on none")
     patterns = torch.cat(shards).view(-1, *memory.shape)
-    return memory.store(patterns if patterns.is_floating_point() else patterns > 0)
+    return memory.store(patterns, *([] if values is None else [torch.cat(shard_values)]))
 
 
 def recall(

@@ -7,6 +7,8 @@ import pytest
 import torch
 from torch import distributed as dist
 from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 
 import hoptorch as ht
 from helpers import outcomes, seed
@@ -61,6 +63,10 @@ def split_patterns(patterns):
             result = distributed.recall_sharded(mine, probes.double(), known=known)
             torch.testing.assert_close(result.state, expected.state)
             assert [end[1:] for end in outcomes(result)] == [end[1:] for end in outcomes(expected)]
+    houses = torch.tensor([[250000.0, 2], [250000, 3], [250000, 4], [900000, 5]])
+    for beta in (None, 100.0):
+        narrow = ht.ModernHopfield(2, beta=beta).store(share(houses, 2))
+        torch.testing.assert_close(distributed.recall_sharded(narrow, houses + 0.25).state, houses)
     with pytest.raises(ValueError, match="empty"):
         distributed.recall_sharded(ht.BayesianMemory((6, 10)), patterns)
     with pytest.raises(ValueError, match="same probes"):
@@ -101,10 +107,63 @@ def follow_rank_0(patterns):
             recalled.sum().backward()
 
 
+def store_under_ddp(patterns):
+    memory = ht.ModernHopfield((6, 10), max_patterns=30, value_shape=())
+    model, labels = (
+        nn.parallel.DistributedDataParallel(nn.Sequential(memory, nn.Linear(10, 1))),
+        torch.arange(20.0),
+    )
+    distributed.store(memory, share(patterns, 7), share(labels, 7))
+    model(patterns).sum().backward()
+    assert torch.equal(memory.lookup(patterns), labels)
+
+
+def train_sharded(patterns):
+    """FSDP gives the training of one process, by forward and by lookup, with evaluations in between."""
+    mesh, rows = init_device_mesh("cpu", (2,)), patterns.flatten(1)
+    probes = (rows[:8] / 2).requires_grad_()
+    memories = [
+        ht.ModernHopfield(60, beta=0.1, trainable=True, check_capacity=False, max_steps=2).store(rows, rows),
+        ht.ModernHopfield(60, trainable=True, max_patterns=30).store(rows, rows),
+        ht.GradedNetwork(60, trainable=True, gain=0.01, max_steps=2, check_capacity=False).store(rows[:3]),
+        ht.HopfieldNetwork(60, trainable=True, straight_through=True).store(rows[:3]),
+    ]
+    for memory in memories:
+        alone, methods = (
+            copy.deepcopy(memory),
+            ["__call__", "lookup" if hasattr(memory, "lookup") else "energy"],
+        )
+        inputs = probes.sign() if isinstance(memory, ht.HopfieldNetwork) else probes
+        fully_shard(memory, mesh=mesh, reshard_after_forward=True)
+        for module, batch in ((alone, inputs), (memory, share(inputs, 4))):
+            optimizer = torch.optim.SGD(module.parameters(), 0.01)
+            for method in 2 * methods:
+                optimizer.zero_grad()
+                getattr(module, method)(batch.detach().requires_grad_()).sin().mean().backward()
+                optimizer.step()
+                with torch.no_grad():
+                    module(batch)
+        for ours, theirs in zip(memory.parameters(), alone.parameters(), strict=True):
+            torch.testing.assert_close(ours.full_tensor(), theirs)
+        with pytest.raises(RuntimeError, match="fill it before fully_shard"):
+            memory.store(rows[:1])
+    model = fully_shard(nn.Sequential(ht.ModernHopfield(60, trainable=True).store(rows, rows)), mesh=mesh)
+    with pytest.raises(RuntimeError, match="inside the forward pass"):
+        model[0].lookup(rows)
+
+
 if __name__ == "__main__":
     with distributed.process_group("cpu"):
         torch.manual_seed(0)
-        for check in (split_probes, store_shards, split_patterns, train_in_parallel, follow_rank_0):
+        for check in (
+            split_probes,
+            store_shards,
+            split_patterns,
+            train_in_parallel,
+            follow_rank_0,
+            store_under_ddp,
+            train_sharded,
+        ):
             check(ht.random_patterns(20, (6, 10)))
             print(check.__name__, "passed", flush=True)
         gc.collect()  # DistributedDataParallel keeps the group alive, whose threads can abort an exit

@@ -31,7 +31,7 @@ def torchrun(*arguments):
 
 
 def test_two_processes_give_what_one_gives():
-    assert torchrun(Path(__file__).with_name("ranks.py")).count("passed") == 2 * 5
+    assert torchrun(Path(__file__).with_name("ranks.py")).count("passed") == 2 * 7
 
 
 def test_capacity_shares_out_its_grid(tmp_path):

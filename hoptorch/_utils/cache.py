@@ -5,6 +5,7 @@ optimisers), so neither a tensor's identity nor its version counter shows that i
 reads the values again: on a CPU it hashes them, and on any other device it compares them with a copy.
 """
 
+import ctypes
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,17 +14,22 @@ import xxhash
 from torch import Tensor
 
 Result = TypeVar("Result")
-_NUMPY_DTYPES = (torch.int8, torch.float32, torch.float64)
+_AnyBytes = ctypes.c_char * (1 << 46)  # one type for all sizes, since ctypes never frees an array type
 
 
 def hash_tensor(tensor: Tensor) -> int:
     """A 128-bit hash of the bytes of ``tensor``."""
     if not tensor.numel():
         return 0
-    if tensor.is_cpu and tensor.dtype in _NUMPY_DTYPES and tensor.is_contiguous():  # a quicker route
-        return xxhash.xxh3_128_intdigest(tensor.detach().numpy().data)
-    octets = tensor.detach().cpu().contiguous().view(-1).as_strided((tensor.numel(),), (1,)).view(torch.uint8)
-    return xxhash.xxh3_128_intdigest(octets.numpy().data)
+    dense = tensor.detach().cpu().contiguous()
+    # Not through `.numpy()`, which makes the storage unresizable for good. FSDP resizes that of Parameters.
+    octets = memoryview(_AnyBytes.from_address(dense.data_ptr()))[: dense.nbytes]
+    return xxhash.xxh3_128_intdigest(octets)
+
+
+def borrow(parameter: Tensor) -> Tensor:
+    """A detached view of ``parameter`` on which a kernel can call ``.numpy()`` with no harm to FSDP."""
+    return torch.from_dlpack(parameter.detach()) if parameter.is_cpu else parameter.detach()
 
 
 class _Entry(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._utils.cache import TensorCache
+from .._utils.cache import TensorCache, borrow
 from .._utils.devices import chunks, require_memory
 from .._utils.reporting import warn
 from .._utils.tracing import is_tracing, needs_grad
@@ -198,7 +198,8 @@ class Bank(Part):
         super().replace(name, tensor)
 
     def _checked_patterns(self) -> Tensor:
-        patterns = self.layout.in_order(self.patterns.detach()).flatten(1)
+        patterns = borrow(self.patterns) if self.trainable else self.patterns.detach()
+        patterns = self.layout.in_order(patterns).flatten(1)
         if self.real:
             return finite("the stored patterns", patterns)
         return patterns if patterns.dtype == torch.int8 and _all_signs(patterns) else _signs(patterns)

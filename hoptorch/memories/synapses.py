@@ -308,7 +308,8 @@ class Synapses(Part):
         def compute() -> Tensor:
             weight = symmetric_part(self.weight) if self.trainable else self.weight
             checked = as_weight(weight, self.size, self.bias)
-            return self.weight.detach() if torch.equal(checked, self.weight) else checked
+            shares = not self.trainable and torch.equal(checked, self.weight)
+            return self.weight.detach() if shares else checked
 
         return cache.get_or_compute("checked", compute)
 
