@@ -15,7 +15,7 @@ from .._utils.cache import TensorCache
 from .._utils.devices import widest_float
 from .exact import combine, matmul, project
 from .loop import Continuous
-from .modern.reference import Modern, blanks
+from .modern.reference import HardModern, Modern, blanks
 from .orders import Orders
 from .overlap.digits import DigitOverlaps
 from .overlap.reference import Overlaps
@@ -82,18 +82,30 @@ class ShardedModern(Continuous):
         self.local, self.hard, self.tolerance, self.group = local, hard, tolerance, group
 
     def step(self, states: Tensor) -> Tensor:
-        local, wide, blank = self.local, widest_float(states.device), blanks(states)
-        if local is None:
-            scores, patterns = states[:, :0].to(wide), states[:0]
-        else:
-            patterns = local.index.patterns
-            scores = local.absolute_scores(states, blank)
-        gaps = scores - _global_row_max(scores.to(wide), -torch.inf, self.group)
-        if self.hard:  # in the widest float, so that the mean of copies is exact
-            weights = (gaps == 0).to(wide)
-        else:
-            weights = (gaps * (local.beta if local else 1)).to(states.dtype).exp()
-        return _weighted_mean(weights, lambda w: matmul(w, patterns, w.dtype), self.group).to(states.dtype)
+        return self._nearest(states) if self.hard else self._softmax(states)
 
     def fill(self, states: Tensor, free: Tensor) -> Tensor:
         return torch.where(states.isnan(), self.step(states), states)
+
+    def _softmax(self, states: Tensor) -> Tensor:
+        scores, patterns = states[:, :0], states[:0]
+        if self.local is not None:
+            scores, patterns = self.local.absolute_scores(states, blanks(states)), self.local.index.patterns
+        gaps = scores - _global_row_max(scores.to(widest_float(states.device)), -torch.inf, self.group)
+        weights = (gaps * (self.local.beta if self.local else 1)).to(states.dtype).exp()
+        return _weighted_mean(weights, lambda w: matmul(w, patterns, w.dtype), self.group)
+
+    def _nearest(self, states: Tensor) -> Tensor:
+        """The mean of the nearest patterns of all ranks. In the widest float, that of copies is exact."""
+        wide, blank = widest_float(states.device), blanks(states)
+        mean, counts = torch.zeros_like(states, dtype=wide), states.new_zeros(len(states), 1, dtype=wide)
+        distances = counts + torch.inf
+        if isinstance(self.local, HardModern):
+            matches = self.local.index.matches(states, blank)
+            mean = self.local.mean_of(matches, self.local.index.patterns).to(wide)
+            counts = matches.counts()[:, None].to(wide)
+            distances = self.local.index.distances(states, matches.first[:, None], blank)
+        is_nearest = -distances == _global_row_max(-distances, -torch.inf, self.group)
+        return _weighted_mean(counts * is_nearest, lambda weights: weights * mean, self.group).to(
+            states.dtype
+        )

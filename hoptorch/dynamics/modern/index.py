@@ -52,6 +52,10 @@ class Matches(NamedTuple):
     tied_rows: Tensor
     tied_indices: Tensor
 
+    def counts(self) -> Tensor:
+        """For each state, the number of nearest patterns."""
+        return torch.ones_like(self.first).index_add_(0, self.tied_rows, torch.ones_like(self.tied_rows))
+
 
 class Index:
     """``(P, N)`` patterns, compared in ``dtype``. Only the rows that are ``present`` count."""

@@ -17,7 +17,7 @@ from ...functional.separations import separate, soft_maximum
 from ...functional.similarities import Keys
 from ..exact import is_exact_operand, real_matmul
 from ..loop import Continuous
-from .index import Candidates, Index, close_calls, rounding_error, rows_of
+from .index import Candidates, Index, Matches, close_calls, rounding_error, rows_of
 
 FEW = 512  # the most patterns that `sharp_beta` is given, since it compares every pair
 _SHARPNESS = 100
@@ -211,17 +211,18 @@ class HardModern(Modern):
             wide = widest_float(states.device)  # so that the mean of copies is exact
             weights = self.weights(states, blank).to(wide)
             return (real_matmul(weights, values.to(wide)) / weights.sum(1, keepdim=True)).to(states.dtype)
-        first, rows, indices = self.index.matches(states, blank)
+        return self._with_zero_gradient(self.mean_of(self.index.matches(states, blank), values), states)
+
+    def mean_of(self, matches: Matches, values: Tensor) -> Tensor:
+        """For each state, the mean of the ``values`` of its matches."""
+        first, rows, indices = matches
         result = values.index_select(0, first)
         if len(rows) and self.separation != "max":  # add the mean difference, which is 0 for copies
-            sums, counts = (
-                torch.zeros_like(result),
-                torch.ones_like(first).index_add_(0, rows, torch.ones_like(rows)),
-            )
-            for part in chunks(len(rows), values.shape[1], chunk_budget(states.device, _TILE)):
+            sums = torch.zeros_like(result)
+            for part in chunks(len(rows), values.shape[1], chunk_budget(values.device, _TILE)):
                 sums.index_add_(0, rows[part], values[indices[part]] - result[rows[part]])
-            result = result + sums / counts[:, None]
-        return self._with_zero_gradient(result, states)
+            result = result + sums / matches.counts()[:, None]
+        return result
 
     def absolute_scores(self, states: Tensor, blank: Tensor | None = None) -> Tensor:
         """The exact similarity to each of the nearest patterns, and −inf for the others."""
