@@ -53,6 +53,14 @@ class Layout(NamedTuple):
             )
         return cls(size, oldest if flags[oldest] > 1.5 and size == len(flags) else 0)
 
+    def matches(self, filled: Tensor) -> bool:
+        """Whether ``filled`` is known to have this layout, from one or two of its entries."""
+        if not self.size or filled.is_meta:
+            return False
+        if self.oldest:
+            return filled[self.oldest].item() == _OLDEST
+        return filled[self.size - 1 : self.size + 1].tolist() == [1, 0]
+
     def in_order(self, rows: Tensor) -> Tensor:
         """The filled ``rows``, oldest first. It is a view unless the ring has turned."""
         return rows.roll(-self.oldest, 0) if self.oldest else rows[: self.size]
@@ -75,6 +83,7 @@ class Bank(Part):
     patterns: Tensor
     filled: Tensor
     values: Tensor
+    _last_layout = Layout(0)  # as `add` left it, which spares the next one a scan of `filled`
     _warned_of_state = False
 
     def __init__(
@@ -107,7 +116,9 @@ class Bank(Part):
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.patterns.shape[0]) if self.max_patterns is None else Layout.of(self.filled)
+        if self.max_patterns is None:
+            return Layout(self.patterns.shape[0])
+        return self._last_layout if self._last_layout.matches(self.filled) else Layout.of(self.filled)
 
     @property
     def count(self) -> int:
@@ -249,6 +260,7 @@ class Bank(Part):
                     self.write_rows(name, 0, rows[capacity - start :])
         if oldest := (oldest + dropped) % capacity:
             self.write_rows("filled", oldest, self.filled.new_full((1,), _OLDEST))
+        self._last_layout = Layout(min(stored + added, capacity), oldest)
         return dropped
 
     def _keep_rows(self, index: Tensor) -> None:
@@ -311,7 +323,10 @@ class Bank(Part):
         return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_storage": {}}
+        transient = ("_gradients", "_last_layout")
+        return {name: x for name, x in super().__getstate__().items() if name not in transient} | {
+            "_storage": {}
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "_gradients": GradientTracker()})

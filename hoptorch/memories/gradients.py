@@ -25,7 +25,7 @@ class _Reading:
 
 
 class GradientTracker:
-    """The live graphs that have read a bank. A copy or a pickle of it is empty.
+    """The live graphs that have read a bank.
 
     Attributes:
         has_trained: whether a backward pass has reached the bank, so that an optimiser may have state for it.
@@ -34,9 +34,6 @@ class GradientTracker:
     def __init__(self) -> None:
         self.readings: weakref.WeakSet[_Reading] = weakref.WeakSet()
         self.has_trained = False
-
-    def __reduce__(self) -> tuple:
-        return GradientTracker, ()
 
     def track(self, parameter: Tensor) -> Tensor:
         """A view of ``parameter`` whose gradient will follow later moves."""

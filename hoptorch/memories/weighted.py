@@ -117,8 +117,8 @@ class WeightedMemory(Memory):
         if dropped:
             _require_relearnable(user_modified)
             already_learnt = 0
-        elif earlier_sum is not None:  # add to the cached sum of outer products, rather than start again
-            self.synapses.hebbian_couplings(self.bank.contents(), earlier_sum)
+        if earlier_sum is not None:  # update the cached sum of outer products, rather than start again
+            self.synapses.hebbian_couplings(self.bank.contents(), earlier_sum.without_oldest(dropped))
         self.synapses.learn(self.bank, already_learnt, user_modified)
         return dropped
 

@@ -299,3 +299,26 @@ def test_the_weights_stay_live_through_a_move_that_changes_nothing(kind, draw, d
     net.to(device).float()
     weight.zero_()
     assert not net.weight.any() and not net.field(draw(2)).any()
+
+
+@pytest.mark.parametrize("kind", [ht.ModernHopfield, ht.BayesianMemory, ht.DenseMemory])
+def test_a_rolling_bank_is_written_in_place_unless_something_else_holds_it(kind, draw, device):
+    memory = kind((6, 8), max_patterns=10, when_full="oldest", device=device).store(draw(9))
+    address = memory.state_dict()["bank.patterns"].data_ptr()
+    for count in (3, 1, 7, 10, 2):
+        memory(draw(20)), memory.nearest(draw(1))
+        memory.store(draw(count))
+    snapshot = memory.state_dict()
+    assert snapshot["bank.patterns"].data_ptr() == address
+    before = copy.deepcopy(snapshot)
+    memory.store(draw(3))
+    torch.testing.assert_close(dict(snapshot), dict(before))
+
+
+def test_a_rolling_network_has_the_weights_of_its_newest_patterns(draw, device):
+    net, patterns = ht.HopfieldNetwork((6, 8), max_patterns=20, when_full="oldest", device=device), draw(90)
+    end = 0
+    for count in (18, 1, 3, 1, 12, 25, 2, 2):
+        net.store(patterns[end : end + count])
+        end += count
+        assert torch.equal(net.weight, ht.functional.hebbian(patterns[:end][-20:].flatten(1)))

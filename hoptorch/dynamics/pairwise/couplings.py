@@ -124,6 +124,13 @@ class HebbianCouplings(Couplings):
             self._summed = (counts, len(self.patterns))
         return counts
 
+    def without_oldest(self, count: int) -> "HebbianCouplings":
+        """The couplings of all but the first ``count`` patterns. If few go, they are subtracted."""
+        rest, (counts, done) = HebbianCouplings(self.patterns[count:], self.scale), self._summed
+        if counts is not None and 2 * count < done:
+            rest._summed = (counts - HebbianCouplings(self.patterns[:count], self.scale).counts, done - count)
+        return rest
+
     def sums(self, states: Tensor) -> Tensor:
         if not self.low_rank:
             return super().sums(states)
