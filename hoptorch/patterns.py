@@ -26,7 +26,7 @@ from ._utils.validation import (
     number,
 )
 from .dynamics.exact import matmul
-from .dynamics.overlap.nearest import nearest
+from .dynamics.overlap.hamming import nearest
 
 REGIONS = ("bottom", "top", "left", "right", "center", "box", "random")
 KINDS = ("stored", "inverse", "mixture", "other")

@@ -14,7 +14,8 @@ _DIFFERENCES, _GRAPH_BATCH = 1 << 26, 256
 class Keys:
     """``(..., P, N)`` patterns, prepared for comparison. Only the rows that are ``present`` count.
 
-    A memory passes its own ``matmul``, which keeps float32's precision under TF32.
+    A memory passes its own ``matmul``, which keeps float32's precision under TF32. Euclidean keys are
+    ``centred`` on their mean, so that an offset in the data costs no precision, but that takes a copy.
     """
 
     def __init__(
@@ -23,10 +24,12 @@ class Keys:
         similarity: str,
         present: Tensor | None = None,
         matmul: Callable[[Tensor, Tensor], Tensor] = torch.matmul,
+        centred: bool = True,
     ) -> None:
         self.patterns, self.similarity, self.present, self._matmul = patterns, similarity, present, matmul
         self.keys = patterns
-        if similarity == "euclidean":  # centred on the mean, so that an offset in the data costs no precision
+        self.centre: Tensor | float = 0.0
+        if similarity == "euclidean" and centred:
             count = patterns.shape[-2] if present is None else present.sum()
             self.centre = patterns.detach().sum(-2, keepdim=True) / count
             self.keys = patterns - self.centre

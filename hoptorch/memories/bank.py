@@ -129,16 +129,30 @@ class Bank(Part):
         return self.real and (self.values.shape[0] > 0 or self.value_shape is not None)
 
     def contents(self) -> Contents:
-        """The patterns as they are now. Trainable ones keep their gradient."""
+        """The patterns as they are now: checked, oldest first, and with their gradient if they train."""
         if is_tracing() or self.filled.is_meta:
             return self._masked_contents()
-        cache = self.cache.for_tensors(
-            "patterns", self.patterns, *([self.filled] if self.max_patterns else [])
-        )
+        cache = self.checked_cache()
         patterns = cache.get_or_compute("patterns", self._checked_patterns)
         if needs_grad(self.patterns):
-            patterns = self._rows("patterns").flatten(1)
+            patterns = self.layout.in_order(self._readable("patterns")).flatten(1)
         return Contents(patterns, None, cache)
+
+    def checked_cache(self) -> TensorCache:
+        """The cache for the patterns as they are now. Finding it reads them all."""
+        return self.cache.for_tensors(
+            "patterns", self.patterns, *([self.filled] if self.max_patterns else [])
+        )
+
+    def in_place(self) -> tuple[Contents, int]:
+        """The patterns as they lie in the bank, with an empty cache, and the row of the oldest.
+
+        Unlike ``contents``, this copies, checks and reads nothing.
+        """
+        if is_tracing() or self.filled.is_meta:
+            return self._masked_contents(), 0
+        size, oldest = self.layout
+        return Contents(self._readable("patterns")[:size].flatten(1), None, TensorCache()), oldest
 
     def filled_rows(self, name: str) -> Tensor:
         """The filled rows of ``patterns`` or ``values``, oldest first: a copy, unless they train."""
@@ -165,10 +179,10 @@ class Bank(Part):
         return finite("values", values.detach().to(self.filled).reshape(math.prod(leading), *each))
 
     def values_of(self, contents: Contents) -> Tensor:
-        """The value for each row of ``contents``."""
+        """The value for each row of the ``contents`` that ``in_place`` gave."""
         if is_tracing() or self.filled.is_meta:
             return self.values if contents.present is None else self._masked(self.values, contents.present)
-        return self._rows("values")
+        return self._readable("values")[: len(contents.patterns)]
 
     def add(self, patterns: Tensor, values: Tensor | None = None) -> int:
         """Append checked rows, and return how many of the earlier ones had to be dropped for them."""
@@ -229,12 +243,12 @@ class Bank(Part):
             rows = rows[(torch.arange(rows.shape[0], device=rows.device) + oldest) % rows.shape[0]]
         return torch.where(present.view(-1, *[1] * (rows.ndim - 1)), rows, 0)
 
-    def _rows(self, name: str) -> Tensor:
-        """The filled rows of a tensor, oldest first, for a computation that may need their gradient."""
+    def _readable(self, name: str) -> Tensor:
+        """A tensor in the form for a computation: with its gradient tracked, or fit for a kernel."""
         tensor = getattr(self, name)
         if tensor.requires_grad and torch.is_grad_enabled():
-            tensor = self._gradients.track(tensor)
-        return self.layout.in_order(tensor)
+            return self._gradients.track(tensor)
+        return borrow(tensor) if self.trainable and not needs_grad(tensor) else tensor
 
     def _write_to_ring(self, new: dict[str, Tensor], capacity: int) -> int:
         """``add`` for a bank of fixed size. It writes only the new rows."""

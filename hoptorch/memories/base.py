@@ -32,8 +32,8 @@ from .._utils.validation import (
     integer,
 )
 from ..dynamics.loop import Dynamics
-from ..dynamics.orders import MANY, Order, Schedule
-from ..dynamics.overlap.nearest import nearest as nearest_by_hamming
+from ..dynamics.orders import Order, Schedule
+from ..dynamics.overlap import hamming
 from . import compat, diagnosis
 from .access import exclusive, locked, reads, writes
 from .bank import Bank, Contents
@@ -225,7 +225,7 @@ class Memory(nn.Module):
         if self._recalls_by_operator():
             result = self._call_operator(batch.values, known, blank, max_steps, update, order)
         else:
-            schedule = Schedule(update, order, generator, MANY if is_tracing() else len(batch))
+            schedule = Schedule(update, order, generator, batch.size_hint)
             dynamics = self._dynamics(schedule, batch.dtype)
             result = batch.run(dynamics, max_steps, self._trace_energy() if trace else None, progress)
 
@@ -249,12 +249,16 @@ class Memory(nn.Module):
         Between two-level patterns, the distance is the number of units that differ. A ``ModernHopfield``
         uses its ``similarity``: |z − ξ|, |z − ξ|₁, 1 − cos, or −z·ξ. Only the ``known`` units count.
         """
-        batch, contents = self._batch("probes", probes, known), self._contents()
-        k, count = integer("k", k), contents.patterns.shape[0]
+        batch = self._batch("probes", probes, known)
+        count = self.bank.patterns.shape[0] if is_tracing() else self.num_patterns
+        k, count = (
+            integer("k", k),
+            count or self._contents().patterns.shape[0],
+        )  # which refuses an empty memory
         if k > count:
             cure = f"pass k={count} or less" if count else "call store(patterns) first"
             raise ValueError(f"k is {k}, but the memory holds {count} patterns; {cure}")
-        search, indices, distances = self._search(contents, batch.dtype), [], []
+        search, indices, distances = self._search(batch.size_hint, batch.dtype), [], []
         for part in batch.parts(tiled=True):
             states, unknown = batch.read(part)
             index, distance = search(states, k, unknown)
@@ -348,15 +352,23 @@ class Memory(nn.Module):
         """``_batch`` for probes that will be recalled. A subclass may warn of placeholder values."""
         return self._batch("probes", probes, known, blank)
 
-    def _search(self, contents: Contents, dtype: torch.dtype) -> Search:
-        """The search behind ``nearest``: by Hamming distance, with a graded unit read as its nearer level."""
-        patterns, present, cache = contents
+    def _search(self, probes: int, dtype: torch.dtype) -> Search:
+        """The search behind ``nearest``, for that many ``probes``.
+
+        It goes by Hamming distance, with a graded unit read as its nearer level.
+        """
+        (patterns, present, cache), oldest = self.bank.in_place()
         backend = getattr(self, "backend", "auto")
+        scan = hamming.suits_a_scan(probes, patterns, backend)
+        if not scan:
+            patterns, present, cache = self.bank.contents()
 
         def search(states: Tensor, k: int, unknown: Tensor | None) -> tuple[Tensor, Tensor]:
             signs = from_signs(states, "bipolar", torch.int8)
             signs = signs if unknown is None else signs.masked_fill(unknown, 0)
-            return nearest_by_hamming(signs, patterns, k, cache, present, backend)
+            if scan:
+                return hamming.nearest_by_scan(signs, patterns, oldest, k)
+            return hamming.nearest(signs, patterns, k, cache, present, backend)
 
         return search
 

@@ -11,6 +11,7 @@ from .._utils.reporting import progress_bar
 from .._utils.tracing import is_tracing, maybe_any
 from .._utils.validation import Data, as_mask, as_tensor, flag, leading_axes
 from ..dynamics.loop import Dynamics, Outcome
+from ..dynamics.orders import MANY
 from .codecs import Codec
 from .result import Recall, Trace
 
@@ -56,6 +57,11 @@ class Batch:
 
     def __len__(self) -> int:
         return self._flat.shape[0]
+
+    @property
+    def size_hint(self) -> int:
+        """The number of probes, by which to choose a method. A graph must suit any number."""
+        return MANY if is_tracing() else len(self)
 
     def restore_nan(self, result: Tensor) -> Tensor:
         """Make a result NaN for each probe that overflowed. Its first axes are the batch's, flat or not."""
@@ -104,14 +110,14 @@ class Batch:
         result = self.restore_nan(torch.cat([function(read(part)) for part in self.parts()]))
         return result.view(self.leading + tuple(result.shape[1:]))
 
-    def map(self, function: Callable[[Tensor, Tensor | None], Tensor]) -> Tensor:
+    def map(self, function: Callable[[Tensor, Tensor | None], Tensor], tiled: bool = False) -> Tensor:
         """Apply ``function(states, free)``, which gives new states. The result has the input's form."""
 
         def apply(part: slice) -> Tensor:
             states, free = self.read(part)
             return self._write(function(states, free), part, free)
 
-        parts = self.parts()
+        parts = self.parts(tiled)
         if len(parts) == 1:
             return apply(parts[0]).reshape(self.values.shape)
         result = self._empty_result()

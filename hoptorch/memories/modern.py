@@ -11,9 +11,10 @@ from torch import Tensor
 
 from .._utils.devices import chunks, evenly_spaced
 from .._utils.reporting import warn
-from .._utils.tracing import eager_only, is_tracing
+from .._utils.tracing import eager_only, is_tracing, needs_grad
 from .._utils.validation import Data, Device, Shape, as_shape, as_tensor, choice, flag, number
-from ..dynamics.modern.index import Index
+from ..dynamics.loop import with_gradient_of
+from ..dynamics.modern.index import SMALL_BATCH, Index
 from ..dynamics.modern.reference import (
     FEW,
     HardModern,
@@ -23,7 +24,7 @@ from ..dynamics.modern.reference import (
     sharp_beta,
     why_no_energy,
 )
-from ..dynamics.orders import Schedule
+from ..dynamics.orders import MANY, Schedule
 from ..functional.separations import SEPARATIONS
 from ..functional.similarities import SIMILARITIES
 from . import advice, ridge
@@ -138,30 +139,36 @@ class ModernHopfield(Memory):
             self._check_capacity()
         return self
 
+    def forward(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
+        is_plain = known is None and not (blank or is_tracing() or self.bank.filled.is_meta)
+        if self.max_steps == 1 and is_plain and type(self).recall is Memory.recall:
+            return self._one_step(probes)
+        return super().forward(probes, known, blank=blank)
+
     @reads
     def association(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """``(..., num_patterns)``: each probe's weights on the patterns, before any step. They sum to 1."""
         batch = self._probes(probes, known, blank)
-        modern = self._modern(self._contents(), batch.dtype)
-        return batch.narrow(batch.each(lambda z: modern.weights(z, None if known is None else blanks(z))))
+        modern = self._modern(self._index(batch.size_hint, batch.dtype))
+
+        def weights(states: Tensor) -> Tensor:
+            return modern.index.by_age(modern.weights(states, None if known is None else blanks(states)))
+
+        return batch.narrow(batch.each(weights))
 
     @reads
     def lookup(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """The value at each probe, by the ``readout``. Before a ridge readout, one step fills blanks."""
-        batch, contents = self._probes(probes, known, blank), self._require_values()
-        dtype, values = batch.dtype, self.bank.values_of(contents)
+        batch = self._probes(probes, known, blank)
         if choice("readout", self.readout, _READOUTS) == "ridge":
-            kernel, fit = self._ridge_fit(contents)
-            modern = None if known is None else self._modern(contents, dtype)
-            found = batch.each(lambda z: kernel.read(z if modern is None else modern.fill(z, z.isnan()), fit))
+            found = batch.each(self._ridge_readout(batch))
         else:
-            step, rows = self._modern(contents, dtype).step, values.to(dtype).reshape(values.shape[0], -1)
-            found = batch.each(lambda z: step(z, rows, None if known is None else blanks(z)))
+            found = batch.each(self._mean_readout(batch))
         result = batch.narrow(found)
         if result.dtype not in (found.dtype, self.dtype):
             flat = (-1, found.shape[-1])
             self._warn_of_cast("the values looked up", found.view(flat), result.view(flat), "the probes")
-        return result.view(batch.leading + tuple(values.shape[1:]))
+        return result.view(batch.leading + tuple(self.bank.values.shape[1:]))
 
     @eager_only
     @reads
@@ -170,23 +177,45 @@ class ModernHopfield(Memory):
         if self.readout != "ridge":
             raise ValueError("only the ridge readout has settings of its own; use readout='ridge'")
         with torch.no_grad():
-            fit = self._ridge_fit(self._require_values())[1]
+            fit = self._ridge_fit()[1]
         return {"beta": float(fit.beta), "penalty": float(fit.penalty)}
 
-    def _require_values(self) -> Contents:
-        contents = self._contents()
+    @reads
+    def _one_step(self, probes: Data) -> Tensor:
+        """``recall(probes).state`` for ``max_steps=1``, without the second step that sets ``converged``."""
+        batch = self._probes(probes, None, False)
+        modern = self._dynamics(Schedule(probes=len(batch)), batch.dtype)
+
+        def step(states: Tensor, _: Tensor | None) -> Tensor:
+            new = modern.step(states)
+            return torch.where(modern.differ(states, new)[:, None], new, with_gradient_of(states, new))
+
+        return batch.restore_nan(batch.map(step, tiled=True))
+
+    def _mean_readout(self, batch: Batch) -> Callable[[Tensor], Tensor]:
+        modern, values = self._modern(self._index(batch.size_hint, batch.dtype)), self._values()
+        rows = values.to(batch.dtype).reshape(values.shape[0], -1)
+        return lambda states: modern.step(states, rows, None if batch.known is None else blanks(states))
+
+    def _ridge_readout(self, batch: Batch) -> Callable[[Tensor], Tensor]:
+        kernel, fit = self._ridge_fit()
+        if batch.known is None:
+            return lambda states: kernel.read(states, fit)
+        modern = self._modern(self._index(batch.size_hint, batch.dtype))
+        return lambda states: kernel.read(modern.fill(states, states.isnan()), fit)
+
+    def _values(self) -> Tensor:
+        """The values, in the order of the bank's rows."""
+        contents, _ = self._in_place()
         if not self.bank.has_values:
             raise ValueError("the patterns were stored without values; use store(patterns, values=...)")
-        return contents
+        return self.bank.values_of(contents)
 
-    def _ridge_fit(self, contents: Contents) -> tuple[ridge.Kernel, ridge.Fit]:
+    def _ridge_fit(self) -> tuple[ridge.Kernel, ridge.Fit]:
         beta = None if self.beta is None else number("beta", self.beta)
         penalty = None if self.penalty is None else number("penalty", self.penalty)
-        return ridge.fitted(
-            self.bank,
-            contents,
-            ridge.Settings(choice("similarity", self.similarity, SIMILARITIES), beta, penalty),
-        )
+        settings = ridge.Settings(choice("similarity", self.similarity, SIMILARITIES), beta, penalty)
+        return ridge.fitted(self.bank, self._values(), settings)
 
     @exclusive
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -218,28 +247,40 @@ class ModernHopfield(Memory):
             _warn_of_placeholder(batch.values.reshape(batch.known.shape), batch.known)
         return batch
 
-    def _index(self, contents: Contents, dtype: torch.dtype) -> Index:
-        return Index(*contents, choice("similarity", self.similarity, SIMILARITIES), dtype)
+    def _in_place(self) -> tuple[Contents, int]:
+        """``Bank.in_place``. It is an error if there are no patterns."""
+        contents, oldest = self.bank.in_place()
+        return (contents, oldest) if contents.patterns.shape[0] else (self._contents(), 0)
 
-    def _search(self, contents: Contents, dtype: torch.dtype) -> Search:
-        return self._index(contents, dtype).nearest
+    def _index(self, probes: int, dtype: torch.dtype) -> Index:
+        """The patterns, ready to be compared with that many ``probes``.
 
-    def _modern(self, contents: Contents, dtype: torch.dtype) -> Modern:
-        index, separation = self._index(contents, dtype), choice("separation", self.separation, SEPARATIONS)
+        Only a large batch on a CPU uses the bank's cache. For a small one, the hash that checks the cache
+        costs as much as the search. On a GPU, the check would need a second copy of the patterns.
+        """
+        (patterns, present, cache), oldest = self._in_place()
+        small = probes < SMALL_BATCH
+        if not small and patterns.is_cpu and not (is_tracing() or needs_grad(patterns)):
+            cache = self.bank.checked_cache()
+        similarity = choice("similarity", self.similarity, SIMILARITIES)
+        return Index(patterns, present, cache, similarity, dtype, oldest, small)
+
+    def _search(self, probes: int, dtype: torch.dtype) -> Search:
+        return self._index(probes, dtype).nearest
+
+    def _modern(self, index: Index) -> Modern:
+        separation = choice("separation", self.separation, SEPARATIONS)
         if not self.beta or separation == "max":
             return HardModern(index, 1.0, separation)
         return Modern(index, number("beta", self.beta), separation)
 
     def _dynamics(self, schedule: Schedule, dtype: torch.dtype) -> Modern:
         schedule.require_synchronous(self)
-        contents = self._contents()
-        modern = self._modern(contents, dtype)
+        index = self._index(schedule.probes, dtype)
+        modern = self._modern(index)
         if not isinstance(modern, HardModern):
-            tolerance = partial(column_tolerance, modern.index.patterns, self.tolerance, contents.present)
-            key = (self.tolerance, dtype)
-            modern.tolerance = (
-                tolerance() if is_tracing() else contents.cache.get_or_compute("tolerance", tolerance, key)
-            )
+            tolerance = partial(column_tolerance, index.patterns, self.tolerance, index.present)
+            modern.tolerance = index.cached("tolerance", tolerance, self.tolerance)
         return modern
 
     def _check_capacity(self) -> None:
@@ -256,7 +297,7 @@ class ModernHopfield(Memory):
         patterns = contents.patterns.detach().to(dtype)
 
         def margins(part: slice) -> Tensor:
-            return margins_to_nearest(patterns, self._search(contents, dtype), part, self.similarity == "dot")
+            return margins_to_nearest(patterns, self._search(MANY, dtype), part, self.similarity == "dot")
 
         def explain(facts: advice.Facts) -> advice.Advice:
             sharp = sharp_beta(patterns[evenly_spaced(len(patterns), FEW)], self.similarity)
@@ -269,22 +310,17 @@ class ModernHopfield(Memory):
         reason = why_no_energy(self.similarity, self.separation)
         if reason:
             raise ValueError(f"{self.similarity!r} with {self.separation!r} has no energy: {reason}")
-        contents = self._contents()
 
         def energy(states: Tensor) -> Tensor:
-            index = self._index(contents, states.dtype)
-            if self.separation == "max" or (not self.beta and contents.patterns.shape[0] > FEW):
+            index = self._index(MANY, states.dtype)
+            if self.separation == "max" or (not self.beta and len(index) > FEW):
                 return HardModern(index, 1.0, "max").energy(states)
             if self.beta:
-                return Modern(index, number("beta", self.beta), self.separation).energy(states)
+                return self._modern(index).energy(states)
             # A few patterns get a smooth energy, at a β that tells them all apart.
-            sharp = partial(sharp_beta, contents.patterns, self.similarity, contents.present)
-            beta = (
-                sharp()
-                if is_tracing()
-                else float(contents.cache.get_or_compute("beta", sharp, self.similarity))
-            )
-            return Modern(index, beta, self.separation).energy(states)
+            sharp = partial(sharp_beta, index.patterns, index.similarity, index.present)
+            beta = index.cached("beta", sharp, index.similarity)
+            return Modern(index, beta if is_tracing() else float(beta), self.separation).energy(states)
 
         return energy
 

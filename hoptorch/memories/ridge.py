@@ -19,8 +19,9 @@ from torch.utils.weak import WeakIdKeyDictionary
 from .._utils.cache import TensorCache
 from .._utils.devices import chunks, evenly_spaced, float64_device, in_float64, require_memory
 from .._utils.tracing import is_capturing_graph, is_tracing
+from .._utils.validation import finite
 from ..functional.similarities import Keys
-from .bank import Bank, Contents, Layout
+from .bank import Bank, Layout
 
 SAMPLE = 1024  # the most patterns that β and the penalty are chosen on
 PENALTIES = tuple(10 ** (step / 2) for step in range(-12, 3))
@@ -185,16 +186,19 @@ class Settings(NamedTuple):
     penalty: float | None
 
 
-def fitted(bank: Bank, contents: Contents, settings: Settings) -> tuple[Kernel, Fit]:
+def fitted(bank: Bank, values: Tensor, settings: Settings) -> tuple[Kernel, Fit]:
     """The kernel and the fit. If the patterns or the values want a gradient, it passes through the solve."""
-    patterns, present, cache = contents
-    values = bank.values_of(contents).reshape(patterns.shape[0], -1)
+    (patterns, present, _), _ = bank.in_place()
+    values = values.reshape(patterns.shape[0], -1)
     if is_tracing() or patterns.is_meta:
         held = (bank.patterns.detach(), bank.values.detach(), bank.filled)
         kernel, found = Kernel(patterns, settings.similarity, present), Fit(*_fit_operator(*held, *settings))
     else:
-        similarity, fits = settings.similarity, cache.for_tensors("values", bank.values)
-        kernel = cache.get_or_compute("kernel", lambda: Kernel(patterns.detach(), similarity), similarity)
+        cache, similarity = bank.checked_cache(), settings.similarity
+        kernel = cache.get_or_compute(
+            "kernel", lambda: Kernel(finite("the stored patterns", patterns.detach()), similarity), similarity
+        )
+        fits = cache.for_tensors("values", bank.values)
         found = fits.get_or_compute("ridge", lambda: fit(kernel, values.detach(), *settings[1:]), settings)
     if not (_is_tracked(bank.patterns) or _is_tracked(bank.values)):
         return kernel, found

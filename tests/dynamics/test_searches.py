@@ -80,7 +80,7 @@ def similarities(name, probes, patterns):
 @pytest.mark.parametrize("similarity", ["euclidean", "cosine", "dot"])
 def test_the_pca_search_finds_the_nearest_patterns(data, similarity, shortlists):
     patterns = real_data(data)
-    probes = patterns[:300] + patterns.std() * torch.randn_like(patterns[:300]) * torch.rand(300, 1)
+    probes = patterns[:1100] + patterns.std() * torch.randn_like(patterns[:1100]) * torch.rand(1100, 1)
     memory = ht.ModernHopfield(patterns.shape[1], similarity=similarity).store(patterns)
     scores = similarities(similarity, probes, patterns)
     shortlists.clear()
@@ -95,8 +95,8 @@ def test_the_pca_search_finds_the_nearest_patterns(data, similarity, shortlists)
 def test_the_pca_search_breaks_ties_by_lowest_index(shortlists):
     patterns = torch.randn(50, 70).repeat(25, 1)
     memory = ht.ModernHopfield(70, separation="max").store(patterns, values=torch.arange(1250.0))
-    probes = patterns[:300] + 0.1 * torch.randn(300, 70)
-    first = torch.arange(300) % 50
+    probes = patterns[:1100] + 0.1 * torch.randn(1100, 70)
+    first = torch.arange(1100) % 50
     assert torch.equal(memory.nearest(probes, 20).index, first[:, None] + 50 * torch.arange(20))
     assert torch.equal(memory.lookup(probes), first.float()) and shortlists
 
@@ -106,8 +106,10 @@ def test_the_pca_search_breaks_ties_by_lowest_index(shortlists):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_step_from_a_shortlist_matches_the_sum_over_all_patterns(separation, beta, dtype, shortlists):
     patterns, values = real_data("low rank").to(dtype), torch.randn(1100, 2, dtype=dtype)
-    probes = patterns[:300] + torch.randn_like(patterns[:300])
+    probes = patterns[:1100] + torch.randn_like(patterns[:1100])
     memory = ht.ModernHopfield(150, beta=beta, separation=separation, dtype=dtype).store(patterns, values)
+    memory.nearest(probes)  # which builds the index, as a step at a low β would not
+    shortlists.clear()
     tolerance = {"atol": 2e-4 if dtype == torch.float32 else 1e-9, "rtol": 0}
     for found, rows in (
         (memory.recall(probes, max_steps=1).state, patterns),
@@ -122,7 +124,7 @@ def test_a_step_from_a_shortlist_matches_the_sum_over_all_patterns(separation, b
 
 def test_gradients_and_edits_work_after_the_pca_index_is_built(shortlists):
     patterns = real_data("low rank")
-    memory, probes = ht.ModernHopfield(150, beta=0.05).store(patterns), patterns[:300].clone()
+    memory, probes = ht.ModernHopfield(150, beta=0.05).store(patterns), patterns[:1100].clone()
     assert memory.nearest(probes).index[7] == 7 and shortlists
     memory.recall(probes.requires_grad_(), max_steps=1).state.sum().backward()
     assert probes.grad.any()
@@ -138,7 +140,7 @@ def test_the_kernels_leave_forward_gradients_to_torch(modern):
         )
     else:
         memory = ht.GradedNetwork(8, max_steps=1).store(ht.random_patterns(3, 8))
-    probes, direction = torch.rand(300, 8) - 0.5, torch.randn(300, 8)
+    probes, direction = torch.rand(1100, 8) - 0.5, torch.randn(1100, 8)
     with forward_ad.dual_level():
         slope = forward_ad.unpack_dual(memory(forward_ad.make_dual(probes, direction))).tangent
     (backward,) = torch.autograd.grad(memory(probes.requires_grad_()).sum(), probes)

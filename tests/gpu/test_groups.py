@@ -60,7 +60,8 @@ def test_distributed_and_sharded_recall_on_a_gpu_match_the_cpu(single_rank_group
         result = recall(memory, probes, **options)
         torch.testing.assert_close(result.state.cpu(), expected.state)
         assert [end[1:] for end in outcomes(result)] == [end[1:] for end in outcomes(expected)]
-    assert gpu.work.float64_flops == 0
+    # A modern memory measures each probe's distance to one pattern in float64, so that ranks can compare.
+    assert gpu.work.float64_flops <= (gpu.work.product_flops / 50 if kind is ht.ModernHopfield else 0)
 
 
 def test_a_rank_that_runs_out_of_memory_tells_the_others(single_rank_group):

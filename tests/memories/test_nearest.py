@@ -135,3 +135,36 @@ def test_in_a_graph_an_empty_place_comes_last(kind):
     patterns = ht.random_patterns(2, 32)
     memory = kind(32, max_patterns=20).store(patterns)
     assert torch.vmap(lambda probe: memory.nearest(probe, 3).index)(-patterns[:1]).tolist() == [[1, 0, 2]]
+
+
+@pytest.mark.parametrize("count", [1, 3, 10, 40, 1100])  # each size of batch has its own search
+@pytest.mark.parametrize("size", [5, 64, 150])
+@pytest.mark.parametrize("kind", [ht.BayesianMemory, ht.ModernHopfield])
+def test_a_ring_is_searched_oldest_first_and_as_it_is_now(kind, size, count, device):
+    patterns = ht.random_patterns(400, size, device=device).repeat(4, 1)  # copies on both sides of the seam
+    memory = kind(size, max_patterns=1200, when_full="oldest", check_capacity=False, device=device)
+    memory.store(patterns[:1000]).store(patterns[1000:])
+    probes = ht.flip(patterns[:count], 0.2)
+    for _ in range(2):
+        expected = (probes[:, None] != memory.patterns).sum(2).sort(stable=True).indices
+        for k in (1, 5):
+            assert torch.equal(memory.nearest(probes, k).index, expected[:, :k])
+        for buffer in memory.buffers():
+            if buffer.ndim == 2:
+                buffer.data[::3] *= -1
+
+
+def test_a_scan_leaves_out_unknown_units():
+    patterns, probes = ht.random_patterns(100, 150), ht.random_patterns(2, 150)
+    known = torch.rand(2, 150) < 0.5
+    found = ht.BayesianMemory(150).store(patterns).nearest(probes, 100, known=known)
+    assert torch.equal(found.distance, ((probes[:, None] != patterns) & known[:, None]).sum(2).sort().values)
+
+
+@pytest.mark.parametrize("count", [1, 10, 1100])
+@pytest.mark.parametrize("beta", [None, 1.0])
+def test_nan_that_is_written_into_the_patterns_is_named(beta, count, device):
+    memory = ht.ModernHopfield(70, beta=beta, device=device).store(torch.randn(1100, 70))
+    memory.state_dict()["bank.patterns"][7, 3] = torch.nan
+    with pytest.raises(ValueError, match="NaN.*the stored patterns"):
+        memory(torch.randn(count, 70))

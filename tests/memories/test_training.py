@@ -268,3 +268,24 @@ def test_an_overflow_in_a_probe_with_a_gradient_spoils_only_its_own_row(
         torch.testing.assert_close(result[::2], getattr(memory, name)(clean)[::2], atol=1e-4, rtol=1e-4)
         (gradient,) = torch.autograd.grad(result.sum(), probes)
         assert result[1].isnan().all() and gradient[1].isnan().all() and gradient[::2].isfinite().all()
+
+
+@pytest.mark.parametrize("store_first", [False, True])
+def test_a_queue_of_features_gives_plain_torchs_results_and_gradients(store_first, device):
+    options = {"beta": 14.0, "similarity": "dot", "max_steps": 1, "check_capacity": False, "device": device}
+    memory = ht.ModernHopfield(8, max_patterns=100, when_full="oldest", **options)
+    features = nn.functional.normalize(torch.randn(340, 8, device=device))
+    memory.store(features[:100])
+    for end in range(100, 340, 30):
+        queries, queue = features[end : end + 30].clone().requires_grad_(), features[end - 100 : end]
+        plain = (14 * queries @ queue.T).softmax(1) @ queue
+        ours, weights = memory(queries), memory.association(queries.detach())
+        assert torch.equal(ours, memory.recall(queries).state)
+        if store_first:
+            memory.store(queries.detach())
+        gradients = [torch.autograd.grad(result.sin().sum(), queries) for result in (ours, plain)]
+        if not store_first:
+            memory.store(queries.detach())
+        torch.testing.assert_close(
+            (ours, weights @ queue, gradients[0]), (plain, plain, gradients[1]), atol=1e-4, rtol=0
+        )

@@ -16,8 +16,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..._utils.cache import TensorCache
-from ..._utils.devices import chunk_budget, chunks, in_float64, widest_float
+from ..._utils.devices import chunk_budget, chunks, evenly_spaced, in_float64, widest_float
 from ..._utils.tracing import is_tracing, maybe_any, needs_grad
+from ..._utils.validation import finite
 from ...functional.similarities import Keys
 from ..backends import Job, use_numba
 from ..exact import real_matmul
@@ -28,8 +29,9 @@ _TILE = 1 << 20  # entries of patterns that are measured at once
 _SPARE = 8  # candidates that are measured at first, beyond the k that were asked for
 _MANY_CANDIDATES = 32  # for each state; with more, a float64 matmul is cheaper than measuring them
 _MANY = 1024  # with fewer patterns than this, a PCA index does not pay
-_INDEX_COST = 256  # building the index takes about as long as a full search for this many probes
-_LEAST_COST = 16  # a search for fewer probes takes as long as for this many: it is bound by memory
+_INDEX_COST = 1024  # building the index takes about as long as a full search for this many probes
+SMALL_BATCH = 16  # a search for fewer probes is bound by reading the patterns, so no cache can repay its hash
+_SCANNED = 4  # for up to this many probes, one pass of a kernel beats a matmul
 
 
 class Candidates(NamedTuple):
@@ -44,7 +46,7 @@ class Matches(NamedTuple):
     """The nearest patterns to each state.
 
     Attributes:
-        first: for each state, the lowest index among them.
+        first: for each state, the oldest of them.
         tied_rows, tied_indices: a pair (state, pattern) for every other one that is exactly as near.
     """
 
@@ -58,7 +60,12 @@ class Matches(NamedTuple):
 
 
 class Index:
-    """``(P, N)`` patterns, compared in ``dtype``. Only the rows that are ``present`` count."""
+    """``(P, N)`` patterns, compared in ``dtype``. Only the rows that are ``present`` count.
+
+    The rows may be a ring, whose ``oldest`` pattern is not the first. Indices are rows, and among equals the
+    oldest pattern comes first; only ``nearest`` counts from the oldest, as users do. For a ``small`` batch,
+    nothing is built that takes a copy of the patterns.
+    """
 
     def __init__(
         self,
@@ -67,9 +74,11 @@ class Index:
         cache: TensorCache,
         similarity: str,
         dtype: torch.dtype,
+        oldest: int = 0,
+        small: bool = False,
     ) -> None:
         self._patterns, self.present, self._cache = patterns, present, cache
-        self.similarity, self._dtype = similarity, dtype
+        self.similarity, self._dtype, self.oldest, self._small = similarity, dtype, oldest, small
         self._cacheable = not (is_tracing() or needs_grad(patterns))
         self._own_keys: Keys | None = None
 
@@ -91,11 +100,23 @@ class Index:
             self._own_keys = self._make_keys()
         return self._own_keys
 
+    def cached(self, name: str, compute: Callable[[], Tensor], key: object = None) -> Tensor:
+        """``compute()``, which is a statistic of the patterns, from the cache unless tracing."""
+        return compute() if is_tracing() else self._cache.get_or_compute(name, compute, (key, self._dtype))
+
     def parts(self, states: Tensor) -> list[slice]:
         """Slices of ``states`` that are small enough for their scores to fit in memory."""
         if is_tracing() or not len(states):
             return [slice(None)]
         return list(chunks(len(states), len(self._patterns), _SCORES))
+
+    def age_order(self, rows: Tensor) -> Tensor:
+        """The places of ``rows`` when counted from the oldest."""
+        return (rows - self.oldest) % len(self) if self.oldest else rows
+
+    def by_age(self, columns: Tensor) -> Tensor:
+        """``(B, P)`` with the oldest pattern's column first."""
+        return columns.roll(-self.oldest, 1) if self.oldest else columns
 
     def float64_scores(self, states: Tensor, blank: Tensor | None) -> tuple[Tensor, Tensor]:
         """The scores and their ``rounding_error``, in float64, with no float64 copy of all the patterns."""
@@ -111,6 +132,8 @@ class Index:
         """The nearest patterns, over the entries that are not ``blank``. It cannot be traced."""
         states = states.detach()
         with torch.no_grad():
+            if blank is None and (scanned := self._matches_by_scan(states)) is not None:
+                return scanned
             shortlist = None if blank is not None else self.shortlist(states, _SPARE, None)
             if shortlist is None:
                 return self._matches_by_matmul(states, blank)
@@ -141,14 +164,14 @@ class Index:
         """The ``(rows, k)`` indices and distances, over the entries that are not ``blank``."""
         blank = blank if blank is not None and maybe_any(blank) else None
         if k == 1 and not is_tracing():
-            index = self.matches(states, blank).first[:, None]
+            index = self.age_order(self.matches(states, blank).first[:, None])
         elif blank is None and (shortlist := self.shortlist(states, k, torch.inf)) is not None:
-            index = shortlist.indices.sort().values
+            index = self.age_order(shortlist.indices).sort().values
         else:
             with torch.no_grad():
                 parts = self.parts(states)
                 index = torch.cat([self._top_k_by_matmul(states[p], k, rows_of(blank, p)) for p in parts])
-        index, distances = sort_by_distance(index, self.distances(states, index, blank))
+        index, distances = sort_by_distance(index, self.distances(states, self._rows_at(index), blank))
         return index, distances.to(self._dtype)
 
     def shortlist(self, states: Tensor, length: int, cutoff: float | None) -> Candidates | None:
@@ -156,27 +179,60 @@ class Index:
 
         A ``cutoff`` of None stands for the kernel's rounding error.
         """
-        if not self._worth_indexing(states, length):
+        if not self._worth_indexing(states, length, cutoff):
             return None
         from .numba_pca import PCAIndex
 
-        key = (self.similarity, self._dtype)
+        def build() -> PCAIndex:  # on the patterns by age, since the kernel breaks ties by index
+            return PCAIndex(
+                self.patterns.roll(-self.oldest, 0) if self.oldest else self.patterns, self.similarity
+            )
+
         with torch.autocast("cpu", enabled=False):
-            pca = self._cache.get_or_compute("pca", lambda: PCAIndex(self.patterns, self.similarity), key)
+            pca = self._cache.get_or_compute("pca", build, (self.similarity, self._dtype))
             found = pca.shortlist(states, length, cutoff)
         if found is None:
             return None
         scores = torch.from_numpy(found.best[:, None] - found.costs)
-        return Candidates(torch.from_numpy(found.indices), scores, scores >= -found.margin)
+        return Candidates(self._rows_at(torch.from_numpy(found.indices)), scores, scores >= -found.margin)
 
-    def _worth_indexing(self, states: Tensor, length: int) -> bool:
-        if not (self._cacheable and states.is_cpu and self.similarity != "manhattan" and len(states)):
+    def _rows_at(self, places: Tensor) -> Tensor:
+        """The inverse of ``age_order``."""
+        return (places + self.oldest) % len(self) if self.oldest else places
+
+    def _worth_indexing(self, states: Tensor, length: int, cutoff: float | None) -> bool:
+        """Whether enough probes have been compared with these patterns to repay building a PCA index."""
+        if self._small or not (
+            self._cacheable and states.is_cpu and self.similarity != "manhattan" and len(states)
+        ):
             return False
-        count, compared = len(self._patterns), self._cache.get_or_compute("compared", lambda: [0])
-        compared[0] += max(len(states), _LEAST_COST)
-        if count < max(_MANY, 8 * length) or compared[0] < _INDEX_COST:
+        compared = self._cache.get_or_compute("compared", lambda: [0])
+        compared[0] += len(states)
+        if len(self) < max(_MANY, 8 * length) or compared[0] < _INDEX_COST:
             return False
+        if cutoff is not None and cutoff < torch.inf and self._cache.peek("pca") is None:
+            # At a low β every shortlist would overflow. A few states show that.
+            keys = Keys(self.patterns, self.similarity, None, real_matmul, centred=False)
+            sample = states[evenly_spaced(len(states), _SCANNED)]
+            if _within(keys.scores(sample), sample.new_full((1,), cutoff)).sum(1).min() >= length:
+                return False
         return use_numba("auto", states.device, Job("pca", 0, len(states) * self._patterns.numel()))
+
+    def _matches_by_scan(self, states: Tensor) -> Matches | None:
+        """For a few probes, one pass over the patterns, with no norms to compute first."""
+        patterns, count = self._patterns, len(states)
+        suits = self.similarity == "euclidean" and patterns.dtype == states.dtype and patterns.is_contiguous()
+        if not (suits and 0 < count <= _SCANNED and states.is_cpu and self._cacheable):
+            return None
+        if not use_numba("auto", states.device, Job("scan", 40, 4 * patterns.numel())):
+            return None
+        from .numba_scan import nearest_candidates
+
+        found = nearest_candidates(states, patterns)
+        if found is None:
+            return None
+        first, rows, indices = map(torch.from_numpy, found)
+        return self._measure(first, states, None, rows, indices)
 
     def _matches_by_matmul(self, states: Tensor, blank: Tensor | None) -> Matches:
         found = []
@@ -206,7 +262,10 @@ class Index:
         least = distances.new_full(first.shape, torch.inf).scatter_reduce_(0, rows, distances, "amin")
         tied = self._ties(distances, least[rows]).nonzero()[:, 0]
         rows, indices = rows[tied], indices[tied]
-        first = first.scatter_reduce(0, rows, indices, "amin", include_self=False)
+        first = self.age_order(first).scatter_reduce(
+            0, rows, self.age_order(indices), "amin", include_self=False
+        )
+        first = self._rows_at(first)
         others = (indices != first[rows]).nonzero()[:, 0]
         return Matches(first, rows[others], indices[others])
 
@@ -216,13 +275,13 @@ class Index:
         return distances <= least + 4 * torch.finfo(distances.dtype).eps * scale
 
     def _top_k_by_matmul(self, states: Tensor, k: int, blank: Tensor | None) -> Tensor:
-        """The nearest ``k``, in order of index. A matmul picks candidates to measure exactly."""
-        bounds, total = self._lower_bounds(states, blank), self._patterns.shape[0]
+        """The places of the nearest ``k``, in order of age. A matmul picks candidates to measure exactly."""
+        bounds, total = self.by_age(self._lower_bounds(states, blank)), self._patterns.shape[0]
 
         def among(count: int, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
             """The nearest of ``count`` candidates, and whether some other pattern could be as near."""
             candidates = smallest_k(bounds[rows], count)
-            distances = self.distances(states[rows], candidates, rows_of(blank, rows))
+            distances = self.distances(states[rows], self._rows_at(candidates), rows_of(blank, rows))
             best = smallest_k(distances, k)
             uncertain = bounds[rows].gather(1, candidates).amax(1) <= distances.gather(1, best).amax(1)
             return candidates.gather(1, best), uncertain
@@ -261,7 +320,10 @@ class Index:
 
     def _make_keys(self) -> Keys:
         with torch.autocast(self._patterns.device.type, enabled=False):
-            return Keys(self.patterns, self.similarity, self.present, real_matmul)
+            keys = Keys(self.patterns, self.similarity, self.present, real_matmul, centred=not self._small)
+        if not (is_tracing() or keys.squares.is_meta or keys.squares.detach().max().isfinite()):
+            finite("the stored patterns", self._patterns.detach())  # or else their squares merely overflow
+        return keys
 
 
 def rounding_error(keys: Keys, states: Tensor, blank: Tensor | None) -> Tensor:

@@ -16,7 +16,7 @@ from ..._utils.tracing import is_tracing, maybe_any, needs_grad
 from ...functional.separations import separate, soft_maximum
 from ...functional.similarities import Keys
 from ..exact import is_exact_operand, real_matmul
-from ..loop import Continuous
+from ..loop import Continuous, Outcome
 from .index import Candidates, Index, Matches, close_calls, rounding_error, rows_of
 
 FEW = 512  # the most patterns that `sharp_beta` is given, since it compares every pair
@@ -93,7 +93,7 @@ class Modern(Continuous):
                 fine, _ = self.index.float64_scores(states[close], rows_of(blank, close))
                 gaps = (fine - fine.detach().amax(1, keepdim=True)).to(scores.dtype)
                 scores = scores.index_put((close,), gaps.to(scores.device))
-        return separate(self.beta * scores, self.separation)
+        return separate(scores.mul_(self.beta), self.separation)
 
     def absolute_scores(self, states: Tensor, blank: Tensor | None = None) -> Tensor:
         """The similarities themselves, in the widest float if the states' dtype is too coarse for this β."""
@@ -148,34 +148,31 @@ class Modern(Continuous):
 
     def _step_by_matmul(self, states: Tensor, values: Tensor | None, blank: Tensor | None) -> Tensor:
         """``step`` over all the patterns, for as many states at a time as there is room for scores."""
+        values = self.index.patterns if values is None else values
         is_attention = self.separation == "softmax" and self.index.similarity != "manhattan"
+        is_attention &= values.shape[1] == states.shape[1]  # as the fused kernel requires
         results = []
         for part in self.index.parts(states):
             some, mask = states[part], rows_of(blank, part)
-            if (
-                is_attention
-                and values is None
-                and mask is None
-                and not (is_tracing() or self._is_coarse(some, None))
-            ):
-                results.append(self._attend(some))
+            if is_attention and mask is None and not (is_tracing() or self._is_coarse(some, None)):
+                results.append(self._attend(some, values))
             else:
                 weights = threshold(self.weights(some, mask), 1e-30, 0)  # denormal numbers slow a matmul
-                results.append(real_matmul(weights, self.keys.patterns if values is None else values))
+                results.append(real_matmul(weights, values))
         return torch.cat(results)
 
-    def _attend(self, states: Tensor) -> Tensor:
+    def _attend(self, states: Tensor, values: Tensor) -> Tensor:
         """A softmax step as attention. −½|z − ξ|² is z·ξ − ½|ξ|² plus a term that the softmax ignores."""
         keys, beta, queries = self.keys, self.beta, self.keys.query(states)
         bias = -beta / 2 * keys.squares if keys.similarity == "euclidean" else None
         if states.is_cpu and is_exact_operand(1 << 24, states.dtype, states.device):
-            q, k, v = (x[None, None] for x in (queries, keys.keys, keys.patterns))  # one batch, one head
+            q, k, v = (x[None, None] for x in (queries, keys.keys, values))  # one batch, one head
             bias = None if bias is None else bias.view(1, 1, 1, -1)
             with torch.autocast("cpu", enabled=False):
                 return scaled_dot_product_attention(q, k, v, bias, scale=beta)[0, 0]
         # With one head, fused attention would leave most of a GPU's cores idle. Plain products fill them.
         scores = real_matmul(queries * beta, keys.keys.T)
-        return real_matmul((scores if bias is None else scores.add_(bias)).softmax(1), keys.patterns)
+        return real_matmul((scores if bias is None else scores.add_(bias)).softmax(1), values)
 
     def energy(self, states: Tensor) -> Tensor:
         """The energy. No step raises it, since a step minimises an upper bound that is tight at the state."""
@@ -201,7 +198,7 @@ class HardModern(Modern):
         else:
             first, rows, indices = self.index.matches(states, blank)
             mask = states.new_zeros(len(states), len(self.index)).scatter_(1, first[:, None], 1)
-            mask[rows, indices] = 1
+            mask[rows, indices] = 0 if self.separation == "max" else 1
         weights = separate(mask, "max") if self.separation == "max" else mask / mask.sum(1, keepdim=True)
         return self._with_zero_gradient(weights, states)
 
@@ -212,6 +209,30 @@ class HardModern(Modern):
             weights = self.weights(states, blank).to(wide)
             return (real_matmul(weights, values.to(wide)) / weights.sum(1, keepdim=True)).to(states.dtype)
         return self._with_zero_gradient(self.mean_of(self.index.matches(states, blank), values), states)
+
+    def run(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool = False) -> Outcome:
+        """Under a distance, a stored pattern is its own nearest, so reaching one needs no second search."""
+        if (
+            is_tracing()
+            or trace
+            or free is not None
+            or not max_steps
+            or self.index.similarity in ("dot", "cosine")
+        ):
+            return super().run(states, free, max_steps, trace)
+        matches = self.index.matches(states, None)
+        final = self._with_zero_gradient(self.mean_of(matches, self.index.patterns), states)
+        moved = (final != states).any(1)
+        out = Outcome(final, torch.ones_like(moved), torch.zeros_like(moved), moved.long())
+        if len(matches.tied_rows):  # the mean of different patterns is not one of them, and may move on
+            between = (final != self.index.patterns[matches.first]).any(1).nonzero()[:, 0]
+            rest = super().run(states[between], None, max_steps)
+            out.state, out.converged[between], out.steps[between] = (
+                final.index_put((between,), rest.state),
+                rest.converged,
+                rest.steps,
+            )
+        return out
 
     def mean_of(self, matches: Matches, values: Tensor) -> Tensor:
         """For each state, the mean of the ``values`` of its matches."""

@@ -11,6 +11,7 @@ from ..exact import project
 from ..ranking import smallest_k, sort_by_distance
 
 _MAX_SCORES = 1 << 24  # the most (probe, pattern) overlaps that are held in memory at once
+_MAX_SCANNED_PROBES = 4  # with more, the index repays the hash that checks it
 _MIN_KERNEL_PATTERNS = 64  # fewer patterns would leave the numba kernel's blocks nearly empty
 
 
@@ -38,6 +39,24 @@ def nearest(
     results = [_nearest_by_matmul(states[part], patterns, k, None) for part in parts]
     indices, distances = zip(*results, strict=True)
     return torch.cat(indices), torch.cat(distances)
+
+
+def suits_a_scan(probes: int, patterns: Tensor, backend: str) -> bool:
+    """Return whether so few ``probes`` are best served by ``nearest_by_scan``."""
+    if is_tracing() or not (0 < probes <= _MAX_SCANNED_PROBES and patterns.is_cpu):
+        return False
+    fits = patterns.dtype == torch.int8 and min(patterns.shape) >= _MIN_KERNEL_PATTERNS
+    return fits and use_numba(backend, patterns.device, Job("hamming scan", 50, 4 * patterns.numel()))
+
+
+def nearest_by_scan(states: Tensor, patterns: Tensor, oldest: int, k: int) -> tuple[Tensor, Tensor]:
+    """``nearest`` straight from a bank's rows, of which ``oldest`` is the one that has index 0."""
+    from .numba_scan import scan_distances
+
+    distances = scan_distances(states, patterns)
+    distances = distances.roll(-oldest, 1) if oldest else distances
+    index = smallest_k(distances, k)
+    return sort_by_distance(index, distances.gather(1, index).long())
 
 
 def _nearest_by_matmul(
