@@ -13,6 +13,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .._utils.cache import TensorCache
 from .._utils.casts import describe_loss
 from .._utils.devices import to_device
 from .._utils.encoding import from_signs
@@ -82,6 +83,7 @@ class Memory(nn.Module):
     ) -> None:
         super().__init__()
         self._lock = ReadWriteLock()
+        self._lasting_cache = TensorCache()  # for results that follow the changes to the bank by themselves
         self.shape = as_shape(shape)
         self.num_units = math.prod(self.shape)
         self.max_steps = integer("max_steps", max_steps, 0)
@@ -167,6 +169,7 @@ class Memory(nn.Module):
             for part in self._parts():
                 part.clear()
         self.source_names, self._next_check = [], 1
+        self._lasting_cache.clear()
         return self
 
     @eager_only
@@ -176,6 +179,7 @@ class Memory(nn.Module):
         for part in self._parts():
             part.reset_parameters()
         self.source_names, self.source_notes, self._next_check = [], {}, 1
+        self._lasting_cache.clear()
 
     def forward(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """The ``state`` of ``recall``."""
@@ -471,6 +475,7 @@ class Memory(nn.Module):
 
     @exclusive
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._lasting_cache.clear()
         return super()._apply(fn, recurse)
 
     def _load_from_state_dict(
@@ -490,7 +495,7 @@ class Memory(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "bank" in state["_modules"]:
-            super().__setstate__({**state, "_lock": ReadWriteLock()})
+            super().__setstate__({**state, "_lock": ReadWriteLock(), "_lasting_cache": TensorCache()})
             compat.upgrade_pickle(self)
         else:
             compat.unpickle_flat(self, state)

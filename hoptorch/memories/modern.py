@@ -54,7 +54,8 @@ class ModernHopfield(Memory):
         separation: ``"softmax"``, the sparse ``"sparsemax"`` or ``"entmax15"``, or ``"max"``.
         readout: how ``lookup`` reads the values: as their weighted ``"mean"``, or by kernel ``"ridge"``
             regression, which is the better at probes unlike any pattern. Its fit is made when it is first
-            read after a change, in time cubic and memory quadratic in the number of patterns.
+            read after a change, in time cubic and memory quadratic in the number of patterns. If ``beta`` and
+            ``penalty`` are both given, a small change updates the fit in quadratic time.
         penalty: the ridge readout's λ. By default it has the least leave-one-out error, and so does the
             readout's own β unless ``beta`` is given.
         tolerance: where patterns blend, a state has converged when a step would move no entry by more than
@@ -215,7 +216,7 @@ class ModernHopfield(Memory):
         beta = None if self.beta is None else number("beta", self.beta)
         penalty = None if self.penalty is None else number("penalty", self.penalty)
         settings = ridge.Settings(choice("similarity", self.similarity, SIMILARITIES), beta, penalty)
-        return ridge.fitted(self.bank, self._values(), settings)
+        return ridge.fitted(self.bank, self._values(), settings, self._lasting_cache)
 
     @exclusive
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -8,8 +8,10 @@ The fit is made when it is first read, and cached until the bank changes. A grap
 calls a custom operator for the fit, and the operator caches it.
 """
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -18,8 +20,10 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .._utils.cache import TensorCache
 from .._utils.devices import chunks, evenly_spaced, float64_device, in_float64, require_memory
+from .._utils.locks import ReadWriteLock
 from .._utils.tracing import is_capturing_graph, is_tracing
 from .._utils.validation import finite
+from ..dynamics.cholesky import CholeskyFactor
 from ..functional.similarities import Keys
 from .bank import Bank, Layout
 
@@ -27,6 +31,7 @@ SAMPLE = 1024  # the most patterns that β and the penalty are chosen on
 PENALTIES = tuple(10 ** (step / 2) for step in range(-12, 3))
 _CLOSE = 1.02  # errors within this ratio cannot be told apart
 _TILE = 1 << 22
+_ROWS_PER_REMOVAL = 400  # a new factor of P rows costs about as much as P / 400 removals
 _OPERATOR_FITS = WeakIdKeyDictionary()  # the operator's fits, keyed by the patterns' storage
 
 
@@ -94,21 +99,95 @@ def fit(kernel: Kernel, values: Tensor, beta: float | None, penalty: float | Non
 
 def solve(kernel: Kernel, values: Tensor, beta: Tensor, penalty: Tensor) -> Fit:
     """The fit for a given β and penalty. It is differentiable in the patterns and the values."""
-    values, present = in_float64(values), kernel.keys.present
-    ones = torch.ones_like(values[:, :1]) if present is None else present[:, None].to(values)
+    factor = _factorise(kernel, beta, penalty)
+
+    def inverse(right: Tensor) -> Tensor:
+        halfway = torch.linalg.solve_triangular(factor, right, upper=False)
+        return torch.linalg.solve_triangular(factor.mT, halfway, upper=True)
+
+    return Fit(beta, penalty, *_coefficients(inverse, values, kernel.keys.present))
+
+
+def _factorise(kernel: Kernel, beta: Tensor, penalty: Tensor) -> Tensor:
+    """The lower Cholesky factor of k(X, X) + λI, laid out by rows."""
     system = kernel.matrix(beta)
     system.diagonal().add_(penalty)
-    factor, failure = torch.linalg.cholesky_ex(system)
+    upper, failure = torch.linalg.cholesky_ex(system, upper=True)
     if not is_tracing() and failure:
         raise ValueError(
             f"penalty={float(penalty):g} is too small to tell these patterns apart; raise it, or leave it out"
         )
+    return upper.mT
+
+
+def _coefficients(
+    inverse: Callable[[Tensor], Tensor], values: Tensor, present: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """A and c, given a function that multiplies by the inverse of k(X, X) + λI."""
+    values = in_float64(values)
+    ones = torch.ones_like(values[:, :1]) if present is None else present[:, None].to(values)
     mean = (ones * values).sum(0) / ones.sum()
-    halfway = torch.linalg.solve_triangular(factor, torch.cat([ones, ones * (values - mean)], 1), upper=False)
-    solved = torch.linalg.solve_triangular(factor.mT, halfway, upper=True)
+    solved = inverse(torch.cat([ones, ones * (values - mean)], 1))
     of_ones, of_values = solved[:, :1], solved[:, 1:]
     shift = of_values.sum(0) / of_ones.sum()
-    return Fit(beta, penalty, of_values - of_ones * shift, mean + shift)
+    return of_values - of_ones * shift, mean + shift
+
+
+class OnlineFit:
+    """Fits for a given β and penalty, from a factor that follows the patterns as they change.
+
+    It finds what has changed by comparing the patterns with those that it last saw, so it also follows writes
+    that go straight to the buffers.
+    """
+
+    def __init__(self, beta: float, penalty: float) -> None:
+        self._beta, self._penalty, self._lock = beta, penalty, ReadWriteLock()
+        self._factor: CholeskyFactor | None = None
+        self._rows: list[bytes] = []  # the pattern of each row of the factor
+        self._top = 0.0
+
+    def fit(self, kernel: Kernel, patterns: Tensor, values: Tensor) -> Fit:
+        """Fit the ``values`` of the ``patterns`` from which ``kernel`` was made."""
+        beta, penalty = (kernel.keys.patterns.new_tensor(x) for x in (self._beta, self._penalty))
+        octets = patterns.cpu().contiguous().view(torch.uint8).numpy()
+        rows = octets.view(f"V{octets.shape[1]}")[:, 0].tolist()
+        try:
+            self._lock.acquire(write=True)  # several readers of the memory may come here at once
+            factor, self._factor = self._factor, None  # so that an update which fails leaves no factor
+            order = None if factor is None else self._update(factor, kernel, rows)
+            if factor is None or order is None:
+                factor = None  # free it first
+                require_room(len(rows), patterns.device)
+                factor, order = CholeskyFactor(_factorise(kernel, beta, penalty)), list(range(len(rows)))
+                self._top = float(kernel.top)
+            self._factor, self._rows = factor, [rows[i] for i in order]
+            index = torch.tensor(order, device=factor.slots.device)
+            coefficients, constant = _coefficients(factor.solve, in_float64(values)[index], None)
+        finally:
+            self._lock.release()
+        return Fit(beta, penalty, coefficients[index.argsort()], constant)
+
+    def _update(self, factor: CholeskyFactor, kernel: Kernel, rows: list[bytes]) -> list[int] | None:
+        """Bring ``factor`` up to date, and list the pattern of each of its rows. None asks for a new one."""
+        if abs(float(kernel.top) - self._top) * self._beta > 1e-12:  # a longer pattern rescales the kernel
+            return None
+        unmatched: defaultdict[bytes, list[int]] = defaultdict(list)
+        for index, row in enumerate(rows):
+            unmatched[row].append(index)
+        matches = [unmatched[row].pop() if unmatched[row] else None for row in self._rows]
+        kept, added = [i for i in matches if i is not None], sorted(itertools.chain(*unmatched.values()))
+        removed = [row for row, match in enumerate(matches) if match is None]
+        if len(removed) > 1 + len(rows) // _ROWS_PER_REMOVAL or len(added) > len(kept):
+            return None
+        for row in reversed(removed):
+            factor.remove(row)
+        if added:
+            columns = kernel(kernel.keys.patterns[added], self._beta).mT
+            corner = columns[added]
+            corner.diagonal().add_(self._penalty)
+            if not factor.append(columns[kept], corner):
+                return None
+        return kept + added
 
 
 def choose(
@@ -186,8 +265,11 @@ class Settings(NamedTuple):
     penalty: float | None
 
 
-def fitted(bank: Bank, values: Tensor, settings: Settings) -> tuple[Kernel, Fit]:
-    """The kernel and the fit. If the patterns or the values want a gradient, it passes through the solve."""
+def fitted(bank: Bank, values: Tensor, settings: Settings, lasting: TensorCache) -> tuple[Kernel, Fit]:
+    """The kernel and the fit. If the patterns or the values want a gradient, it passes through the solve.
+
+    ``lasting`` is a cache that outlives changes to the bank.
+    """
     (patterns, present, _), _ = bank.in_place()
     values = values.reshape(patterns.shape[0], -1)
     if is_tracing() or patterns.is_meta:
@@ -199,7 +281,15 @@ def fitted(bank: Bank, values: Tensor, settings: Settings) -> tuple[Kernel, Fit]
             "kernel", lambda: Kernel(finite("the stored patterns", patterns.detach()), similarity), similarity
         )
         fits = cache.for_tensors("values", bank.values)
-        found = fits.get_or_compute("ridge", lambda: fit(kernel, values.detach(), *settings[1:]), settings)
+
+        def compute() -> Fit:
+            _, beta, penalty = settings
+            if beta is None or penalty is None:
+                return fit(kernel, values.detach(), beta, penalty)
+            online = lasting.get_or_compute("ridge", lambda: OnlineFit(beta, penalty), settings)
+            return online.fit(kernel, patterns.detach(), values.detach())
+
+        found = fits.get_or_compute("ridge", compute, settings)
     if not (_is_tracked(bank.patterns) or _is_tracked(bank.values)):
         return kernel, found
     kernel = Kernel(patterns, settings.similarity, present)

@@ -256,3 +256,64 @@ def test_class_numbers_as_values_get_one_warning(readout):
     for values in (one_hot(labels), labels.float(), labels > 0):
         ht.ModernHopfield(3, readout=readout).store(x, values)
     ht.ModernHopfield(3, separation="max").store(x, labels)
+
+
+def bordered_ridge(patterns, values, probes, beta, penalty):
+    """Euclidean kernel ridge regression with a free constant, by one float64 solve of the bordered system."""
+    x, v, q = (tensor.cpu().double() for tensor in (patterns, values, probes))
+    system = torch.ones(len(x) + 1, len(x) + 1, dtype=torch.float64)
+    system[:-1, :-1], system[-1, -1] = (
+        (-beta * torch.cdist(x, x).square() / 2).exp() + penalty * torch.eye(len(x)),
+        0,
+    )
+    solved = torch.linalg.solve(system, torch.cat([v, 0 * v[:1]]))
+    return (-beta * torch.cdist(q, x).square() / 2).exp() @ solved[:-1] + solved[-1]
+
+
+@pytest.fixture
+def factor_sizes(monkeypatch):
+    """The size of every Cholesky factorisation."""
+    sizes, factorise = [], torch.linalg.cholesky_ex
+    monkeypatch.setattr(
+        torch.linalg, "cholesky_ex", lambda a, **options: sizes.append(len(a)) or factorise(a, **options)
+    )
+    return sizes
+
+
+@pytest.mark.parametrize(("most", "penalty"), [(None, 1e-2), (60, 1e-6)])
+def test_thousands_of_changes_update_one_factor_and_agree_with_a_fresh_fit(
+    most, penalty, factor_sizes, device
+):
+    size = {} if most is None else {"max_patterns": most, "when_full": "oldest"}
+    memory = ht.ModernHopfield(4, readout="ridge", beta=0.5, penalty=penalty, device=device, **size)
+    probes = torch.randn(5, 4, device=device)
+    memory.store(torch.randn(60, 4), torch.randn(60, 2)).lookup(probes)
+    for change in range(2000):
+        if change % (7 if most else 2) == 0:
+            memory.forget(int(torch.randint(memory.num_patterns, ())))
+        else:  # now and then a copy of a stored pattern
+            memory.store(memory.patterns[3] if change % 25 == 0 else torch.randn(4), torch.randn(2))
+        found = memory.lookup(probes)
+        if change % 100 == 99:
+            expected = bordered_ridge(memory.patterns, memory.values, probes, 0.5, penalty)
+            torch.testing.assert_close(found.cpu(), expected.float(), atol=1e-4, rtol=1e-4)
+    assert factor_sizes[0] == 60 and set(factor_sizes[1:]) == {1}
+
+
+@pytest.mark.parametrize("similarity", ["euclidean", "dot", "cosine", "manhattan"])
+def test_an_updated_fit_follows_batches_and_direct_writes(similarity, device):
+    options = {"readout": "ridge", "beta": 0.2, "penalty": 0.1, "similarity": similarity, "device": device}
+    memory, probes = ht.ModernHopfield(6, **options), torch.randn(5, 6, device=device)
+    changes = [
+        lambda: memory.store(torch.randn(50, 6), torch.randn(50)),
+        lambda: memory.store(torch.randn(45, 6) / 2, torch.randn(45)),
+        lambda: memory.store(3 * torch.ones(6), 1.0),  # the longest, which rescales the "dot" kernel
+        lambda: memory.state_dict()["bank.patterns"][4].add_(0.5),
+        lambda: memory.state_dict()["bank.values"].neg_(),
+        lambda: memory.forget(slice(10, 40)),
+        lambda: setattr(memory, "penalty", 1.0) or options.update(penalty=1.0),
+    ]
+    for change in changes:
+        change()
+        fresh = ht.ModernHopfield(6, **options).store(memory.patterns, memory.values)
+        torch.testing.assert_close(memory.lookup(probes), fresh.lookup(probes))

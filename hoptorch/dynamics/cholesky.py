@@ -1,0 +1,86 @@
+"""A Cholesky factor to which rows can be added, and from which they can be removed, in quadratic time.
+
+The factor L of a positive definite matrix lies in a square with spare *slots*. A slot that is unused, or
+whose row has been removed, holds a row and a column of the identity. So a solve can run on the whole square,
+and nothing moves until the spare slots run out.
+"""
+
+import torch
+from torch import Tensor
+
+from .._utils.devices import chunk_budget, chunks
+
+_TILE = 1 << 17
+
+
+class CholeskyFactor:
+    """The lower ``factor`` of a matrix, whose row i is in slot ``slots[i]``. The slots are in rising order."""
+
+    def __init__(self, factor: Tensor) -> None:
+        self.factor = factor
+        self.slots = torch.arange(len(factor), device=factor.device)
+        self._next_slot = len(factor)
+
+    def solve(self, right: Tensor) -> Tensor:
+        """Solve L Lᵀ x = ``right``."""
+        halfway = self._forward(self._in_slots(right))
+        return torch.linalg.solve_triangular(self.factor.mT, halfway, upper=True)[self.slots]
+
+    def append(self, border: Tensor, corner: Tensor) -> bool:
+        """Extend the matrix A to [[A, border], [borderᵀ, corner]], or return False if that is not definite."""
+        added = len(corner)
+        if self._next_slot + added > len(self.factor):
+            self._make_room(added)
+        rows = self._forward(self._in_slots(border)).mT
+        last, failure = torch.linalg.cholesky_ex(corner - rows @ rows.mT)
+        if failure:
+            return False
+        new = slice(self._next_slot, self._next_slot + added)
+        self.factor[new] = rows
+        self.factor[new, new] = last
+        self.slots = torch.cat([self.slots, torch.arange(new.start, new.stop, device=rows.device)])
+        self._next_slot = new.stop
+        return True
+
+    def remove(self, row: int) -> None:
+        """Delete a row and its column from the matrix.
+
+        Let T be the factor of the later rows, and v their part of the deleted column. Their new factor is
+        that of T Tᵀ + v vᵀ, which is T M with M Mᵀ = I + p pᵀ and p = T⁻¹ v. With tⱼ = 1 + p₁² + ... + pⱼ², M
+        has √(tⱼ / tⱼ₋₁) on its diagonal and pᵢ pⱼ / √(tⱼ tⱼ₋₁) below it, so the product is a running sum
+        along each row.
+        """
+        slot, factor = int(self.slots[row]), self.factor
+        self.slots = torch.cat([self.slots[:row], self.slots[row + 1 :]])
+        v = factor[:, slot, None].clone()
+        factor[slot], factor[:, slot] = 0, 0
+        factor[slot, slot], v[slot] = 1, 0
+        p = self._forward(v)[:, 0]
+        t = 1 + p.square().cumsum(0)
+        t_before = torch.cat([t.new_ones(1), t[:-1]])
+        diagonal, below = (t / t_before).sqrt(), p / (t * t_before).sqrt()
+        later = self._next_slot - slot
+        for part in chunks(later, later, chunk_budget(factor.device, _TILE)):
+            rows, columns = slice(slot + part.start, slot + part.stop), slice(slot, slot + part.stop)
+            tile = factor[rows, columns]
+            summed = (
+                (tile * p[columns]).cumsum_(1).sub_(v[rows])
+            )  # minus the sum of tile · p beyond each column
+            tile.mul_(diagonal[columns]).addcmul_(summed, below[columns], value=-1)
+            factor[rows, rows] = factor[rows, rows].tril()
+
+    def _forward(self, right: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor, right, upper=False)
+
+    def _in_slots(self, rows: Tensor) -> Tensor:
+        return rows.new_zeros(len(self.factor), rows.shape[1]).index_copy_(0, self.slots, rows)
+
+    def _make_room(self, added: int) -> None:
+        """Move to a new square with no gaps, and with enough spare slots that this is seldom needed."""
+        count = len(self.slots)
+        size = count + added + max(32, count // 16)
+        factor = torch.eye(size, dtype=self.factor.dtype, device=self.factor.device)
+        for part in chunks(count, count, chunk_budget(factor.device, _TILE)):
+            factor[part, : part.stop] = self.factor[self.slots[part]][:, self.slots[: part.stop]]
+        self.factor, self._next_slot = factor, count
+        self.slots = torch.arange(count, device=factor.device)
