@@ -14,7 +14,7 @@ _TILE = 1 << 17
 
 
 class CholeskyFactor:
-    """The lower ``factor`` of a matrix, whose row i is in slot ``slots[i]``. The slots are in rising order."""
+    """The lower ``factor`` of a matrix, whose row i is in slot ``slots[i]``. Slots rise with i."""
 
     def __init__(self, factor: Tensor) -> None:
         self.factor = factor
@@ -27,7 +27,7 @@ class CholeskyFactor:
         return torch.linalg.solve_triangular(self.factor.mT, halfway, upper=True)[self.slots]
 
     def append(self, border: Tensor, corner: Tensor) -> bool:
-        """Extend the matrix A to [[A, border], [borderᵀ, corner]], or return False if that is not definite."""
+        """Extend the matrix A to [[A, border], [borderᵀ, corner]], or return False if that is singular."""
         added = len(corner)
         if self._next_slot + added > len(self.factor):
             self._make_room(added)

@@ -10,7 +10,7 @@ import safetensors
 
 from .._utils.ram import is_out_of_memory
 
-VERSION = 2  # the newest format version that can be read
+VERSION = 3  # the newest format version that can be read
 MEMORY_CLASSES = ("HopfieldNetwork", "DenseMemory", "BayesianMemory", "ModernHopfield", "GradedNetwork")
 MACHINE_CLASSES = ("BoltzmannMachine", "RestrictedBoltzmannMachine")
 

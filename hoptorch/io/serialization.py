@@ -47,7 +47,7 @@ def save(memory: Memory | Machine, path: str | os.PathLike) -> None:
     needs_version_2 = annealed or bool(later_settings(type(memory)).keys() & settings)
     metadata = {
         "format": "hoptorch",
-        "version": "2" if needs_version_2 else "1",
+        "version": "3" if "num_classes" in settings else "2" if needs_version_2 else "1",
         "class": type(memory).__name__,
         "settings": json.dumps(settings),
         "names": json.dumps(memory.source_names if isinstance(memory, Memory) else []),

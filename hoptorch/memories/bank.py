@@ -77,7 +77,8 @@ class Bank(Part):
         filled: ``(rows,)``, 1 for each row that holds a pattern and 0 for the rest. If the oldest pattern is
             not in the first row, its entry is 2. It is a float so that it survives weight averaging, and so
             that it records the module's dtype.
-        values: ``(rows, ...)``, or ``(0,)`` if real patterns have none.
+        values: ``(rows, ...)``, or ``(0,)`` if real patterns have none. With ``num_classes``, they are one
+            int64 for each row.
     """
 
     patterns: Tensor
@@ -85,6 +86,7 @@ class Bank(Part):
     values: Tensor
     _last_layout = Layout(0)  # as `add` left it, which spares the next one a scan of `filled`
     _warned_of_state = False
+    num_classes: int | None = None
 
     def __init__(
         self,
@@ -94,6 +96,7 @@ class Bank(Part):
         when_full: str,
         real: bool,
         value_shape: tuple[int, ...] | None,
+        num_classes: int | None,
         trainable: bool,
     ) -> None:
         super().__init__()
@@ -109,7 +112,10 @@ class Bank(Part):
         require_memory(need, like.device, f"room for {rows:,} patterns", "lower max_patterns")
         self.add_tensor("patterns", like.new_zeros((rows, *shape), dtype=dtype), trainable)
         self.add_tensor("filled", like.new_zeros(rows))
-        if value_shape is not None:
+        if num_classes is not None:
+            self.num_classes, self.value_shape = num_classes, ()
+            self.add_tensor("values", like.new_zeros(rows, dtype=torch.long))
+        elif value_shape is not None:
             self.add_tensor("values", like.new_zeros((rows, *value_shape)), trainable)
         elif real:
             self.add_tensor("values", like)
@@ -157,7 +163,7 @@ class Bank(Part):
     def filled_rows(self, name: str) -> Tensor:
         """The filled rows of ``patterns`` or ``values``, oldest first: a copy, unless they train."""
         tensor, layout = getattr(self, name), self.layout
-        if self.trainable:
+        if self.trainable and tensor.is_floating_point():
             return tensor if layout == (tensor.shape[0], 0) else layout.in_order(tensor)
         return layout.in_order(tensor).clone() if self.real else _signs(layout.in_order(tensor))
 
@@ -171,12 +177,14 @@ class Bank(Part):
             raise ValueError(f"the stored patterns {have}, and new ones must be the same{cure}")
         if values is None:
             return None
+        if self.num_classes is not None:
+            require_classes(values, self.num_classes)
         each = tuple(self.values.shape[1:] if self.has_values else values.shape[len(leading) :])
         if values.shape != (*leading, *each):
             raise ValueError(
                 f"values have shape {tuple(values.shape)}, but one for each pattern makes {(*leading, *each)}"
             )
-        return finite("values", values.detach().to(self.filled).reshape(math.prod(leading), *each))
+        return finite("values", values.detach().to(self.values).reshape(math.prod(leading), *each))
 
     def values_of(self, contents: Contents) -> Tensor:
         """The value for each row of the ``contents`` that ``in_place`` gave."""
@@ -215,7 +223,8 @@ class Bank(Part):
         return _padded(rows, self.max_patterns or 0)
 
     def replace(self, name: str, tensor: Tensor) -> None:
-        if name == "values" and self.trainable and len(tensor) and name in self._buffers:
+        is_first = name == "values" and len(tensor) and name in self._buffers
+        if is_first and self.trainable and self.num_classes is None:
             # These are the first values of a bank with no `value_shape`. They are frozen if the patterns are.
             self.values = torch.nn.Parameter(tensor, self.patterns.requires_grad)
         if name in self._storage and self._storage[name].data_ptr() != tensor.data_ptr():
@@ -344,6 +353,22 @@ class Bank(Part):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "_gradients": GradientTracker()})
+
+
+def require_classes(values: Tensor, num_classes: int) -> None:
+    if not values.numel() or values.is_meta:
+        return
+    if values.is_floating_point():
+        raise TypeError(
+            f"with num_classes, values are class numbers and must be integers, got {values.dtype}; "
+            "pass values.long(), or for one-hot rows values.argmax(-1)"
+        )
+    low, high = (int(end) for end in values.long().aminmax())
+    if low < 0 or high >= num_classes:
+        raise ValueError(
+            f"values hold class numbers from {low} to {high}, but num_classes={num_classes} allows 0 to "
+            f"{num_classes - 1}; raise num_classes, or leave out those patterns"
+        )
 
 
 def _all_signs(patterns: Tensor) -> bool:

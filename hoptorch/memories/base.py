@@ -79,6 +79,7 @@ class Memory(nn.Module):
         *,
         real: bool = False,
         value_shape: tuple[int, ...] | None = None,
+        num_classes: int | None = None,
         trainable: bool = False,
     ) -> None:
         super().__init__()
@@ -88,7 +89,7 @@ class Memory(nn.Module):
         self.num_units = math.prod(self.shape)
         self.max_steps = integer("max_steps", max_steps, 0)
         like, trainable = torch.empty(0, device=device, dtype=as_dtype(dtype)), flag("trainable", trainable)
-        self.bank = Bank(like, self.shape, max_patterns, when_full, real, value_shape, trainable)
+        self.bank = Bank(like, self.shape, max_patterns, when_full, real, value_shape, num_classes, trainable)
         # For the command line: the files that the first patterns came from, and how it read them.
         self.source_names: list[str] = []
         self.source_notes: dict[str, Any] = {}

@@ -17,7 +17,7 @@ from ..dynamics.pairwise.fields import HebbianWeights, symmetric_part
 from ..rules import Hebbian
 from ..rules.registry import hebbian_scale
 from .access import locked
-from .bank import Bank, Layout
+from .bank import Bank, Layout, require_classes
 from .config import keywords, own_class
 from .part import rollback_on_error
 from .synapses import USER_MODIFIED, Synapses, checksum
@@ -158,6 +158,8 @@ def _fit_patterns(given: Tensors, bank: Bank) -> None:
         wanted = (len(patterns), *(values.shape[1:] if bank.value_shape is None else bank.value_shape))
         if values.shape != wanted:
             raise ValueError(f"its values are {tuple(values.shape)}, but one for each pattern makes {wanted}")
+    if values is not None and bank.num_classes is not None:
+        require_classes(values, bank.num_classes)
     for name in bank.tensor_names:
         rows = given[f"bank.{name}"]
         finite(name, rows[:count].to(getattr(bank, name).dtype))

@@ -17,6 +17,7 @@ LATER_SETTINGS = {
     "value_shape": None,
     "readout": "mean",
     "penalty": None,
+    "num_classes": None,
 }
 """Settings that were added after 0.1.0. At its default, such a setting is left out of a saved file."""
 _PACKAGE = __name__.removesuffix(".memories.config")

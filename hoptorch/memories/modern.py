@@ -12,7 +12,7 @@ from torch import Tensor
 from .._utils.devices import chunks, evenly_spaced
 from .._utils.reporting import warn
 from .._utils.tracing import eager_only, is_tracing, needs_grad
-from .._utils.validation import Data, Device, Shape, as_shape, as_tensor, choice, flag, number
+from .._utils.validation import Data, Device, Shape, as_shape, as_tensor, choice, flag, integer, number
 from ..dynamics.loop import with_gradient_of
 from ..dynamics.modern.index import SMALL_BATCH, Index
 from ..dynamics.modern.reference import (
@@ -64,7 +64,9 @@ class ModernHopfield(Memory):
         check_capacity, max_patterns, when_full: as for every ``Memory``.
         value_shape: of each pattern's value, ``()`` for a number. By default the first values stored set it;
             give it beside ``max_patterns``, so that their buffer too has its shape from the start.
-        trainable: make the patterns and the values Parameters, which ``store`` sets.
+        num_classes: make each value a class number (or a token), kept as an integer. ``lookup`` then gives
+            ``(..., num_classes)`` scores, equal to those from one-hot values.
+        trainable: make the patterns and any real values Parameters, which ``store`` sets.
 
     >>> memory = ModernHopfield(2).store([[0.0, 1.0], [4.0, 4.0]], values=[10.0, 20.0])
     >>> memory([3.0, 5.0]), memory.lookup([3.0, 5.0])
@@ -86,13 +88,20 @@ class ModernHopfield(Memory):
         max_patterns: int | None = None,
         when_full: str = "error",
         value_shape: Shape | None = None,
+        num_classes: int | None = None,
         trainable: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         each = None if value_shape is None else as_shape(value_shape, allow_scalar=True)
+        if num_classes is not None:
+            num_classes = integer("num_classes", num_classes)
+            if each:
+                raise ValueError(
+                    f"with num_classes each value is one number; leave out value_shape={value_shape}"
+                )
         options = (shape, max_steps, max_patterns, when_full, device, dtype)
-        super().__init__(*options, real=True, value_shape=each, trainable=trainable)
+        super().__init__(*options, real=True, value_shape=each, num_classes=num_classes, trainable=trainable)
         self.beta = None if beta is None else number("beta", beta)
         self.similarity = choice("similarity", similarity, SIMILARITIES)
         self.separation = choice("separation", separation, SEPARATIONS)
@@ -115,7 +124,11 @@ class ModernHopfield(Memory):
 
     @property
     def value_shape(self) -> tuple[int, ...] | None:
-        return self.bank.value_shape
+        return self.bank.value_shape if self.num_classes is None else None
+
+    @property
+    def num_classes(self) -> int | None:
+        return self.bank.num_classes
 
     @property
     def codec(self) -> Codec:
@@ -123,7 +136,7 @@ class ModernHopfield(Memory):
 
     @writes
     def store(self, patterns: Data, values: Data | None = None) -> Self:
-        """Add patterns, each with a value of any shape (for a label, one-hot) or all with none."""
+        """Add patterns, each with a value of any shape (with ``num_classes``, a class) or all with none."""
         patterns = as_tensor("patterns", patterns, exact=True)
         values = None if values is None else as_tensor("values", values, exact=True)
         self._warn_of_lost_gradient(patterns, *([] if values is None else [values]))
@@ -133,7 +146,7 @@ class ModernHopfield(Memory):
             if self.readout == "ridge":
                 ridge.require_room(self.max_patterns or self.num_patterns + len(rows), self.device)
             self._warn_of_cast("the patterns", patterns.reshape(rows.shape), rows)
-            if values is not None and value_rows is not None:
+            if values is not None and value_rows is not None and self.num_classes is None:
                 self._warn_of_cast("the values", values.reshape(value_rows.shape), value_rows)
                 self._warn_of_class_numbers(values, len(rows))
             self._add(rows, value_rows)
@@ -169,7 +182,7 @@ class ModernHopfield(Memory):
         if result.dtype not in (found.dtype, self.dtype):
             flat = (-1, found.shape[-1])
             self._warn_of_cast("the values looked up", found.view(flat), result.view(flat), "the probes")
-        return result.view(batch.leading + tuple(self.bank.values.shape[1:]))
+        return result if self.num_classes else result.view(batch.leading + tuple(self.bank.values.shape[1:]))
 
     @eager_only
     @reads
@@ -195,15 +208,19 @@ class ModernHopfield(Memory):
 
     def _mean_readout(self, batch: Batch) -> Callable[[Tensor], Tensor]:
         modern, values = self._modern(self._index(batch.size_hint, batch.dtype)), self._values()
+        if count := self.num_classes:
+            return lambda states: modern.class_scores(
+                states, values, count, None if batch.known is None else blanks(states)
+            )
         rows = values.to(batch.dtype).reshape(values.shape[0], -1)
         return lambda states: modern.step(states, rows, None if batch.known is None else blanks(states))
 
     def _ridge_readout(self, batch: Batch) -> Callable[[Tensor], Tensor]:
         kernel, fit = self._ridge_fit()
-        if batch.known is None:
-            return lambda states: kernel.read(states, fit)
-        modern = self._modern(self._index(batch.size_hint, batch.dtype))
-        return lambda states: kernel.read(modern.fill(states, states.isnan()), fit)
+        modern = None if batch.known is None else self._modern(self._index(batch.size_hint, batch.dtype))
+        return lambda states: kernel.read(
+            states if modern is None else modern.fill(states, states.isnan()), fit
+        )
 
     def _values(self) -> Tensor:
         """The values, in the order of the bank's rows."""
@@ -234,7 +251,7 @@ class ModernHopfield(Memory):
             self._warn_once(
                 "class numbers",
                 "the values are whole numbers, which lookup averages: between classes 1 and 9 it "
-                "finds 5. For classes, pass values=torch.nn.functional.one_hot(labels, num_classes) and take "
+                "finds 5. For classes, build the memory with num_classes= (or pass one_hot values) and take "
                 "lookup(probes).argmax(-1); for quantities, pass floats",
             )
 

@@ -36,12 +36,18 @@ _OPERATOR_FITS = WeakIdKeyDictionary()  # the operator's fits, keyed by the patt
 
 
 class Fit(NamedTuple):
-    """β and λ, each with no axes; ``(P, V)`` coefficients; and the ``(V,)`` constant."""
+    """β and λ, each with no axes; ``(P, V)`` coefficients; and the ``(V,)`` constant.
+
+    A fit to class numbers has columns only for the ``classes`` that occur. The others of ``num_classes``
+    score 0.
+    """
 
     beta: Tensor
     penalty: Tensor
     coefficients: Tensor
     constant: Tensor
+    classes: Tensor | None = None
+    num_classes: int = 0
 
 
 def require_room(count: int, device: torch.device) -> None:
@@ -80,7 +86,10 @@ class Kernel:
         wide = in_float64(states)
         tiles = [wide] if is_tracing() else wide.split(max(1, _TILE // len(fit.coefficients)))
         values = fit.constant + torch.cat([self(tile, fit.beta) @ fit.coefficients for tile in tiles])
-        return values.to(states.dtype).to(states.device)
+        values = values.to(states.dtype).to(states.device)
+        if fit.classes is None:
+            return values
+        return values.new_zeros(len(values), fit.num_classes).index_copy(1, fit.classes, values)
 
 
 def _decay(gaps: Tensor, beta: Tensor | float) -> Tensor:
@@ -176,11 +185,11 @@ class OnlineFit:
             unmatched[row].append(index)
         matches = [unmatched[row].pop() if unmatched[row] else None for row in self._rows]
         kept, added = [i for i in matches if i is not None], sorted(itertools.chain(*unmatched.values()))
-        removed = [row for row, match in enumerate(matches) if match is None]
+        removed = [place for place, match in enumerate(matches) if match is None]
         if len(removed) > 1 + len(rows) // _ROWS_PER_REMOVAL or len(added) > len(kept):
             return None
-        for row in reversed(removed):
-            factor.remove(row)
+        for place in reversed(removed):
+            factor.remove(place)
         if added:
             columns = kernel(kernel.keys.patterns[added], self._beta).mT
             corner = columns[added]
@@ -271,9 +280,16 @@ def fitted(bank: Bank, values: Tensor, settings: Settings, lasting: TensorCache)
     ``lasting`` is a cache that outlives changes to the bank.
     """
     (patterns, present, _), _ = bank.in_place()
+    traced, classes, all_values = is_tracing() or patterns.is_meta, None, bank.values.detach()
+    if bank.num_classes and traced:  # a graph cannot know which classes occur
+        every_class = torch.arange(bank.num_classes, device=values.device)
+        values, all_values = ((x[:, None] == every_class).float() for x in (values, all_values))
+    elif bank.num_classes:
+        classes = values.unique()
+        values = values[:, None] == classes
     values = values.reshape(patterns.shape[0], -1)
-    if is_tracing() or patterns.is_meta:
-        held = (bank.patterns.detach(), bank.values.detach(), bank.filled)
+    if traced:
+        held = (bank.patterns.detach(), all_values, bank.filled)
         kernel, found = Kernel(patterns, settings.similarity, present), Fit(*_fit_operator(*held, *settings))
     else:
         cache, similarity = bank.checked_cache(), settings.similarity
@@ -290,10 +306,10 @@ def fitted(bank: Bank, values: Tensor, settings: Settings, lasting: TensorCache)
             return online.fit(kernel, patterns.detach(), values.detach())
 
         found = fits.get_or_compute("ridge", compute, settings)
-    if not (_is_tracked(bank.patterns) or _is_tracked(bank.values)):
-        return kernel, found
-    kernel = Kernel(patterns, settings.similarity, present)
-    return kernel, solve(kernel, values, found.beta, found.penalty)
+    if _is_tracked(bank.patterns) or _is_tracked(bank.values):
+        kernel = Kernel(patterns, settings.similarity, present)
+        found = solve(kernel, values, found.beta, found.penalty)
+    return kernel, Fit(*found[:4], classes, bank.num_classes or 0)
 
 
 def _is_tracked(tensor: Tensor) -> bool:

@@ -124,6 +124,16 @@ class Modern(Continuous):
             self._skip_shortlists = 2 * int(overflowed.sum()) > len(states)
         return result
 
+    def class_scores(self, states: Tensor, classes: Tensor, count: int, blank: Tensor | None) -> Tensor:
+        """``step`` for one-hot values of the patterns' ``classes``, without making those values."""
+        scores = []
+        for part in self.index.parts(states):
+            weights = self.weights(states[part], rows_of(blank, part))
+            scores.append(
+                weights.new_zeros(weights.shape[0], count).scatter_add(1, classes.expand_as(weights), weights)
+            )
+        return scores[0] if len(scores) == 1 else torch.cat(scores)
+
     def fill(self, states: Tensor, free: Tensor) -> Tensor:
         blank = blanks(states)
         return states if blank is None else torch.where(blank, self.step(states, blank=blank), states)
@@ -233,6 +243,18 @@ class HardModern(Modern):
                 rest.steps,
             )
         return out
+
+    def class_scores(self, states: Tensor, classes: Tensor, count: int, blank: Tensor | None) -> Tensor:
+        if is_tracing():
+            return super().class_scores(states, classes, count, blank)
+        matches = self.index.matches(states, blank)
+        scores = states.new_zeros(len(states), count).scatter_(1, classes[matches.first, None], 1)
+        if len(matches.tied_rows) and self.separation != "max":
+            scores.index_put_(
+                (matches.tied_rows, classes[matches.tied_indices]), scores.new_ones(()), accumulate=True
+            )
+            scores /= matches.counts()[:, None]
+        return self._with_zero_gradient(scores, states)
 
     def mean_of(self, matches: Matches, values: Tensor) -> Tensor:
         """For each state, the mean of the ``values`` of its matches."""
