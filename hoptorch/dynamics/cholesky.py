@@ -5,12 +5,22 @@ whose row has been removed, holds a row and a column of the identity. So a solve
 and nothing moves until the spare slots run out.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from .._utils.devices import chunk_budget, chunks
 
 _TILE = 1 << 17
+
+
+class _Solve(NamedTuple):
+    """A right-hand side b, and in slots z = L⁻¹ b and x = L⁻ᵀ z."""
+
+    right: Tensor
+    halfway: Tensor
+    solution: Tensor
 
 
 class CholeskyFactor:
@@ -20,11 +30,25 @@ class CholeskyFactor:
         self.factor = factor
         self.slots = torch.arange(len(factor), device=factor.device)
         self._next_slot = len(factor)
+        self._last_solve: _Solve | None = None
 
     def solve(self, right: Tensor) -> Tensor:
-        """Solve L Lᵀ x = ``right``."""
-        halfway = self._forward(self._in_slots(right))
-        return torch.linalg.solve_triangular(self.factor.mT, halfway, upper=True)[self.slots]
+        """Solve L Lᵀ x = ``right``. If that only adds a few rows to the last one, the solution is extended."""
+        last = self._last_solve
+        known = len(last.right) if last and torch.equal(right[: len(last.right)], last.right) else 0
+        if last is None or not known or len(right) - known >= right.shape[1]:
+            halfway = self._forward(self._in_slots(right))
+            solution = self._backward(halfway)
+        else:  # x = L⁻ᵀ z is linear in z, whose earlier rows have not changed
+            new, halfway = self.slots[known:], last.halfway
+            rows = self.factor[new]
+            halfway[new] = torch.linalg.solve_triangular(
+                rows[:, new], right[known:] - rows @ halfway, upper=False
+            )
+            unit_columns = (torch.arange(len(halfway), device=new.device)[:, None] == new).to(right.dtype)
+            solution = last.solution + self._backward(unit_columns) @ halfway[new]
+        self._last_solve = _Solve(right, halfway, solution)
+        return solution[self.slots]
 
     def append(self, border: Tensor, corner: Tensor) -> bool:
         """Extend the matrix A to [[A, border], [borderᵀ, corner]], or return False if that is singular."""
@@ -52,6 +76,7 @@ class CholeskyFactor:
         """
         slot, factor = int(self.slots[row]), self.factor
         self.slots = torch.cat([self.slots[:row], self.slots[row + 1 :]])
+        self._last_solve = None
         v = factor[:, slot, None].clone()
         factor[slot], factor[:, slot] = 0, 0
         factor[slot, slot], v[slot] = 1, 0
@@ -72,6 +97,9 @@ class CholeskyFactor:
     def _forward(self, right: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor, right, upper=False)
 
+    def _backward(self, right: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor.mT, right, upper=True)
+
     def _in_slots(self, rows: Tensor) -> Tensor:
         return rows.new_zeros(len(self.factor), rows.shape[1]).index_copy_(0, self.slots, rows)
 
@@ -82,5 +110,5 @@ class CholeskyFactor:
         factor = torch.eye(size, dtype=self.factor.dtype, device=self.factor.device)
         for part in chunks(count, count, chunk_budget(factor.device, _TILE)):
             factor[part, : part.stop] = self.factor[self.slots[part]][:, self.slots[: part.stop]]
-        self.factor, self._next_slot = factor, count
+        self.factor, self._next_slot, self._last_solve = factor, count, None
         self.slots = torch.arange(count, device=factor.device)

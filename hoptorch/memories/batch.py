@@ -107,8 +107,9 @@ class Batch:
         def read(part: slice) -> Tensor:
             return self.codec.relax(self.rows(part)) if relaxed else self.read(part)[0]
 
-        result = self.restore_nan(torch.cat([function(read(part)) for part in self.parts()]))
-        return result.view(self.leading + tuple(result.shape[1:]))
+        results = [function(read(part)) for part in self.parts()]
+        result = self.restore_nan(results[0] if len(results) == 1 else torch.cat(results))
+        return result.reshape(self.leading + tuple(result.shape[1:]))
 
     def map(self, function: Callable[[Tensor, Tensor | None], Tensor], tiled: bool = False) -> Tensor:
         """Apply ``function(states, free)``, which gives new states. The result has the input's form."""

@@ -135,11 +135,11 @@ def _coefficients(
     """A and c, given a function that multiplies by the inverse of k(X, X) + λI."""
     values = in_float64(values)
     ones = torch.ones_like(values[:, :1]) if present is None else present[:, None].to(values)
-    mean = (ones * values).sum(0) / ones.sum()
-    solved = inverse(torch.cat([ones, ones * (values - mean)], 1))
+    origin = values[0].detach()  # so that an offset in the values costs no precision
+    solved = inverse(torch.cat([ones, ones * (values - origin)], 1))
     of_ones, of_values = solved[:, :1], solved[:, 1:]
     shift = of_values.sum(0) / of_ones.sum()
-    return of_values - of_ones * shift, mean + shift
+    return of_values - of_ones * shift, origin + shift
 
 
 class OnlineFit:
@@ -180,12 +180,7 @@ class OnlineFit:
         """Bring ``factor`` up to date, and list the pattern of each of its rows. None asks for a new one."""
         if abs(float(kernel.top) - self._top) * self._beta > 1e-12:  # a longer pattern rescales the kernel
             return None
-        unmatched: defaultdict[bytes, list[int]] = defaultdict(list)
-        for index, row in enumerate(rows):
-            unmatched[row].append(index)
-        matches = [unmatched[row].pop() if unmatched[row] else None for row in self._rows]
-        kept, added = [i for i in matches if i is not None], sorted(itertools.chain(*unmatched.values()))
-        removed = [place for place, match in enumerate(matches) if match is None]
+        kept, removed, added = _compare(self._rows, rows)
         if len(removed) > 1 + len(rows) // _ROWS_PER_REMOVAL or len(added) > len(kept):
             return None
         for place in reversed(removed):
@@ -197,6 +192,18 @@ class OnlineFit:
             if not factor.append(columns[kept], corner):
                 return None
         return kept + added
+
+
+def _compare(old: list[bytes], new: list[bytes]) -> tuple[list[int], list[int], list[int]]:
+    """The index in ``new`` of each ``old`` row that remains; the removed old rows; the added new rows."""
+    if new[: len(old)] == old:
+        return list(range(len(old))), [], list(range(len(old), len(new)))
+    unmatched: defaultdict[bytes, list[int]] = defaultdict(list)
+    for index, row in enumerate(new):
+        unmatched[row].append(index)
+    matches = [unmatched[row].pop() if unmatched[row] else None for row in old]
+    removed = [place for place, match in enumerate(matches) if match is None]
+    return [i for i in matches if i is not None], removed, sorted(itertools.chain(*unmatched.values()))
 
 
 def choose(

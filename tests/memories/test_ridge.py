@@ -280,7 +280,7 @@ def factor_sizes(monkeypatch):
     return sizes
 
 
-@pytest.mark.parametrize(("most", "penalty"), [(None, 1e-2), (60, 1e-6)])
+@pytest.mark.parametrize(("most", "penalty"), [(None, 1e-2), (60, 1e-6), (400, 1e-6)])
 def test_thousands_of_changes_update_one_factor_and_agree_with_a_fresh_fit(
     most, penalty, factor_sizes, device
 ):
@@ -289,7 +289,7 @@ def test_thousands_of_changes_update_one_factor_and_agree_with_a_fresh_fit(
     probes = torch.randn(5, 4, device=device)
     memory.store(torch.randn(60, 4), torch.randn(60, 2)).lookup(probes)
     for change in range(2000):
-        if change % (7 if most else 2) == 0:
+        if change % {None: 2, 60: 7, 400: 300}[most] == 0:
             memory.forget(int(torch.randint(memory.num_patterns, ())))
         else:  # now and then a copy of a stored pattern
             memory.store(memory.patterns[3] if change % 25 == 0 else torch.randn(4), torch.randn(2))

@@ -130,7 +130,9 @@ class Modern(Continuous):
         for part in self.index.parts(states):
             weights = self.weights(states[part], rows_of(blank, part))
             scores.append(
-                weights.new_zeros(weights.shape[0], count).scatter_add(1, classes.expand_as(weights), weights)
+                weights.new_zeros(weights.shape[0], count).scatter_add_(
+                    1, classes.expand_as(weights), weights
+                )
             )
         return scores[0] if len(scores) == 1 else torch.cat(scores)
 

@@ -46,7 +46,7 @@ def suits_a_scan(probes: int, patterns: Tensor, backend: str) -> bool:
     if is_tracing() or not (0 < probes <= _MAX_SCANNED_PROBES and patterns.is_cpu):
         return False
     fits = patterns.dtype == torch.int8 and min(patterns.shape) >= _MIN_KERNEL_PATTERNS
-    return fits and use_numba(backend, patterns.device, Job("hamming scan", 50, 4 * patterns.numel()))
+    return fits and use_numba(backend, patterns.device, Job("hamming scan", 50, 8 * patterns.numel()))
 
 
 def nearest_by_scan(states: Tensor, patterns: Tensor, oldest: int, k: int) -> tuple[Tensor, Tensor]:
