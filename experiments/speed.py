@@ -75,7 +75,7 @@ def time_steps(case: StepCase, device: torch.device, seconds: float) -> Rows:
 
     # The outputs come from one more call, so that steps with state are compared at the end of their loop.
     expected, *outputs = (step() for step in case.steps.values())
-    for output in outputs:
+    for output in outputs if case.same_output else []:
         torch.testing.assert_close(output, expected, atol=1e-4, rtol=0)
     return report(case.title, case.batch_size, timings)
 

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import rivals
+import speed_steps
 import torch
 from rivals import Method
 from torch import Tensor
@@ -55,6 +56,7 @@ class StepCase:
         steps: The step functions, by name.
         calls: How many calls of each step to time. Set it if the steps keep state, so that they all go
             through the same states. By default, each step is repeated for a fixed time.
+        same_output: False if the steps do different work, so that their outputs cannot be compared.
     """
 
     title: str
@@ -62,6 +64,7 @@ class StepCase:
     batch_size: int
     steps: dict[str, Callable[[], Tensor]]
     calls: int | None = None
+    same_output: bool = True
 
 
 def mean_overlap(targets: Tensor) -> Quality:
@@ -221,6 +224,83 @@ class Cases:
             case("attention, inference", training=False),
             case("attention, forward and backward", training=True),
         ]
+
+    def rolling(self) -> list[StepCase]:
+        rows, batch, device = 65_536 // self._shrink, 256 // self._shrink, self._device
+        sizes = f"{rows:,} × 128, {batch} rows and probes a step"
+        return [
+            StepCase("rolling bank", sizes, batch, speed_steps.rolling_bank(rows, batch, device), 25),
+            StepCase(
+                "rolling bank, with backward",
+                sizes,
+                batch,
+                speed_steps.rolling_bank(rows, batch, device, backward=True),
+                11,
+            ),
+            StepCase(
+                "rolling bank, store alone",
+                sizes,
+                batch,
+                speed_steps.rolling_store(rows, batch, device),
+                25,
+                same_output=False,
+            ),
+        ]
+
+    def stores(self) -> list[StepCase]:
+        """One store in each memory that needs no refit."""
+        rows, kinds = (
+            20_000 // self._shrink,
+            (ht.HopfieldNetwork, ht.GradedNetwork, ht.DenseMemory, ht.BayesianMemory, ht.ModernHopfield),
+        )
+        return [
+            StepCase(
+                f"one store, {kind.__name__}",
+                "384 units",
+                1,
+                speed_steps.single_stores(kind, rows, 384, self._device),
+                201,
+                same_output=False,
+            )
+            for kind in kinds
+        ]
+
+    def one_at_a_time(self) -> StepCase:
+        rows, calls = 20_000 // self._shrink, 1000 // self._shrink
+        steps = speed_steps.one_at_a_time(rows, calls + 2, self._device)
+        return StepCase("store one, look up one", f"{rows:,} × 384", 1, steps, calls)
+
+    def ridge_readout(self) -> list[StepCase]:
+        rows, calls = 4000 // self._shrink, 7
+        titles = {False: "ridge readout, store one and look up one", True: "ridge readout, rolling"}
+        return [
+            StepCase(
+                title,
+                f"{rows:,} × 128",
+                1,
+                speed_steps.ridge_readout(rows, calls + 2, self._device, rolling),
+                calls,
+            )
+            for rolling, title in titles.items()
+        ]
+
+    def bayesian_steps(self) -> list[StepCase]:
+        calls = 400 // self._shrink
+        return [
+            StepCase(
+                f"Bayesian, store one and search one, {rows:,} stored",
+                "784 units",
+                1,
+                speed_steps.hamming_search(rows, calls + 2, self._device),
+                calls,
+            )
+            for rows in (6000 // self._shrink, 60_000 // self._shrink)
+        ]
+
+    def tokens(self) -> StepCase:
+        rows, batch = 10_000 // self._shrink, 256 // self._shrink
+        steps = speed_steps.token_lookup(rows, batch, self._device)
+        return StepCase("lookup of tokens", f"{rows:,} × 768, {batch} probes", batch, steps)
 
     def _hebb_case(self, patterns: Tensor, probe_count: int, update: str = "async") -> RecallCase:
         weight = ht.rules.Hebbian()(patterns)

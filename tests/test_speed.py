@@ -30,10 +30,23 @@ def read_results(folder):
 
 @pytest.mark.filterwarnings("ignore::hoptorch.CapacityWarning")
 def test_cases_run_and_recall_well(run_speed, tmp_path):
-    assert run_speed("hebb", "sync", "attention") == 0
-    assert run_speed("bayesian", "modern", "dense", "graded", "annealing", shrink=16) == 0
-    qualities = [float(row["quality"]) for row in read_results(tmp_path) if "anneal" not in row["case"]]
-    assert min(qualities) > 0.9
+    assert run_speed("attention") == 0
+    for names, shrink in (
+        (["hebb", "sync"], 8),
+        (["bayesian", "modern", "dense", "graded", "annealing"], 16),
+    ):
+        assert run_speed(*names, shrink=shrink) == 0
+        qualities = [float(row["quality"]) for row in read_results(tmp_path) if "anneal" not in row["case"]]
+        assert min(qualities) > 0.9
+
+
+def test_steps_that_write_to_a_memory_agree_with_plain_torch(run_speed):
+    assert (
+        run_speed(
+            "rolling", "stores", "one_at_a_time", "ridge_readout", "bayesian_steps", "tokens", shrink=32
+        )
+        == 0
+    )
 
 
 def test_rival_with_worse_recall_stops_the_run(run_speed, device, monkeypatch, capsys):
