@@ -159,7 +159,7 @@ def run_kernel(kernel: Kernel, orders: Orders, states: Tensor, free: Tensor | No
 
     Random orders are drawn for a few sweeps at a time, since most probes have converged after the first few.
     """
-    span = min(limit, max(4, (1 << 17) // states.shape[1])) if orders.is_random else limit
+    span = min(limit, max(4, (1 << 14) // states.shape[1])) if orders.is_random else limit
     out = kernel(states, free, orders.table(0, span), span)
     for start in range(span, limit, max(span, 1)):
         rest = (~out.converged).nonzero()[:, 0]

@@ -35,6 +35,8 @@ from ..simd.vectors import (
 from . import numba_steps as steps
 from .numba_steps import Network, PairwiseBatch, PairwiseWorkspace
 
+FEW_UNSTABLE = 16  # with up to this many unstable units, `sweep_few_in_order` is the faster
+
 
 class RecallStatus(NamedTuple):
     """The limit on steps, and the arrays in which a kernel reports each outcome. They must start at zero."""
@@ -70,8 +72,9 @@ def recall_async(
     Sweeps use the rows of ``orders`` in rotation, and an empty row means index order. A sweep that flips
     nothing ends the run, unless the order is random, since the next one may then visit other units.
     """
-    # `by_overlaps` is the number of sweeps that track overlaps instead of sums. Most flips come in the first
-    # sweep, so only that one does, unless there is no matrix. It needs the patterns and the sequential order.
+    # `max_overlap_sweeps` is the number of sweeps that track overlaps instead of sums. Most flips come in the
+    # first sweep, so only that one does, unless there is no matrix. It needs the patterns and the sequential
+    # order.
     most = min(status.max_steps, 1) if len(network.rows) else status.max_steps
     max_overlap_sweeps = 0 if len(batch.sums) or orders.size else most
     size = batch.states.shape[1]
@@ -86,11 +89,18 @@ def recall_async(
         ):
             steps.hebbian_sums(work, network)
         for step in range(first, first if status.converged[probe] else status.max_steps + 1):
-            status.converged[probe] = steps.mark_unstable(work, network) == 0
+            unstable = steps.mark_unstable(work, network)
+            status.converged[probe] = unstable == 0
             if status.converged[probe] or step == status.max_steps:
                 break
             order = orders[step % len(orders)]
-            if steps.sweep_in_order(work, network, order) if len(order) else steps.sweep(work, network):
+            if not len(order):
+                changed = steps.sweep(work, network)
+            elif unstable <= FEW_UNSTABLE:
+                changed = steps.sweep_few_in_order(work, network, order)
+            else:
+                changed = steps.sweep_in_order(work, network, order)
+            if changed:
                 status.steps[probe] += 1
             elif not random_order:
                 break

@@ -257,6 +257,22 @@ def sweep_in_order(work: PairwiseWorkspace, network: Network, order: ndarray) ->
 
 
 @inline
+def sweep_few_in_order(work: PairwiseWorkspace, network: Network, order: ndarray) -> bool:
+    """Do the same as ``sweep_in_order``, faster if few units are unstable. ``work.unstable`` must be fresh.
+
+    A visit only tests a bit, and the sweep stops once no unit is unstable. But each flip refreshes the bits.
+    """
+    changed, unstable = False, work.unstable
+    for unit in order:
+        if unstable[unit >> np.uint32(6)] >> np.uint64(unit & np.uint32(LANES - 1)) & ONE:
+            flip(work, network, unit)
+            changed = True
+            if not mark_unstable(work, network):
+                break
+    return changed
+
+
+@inline
 def sweep(work: PairwiseWorkspace, network: Network) -> bool:
     """Update all units in index order, and return whether any flipped."""
     changed = False
