@@ -33,7 +33,7 @@ class CholeskyFactor:
         self._last_solve: _Solve | None = None
 
     def solve(self, right: Tensor) -> Tensor:
-        """Solve L Lᵀ x = ``right``. If that only adds a few rows to the last one, the solution is extended."""
+        """Solve L Lᵀ x = ``right``. If that is the last one plus a few rows, it extends the solution."""
         last = self._last_solve
         known = len(last.right) if last and torch.equal(right[: len(last.right)], last.right) else 0
         if last is None or not known or len(right) - known >= right.shape[1]:

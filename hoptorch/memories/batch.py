@@ -16,6 +16,7 @@ from .codecs import Codec
 from .result import Recall, Trace
 
 _CHUNK = 1 << 23  # numbers that the dynamics hold for one chunk, on a CPU
+_ALL = slice(None)
 
 
 class Batch:
@@ -46,7 +47,8 @@ class Batch:
         self.values = to_supported_dtype(as_tensor(name, data, exact=codec.exact_lists), codec.device)
         self.leading = leading_axes(name, self.values, codec.shape)
         self.dtype = codec.float_for(self.values)
-        self._flat = self.values.reshape(-1, codec.size)
+        self._is_flat = len(self.leading) == len(codec.shape) == 1  # then no reshaping is needed
+        self._flat = self.values if self._is_flat else self.values.reshape(-1, codec.size)
         self.known = None if known is None else as_mask(known, self.values).reshape(self._flat.shape)
         self._blank = flag("blank", blank)
         if blank and known is None:
@@ -85,13 +87,14 @@ class Batch:
 
     def parts(self, tiled: bool = False) -> list[slice]:
         """A slice for each chunk, and at least one. If the dynamics are ``tiled``, ``extra`` is ignored."""
-        if is_tracing():
-            return [slice(None)]
-        width = self.codec.size if tiled else self._width
-        return list(chunks(len(self), width, chunk_budget(self.codec.device, _CHUNK))) or [slice(0, 0)]
+        width, budget = self.codec.size if tiled else self._width, chunk_budget(self.codec.device, _CHUNK)
+        if is_tracing() or len(self) * width <= budget:
+            return [_ALL]
+        return list(chunks(len(self), width, budget))
 
     def rows(self, part: slice) -> Tensor:
-        return self._flat[part].to(self.codec.device)
+        rows = self._flat if part == _ALL else self._flat[part]
+        return rows if rows.device == self.codec.device else rows.to(self.codec.device)
 
     def read(self, part: slice) -> tuple[Tensor, Tensor | None]:
         """The states of one chunk, and the mask of their free units."""
@@ -134,7 +137,7 @@ class Batch:
         progress: bool = False,
     ) -> Recall:
         """Run ``dynamics`` on every probe. Given ``trace_energy``, it keeps a trace."""
-        parts = [slice(None)] if trace_energy else self.parts(dynamics.tiled)
+        parts = [_ALL] if trace_energy else self.parts(dynamics.tiled)
         whole = Outcome.at_start(self._empty_result()) if len(parts) > 1 else None
         with progress_bar("recall", self._flat.shape[0], progress, unit="probe") as bar:
             for part in parts:
@@ -153,6 +156,8 @@ class Batch:
                 [trace_energy(frame.to(self.codec.float_for(frame))) for frame in out.frames]
             )
             history = Trace(states, energies.view(len(states), *self.leading))
+        if self._is_flat:
+            return Recall(out.state, out.converged, out.cycled, out.steps, history)
         converged, cycled, steps = (x.view(self.leading) for x in (out.converged, out.cycled, out.steps))
         return Recall(out.state.reshape(self.values.shape), converged, cycled, steps, history)
 

@@ -105,4 +105,10 @@ class BinaryCodec(Codec):
         return relax("states", values, self.encoding, self.float_for(values))
 
     def write(self, states: Tensor, dtype: torch.dtype) -> Tensor:
+        is_plain = states.dtype == torch.int8 and dtype == torch.float32 and states.is_cpu
+        if is_plain and self.backend != "torch" and not is_tracing():
+            # NumPy converts on this thread. torch's threads would spin for milliseconds afterwards, on the
+            # cores that the next call's kernel needs.
+            signs = states.numpy()
+            return torch.from_numpy((signs > 0 if self.encoding == "binary" else signs).astype("float32"))
         return from_signs(states, self.encoding, dtype)
