@@ -55,8 +55,8 @@ def test_a_public_name_unpickles_from_its_path_in_0_2_0(module_name, names):
 def assert_recalls_as_recorded(module, record):
     expected = record["output"]
     if isinstance(module, ht.ModernHopfield) and module.beta is None:
-        # Between tied patterns, the recorded states hold rounding errors that were within the memory's
-        # tolerance. The right state is the exact mean of the nearest patterns.
+        # The recorded states came from a finite β, and stopped within the memory's tolerance of the right
+        # ones, which are exactly the nearest patterns.
         patterns, probes = record["patterns"].detach().flatten(1), record["inputs"][0].flatten(1)
         distances = (probes[:, None] - patterns).square().sum(2)
         nearest = (distances == distances.amin(1, keepdim=True)).float()

@@ -177,3 +177,10 @@ def test_only_what_the_first_release_cannot_read_is_version_2(path):
         ht.save(memory, path)
         with safetensors.safe_open(path, "pt") as file:
             assert file.metadata()["version"] == version
+
+
+def test_a_file_of_version_3():
+    memory = ht.load(VERSION_1.with_name("version3") / "ModernHopfield.safetensors")
+    assert memory.patterns.tolist() == [[1, 0], [0, 1], [1, 1]] and memory.values.tolist() == [1, 2, 4]
+    assert memory.lookup([0.9, 0.9]).tolist() == [0, 0, 0, 0, 1]
+    assert memory.store([2.0, 2], 3).values.tolist() == [2, 4, 3]
