@@ -26,6 +26,7 @@ class Part(nn.Module):
     """
 
     _unloaded: frozenset[str] = frozenset()  # see `__setattr__`
+    _assigned: frozenset[str] = frozenset()  # tensors that came from outside, where they may still be used
     _undo_log: list[Callable[[], object]] | None = None  # a list only inside `rollback_on_error`
 
     def __init__(self) -> None:
@@ -46,6 +47,8 @@ class Part(nn.Module):
     def replace(self, name: str, tensor: Tensor) -> None:
         """Replace a tensor. A Parameter stays the same object, so that an optimiser keeps updating it."""
         self.cache.clear()
+        if name in self._assigned:
+            self._assigned -= {name}
         if name in self._parameters:
             parameter = getattr(self, name)
             self.on_rollback(partial(_set_data, parameter, parameter.data, parameter.grad))
@@ -57,7 +60,7 @@ class Part(nn.Module):
         """Overwrite rows of a tensor. It is copied first only if something else shares its memory."""
         self.cache.clear()  # which may hold views of it
         part = slice(start, start + len(rows))
-        if _is_shared(getattr(self, name)):
+        if name in self._assigned or _is_shared(getattr(self, name)):
             copy = getattr(self, name).detach().clone()
             copy[part] = rows
             self.replace(name, copy)
@@ -93,6 +96,7 @@ class Part(nn.Module):
         or else with ``torch.empty``. It initialises only the layers it knows, and then flags every module.
         """
         if name in vars(self).get("tensor_names", ()) and isinstance(value, Tensor):
+            self._assigned |= {name}
             is_empty = getattr(self, name).is_meta and not hasattr(value, _HUGGING_FACE_FLAG)
             self._unloaded = self._unloaded | {name} if is_empty else self._unloaded - {name}
         super().__setattr__(name, value)

@@ -322,3 +322,12 @@ def test_a_rolling_network_has_the_weights_of_its_newest_patterns(draw, device):
         net.store(patterns[end : end + count])
         end += count
         assert torch.equal(net.weight, ht.functional.hebbian(patterns[:end][-20:].flatten(1)))
+
+
+def test_memories_that_were_assigned_one_state_go_their_own_ways(new, draw):
+    size, patterns = {"max_patterns": 4, "when_full": "oldest"}, draw(5)
+    state, first, second = new(**size).store(patterns[:4]).state_dict(), new(**size), new(**size)
+    for memory in (first, second):
+        memory.load_state_dict(state, assign=True)
+    assert torch.equal(first.store(patterns[4]).patterns, patterns[1:])
+    assert torch.equal(second.patterns, patterns[:4]) and torch.equal(state["patterns"].float(), patterns[:4])
