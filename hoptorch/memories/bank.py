@@ -70,7 +70,7 @@ class Bank(Part):
     """A row for each pattern. With ``max_patterns``, it has that many rows throughout.
 
     The rows are in order of age until a rolling bank is full. From then on they form a ring: a new pattern
-    overwrites the oldest, and no other row moves.
+    overwrites the oldest, and no other row moves. Only a trainable bank shifts its rows instead.
 
     Attributes:
         patterns: ``(rows, *shape)``. Unless ``real``, they are int8, read as −1 if negative and else as +1.
@@ -198,9 +198,9 @@ class Bank(Part):
         if values is not None:
             new["values"] = values
         if self.max_patterns is not None:
-            return self._write_to_ring(new, self.max_patterns)
+            return self._add_within(new, self.max_patterns)
         stored, added = self.count, len(patterns)
-        with self._moving_rows(lambda gradient: _padded(gradient, stored + added), warn_of_state=True):
+        with self._moving_rows(lambda gradient: _padded(gradient, stored + added)):
             for name, rows in {**new, "filled": self.filled.new_ones(added)}.items():
                 self._append(name, rows, stored)
         return 0
@@ -259,7 +259,7 @@ class Bank(Part):
             return self._gradients.track(tensor)
         return borrow(tensor) if self.trainable and not needs_grad(tensor) else tensor
 
-    def _write_to_ring(self, new: dict[str, Tensor], capacity: int) -> int:
+    def _add_within(self, new: dict[str, Tensor], capacity: int) -> int:
         """``add`` for a bank of fixed size. It writes only the new rows."""
         (stored, oldest), added = self.layout, len(new["patterns"])
         if stored + added > capacity and self.when_full == "error":
@@ -267,20 +267,22 @@ class Bank(Part):
                 f"{added:,} more would not fit beside the {stored:,} stored, with max_patterns="
                 f"{capacity:,}; forget some, raise max_patterns, or use when_full='oldest'"
             )
+        if self.trainable and stored + added > capacity:
+            # `patterns` is the Parameter itself, oldest first, so its rows move up and form no ring.
+            dropped = min(stored, stored + added - capacity)
+            self.select(torch.arange(stored, device="cpu") >= dropped)
+            self._add_within({name: rows[-capacity:] for name, rows in new.items()}, capacity)
+            return dropped
         if "values" in new and not self.has_values:
             self.replace("values", self.padded(new["values"][:0]))
         added, start = min(added, capacity), (oldest + stored) % capacity
         dropped = max(0, stored + added - capacity)
 
-        def forget_overwritten(gradient: Tensor) -> Tensor:
-            return gradient.index_fill(0, (torch.arange(added, device=gradient.device) + start) % capacity, 0)
-
-        with self._moving_rows(forget_overwritten, warn_of_state=False):
-            for name, rows in {**new, "filled": self.filled.new_ones(added)}.items():
-                rows = rows[-added:]
-                self.write_rows(name, start, rows[: capacity - start])
-                if start + added > capacity:
-                    self.write_rows(name, 0, rows[capacity - start :])
+        for name, rows in {**new, "filled": self.filled.new_ones(added)}.items():
+            rows = rows[-added:]
+            self.write_rows(name, start, rows[: capacity - start])
+            if start + added > capacity:
+                self.write_rows(name, 0, rows[capacity - start :])
         if oldest := (oldest + dropped) % capacity:
             self.write_rows("filled", oldest, self.filled.new_full((1,), _OLDEST))
         self._last_layout = Layout(min(stored + added, capacity), oldest)
@@ -290,7 +292,7 @@ class Bank(Part):
         def kept(rows: Tensor) -> Tensor:
             return self.padded(rows[index])
 
-        with self._moving_rows(kept, warn_of_state=True):
+        with self._moving_rows(kept):
             self.replace("patterns", kept(self.patterns))
             if self.has_values:
                 values = kept(self.values)
@@ -299,7 +301,7 @@ class Bank(Part):
             self.replace("filled", self.padded(self.filled.new_ones(len(index))))
 
     @contextmanager
-    def _moving_rows(self, move: Move, warn_of_state: bool) -> Iterator[None]:
+    def _moving_rows(self, move: Move) -> Iterator[None]:
         """Around a change to the rows, apply the same ``move`` to the gradients of a trainable bank."""
         if not self.trainable:
             yield
@@ -315,11 +317,11 @@ class Bank(Part):
         for reading in self._gradients.readings:
             reading.moves.append(move)
             self.on_rollback(reading.moves.pop)
-        if warn_of_state and (gradients or self._gradients.has_trained) and not self._warned_of_state:
+        if (gradients or self._gradients.has_trained) and not self._warned_of_state:
             warn(
                 "the rows of a memory that is training have moved or changed in number. Their gradients "
                 "follow them, but an optimiser's state (momentum, Adam) does not: make that optimiser again, "
-                "or give the memory max_patterns, with which store moves no row",
+                "or use one without state. Storing into the free rows of a memory with max_patterns moves no row",
                 UserWarning,
             )
             self._warned_of_state = True

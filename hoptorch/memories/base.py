@@ -127,8 +127,7 @@ class Memory(nn.Module):
     def patterns(self) -> Tensor:
         """A copy of the stored patterns, ``(num_patterns, *shape)``, in the module's encoding and dtype.
 
-        If the patterns train, this is their Parameter, or the part of it that is filled. Once a rolling bank
-        has dropped a pattern, it is a reordered copy through which gradients pass.
+        If the patterns train, this is their Parameter, or the part of it that is filled.
         """
         if self.bank.trainable:
             return self.bank.filled_rows("patterns")

@@ -160,10 +160,11 @@ def _fit_patterns(given: Tensors, bank: Bank) -> None:
             raise ValueError(f"its values are {tuple(values.shape)}, but one for each pattern makes {wanted}")
     if values is not None and bank.num_classes is not None:
         require_classes(values, bank.num_classes)
+    is_ring = bank.when_full == "oldest" and not bank.trainable
     for name in bank.tensor_names:
         rows = given[f"bank.{name}"]
         finite(name, rows[:count].to(getattr(bank, name).dtype))
-        same_layout = len(rows) == (bank.max_patterns or count) and (bank.when_full == "oldest" or not oldest)
+        same_layout = len(rows) == (bank.max_patterns or count) and (is_ring or not oldest)
         no_values = name == "values" and not len(rows) and bank.value_shape is None
         if not (same_layout or no_values):
             given[f"bank.{name}"] = bank.padded(

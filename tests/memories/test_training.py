@@ -192,16 +192,16 @@ def test_storing_leaves_a_frozen_memory_frozen(most):
     assert [parameter.requires_grad for parameter in memory.parameters()] == [False, False]
 
 
-def test_momentum_stays_with_its_pattern_in_a_rolling_bank():
-    patterns = 10 * torch.eye(4)
-    memory = ht.ModernHopfield(4, max_patterns=3, when_full="oldest", trainable=True).store(patterns[:3])
-    optimizer = torch.optim.SGD(memory.parameters(), lr=1, momentum=0.5)
+def test_a_trainable_rolling_bank_shows_its_parameter_and_warns_of_momentum():
+    patterns = 10 * torch.eye(5)
+    memory = ht.ModernHopfield(5, max_patterns=4, when_full="oldest", trainable=True).store(patterns[:3])
     memory(patterns[2] + 1).sum().backward()
-    optimizer.step()
-    optimizer.zero_grad(set_to_none=False)
-    memory.store(patterns[3])
-    optimizer.step()
-    assert torch.equal(memory.patterns, patterns[1:] - torch.tensor([[0], [1.5], [0]]))
+    with warnings.catch_warnings(action="error"):  # a free row moves nothing
+        memory.store(patterns[3])
+    with pytest.warns(UserWarning, match="momentum, Adam"):
+        memory.store(patterns[4])
+    assert isinstance(memory.patterns, nn.Parameter) and torch.equal(memory.patterns, patterns[1:])
+    assert memory.patterns.grad[:, 0].tolist() == [0, 1, 0, 0]
 
 
 @pytest.mark.parametrize("route", ["eager", "compile", "func"])
