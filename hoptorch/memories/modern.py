@@ -14,7 +14,7 @@ from .._utils.reporting import warn
 from .._utils.tracing import eager_only, is_tracing, needs_grad
 from .._utils.validation import Data, Device, Shape, as_shape, as_tensor, choice, flag, integer, number
 from ..dynamics.loop import with_gradient_of
-from ..dynamics.modern.index import SMALL_BATCH, Index
+from ..dynamics.modern.index import SMALL_BATCH, Index, has_large_offset
 from ..dynamics.modern.reference import (
     FEW,
     HardModern,
@@ -277,10 +277,12 @@ class ModernHopfield(Memory):
         costs as much as the search. On a GPU, the check would need a second copy of the patterns.
         """
         (patterns, present, cache), oldest = self._in_place()
-        small = probes < SMALL_BATCH
+        similarity = choice("similarity", self.similarity, SIMILARITIES)
+        small = probes < SMALL_BATCH and similarity != "cosine"  # whose keys are always a copy
+        if small and similarity == "euclidean" and self.beta and not (is_tracing() or patterns.is_meta):
+            small = not has_large_offset(patterns)  # blends are precise only if such patterns are centred
         if not small and patterns.is_cpu and not (is_tracing() or needs_grad(patterns)):
             cache = self.bank.checked_cache()
-        similarity = choice("similarity", self.similarity, SIMILARITIES)
         return Index(patterns, present, cache, similarity, dtype, oldest, small)
 
     def _search(self, probes: int, dtype: torch.dtype) -> Search:

@@ -124,7 +124,7 @@ def test_a_graph_tells_narrow_columns_apart_too(capture):
         def forward(self, probes):
             return self.memory.lookup(probes), self.memory.nearest(probes).index[:, 0]
 
-    rows = torch.cartesian_prod(torch.tensor([250000.0, 900000]), torch.arange(50.0))
+    rows = torch.cartesian_prod(torch.tensor([250000.0, 900000]), torch.arange(50.0) / 100)
     memory = ht.ModernHopfield(2, max_patterns=90, when_full="oldest").store(rows[:60], torch.arange(60.0))
     reader = Reader(memory.store(rows[60:], torch.arange(60.0, 100)))
     if capture == "compile":
@@ -194,3 +194,11 @@ def test_half_precision_probes_get_half_precision_results(dtype, device):
         assert ht.HopfieldNetwork(16, **options).store(patterns[0]).conditional(patterns).dtype == dtype
     with pytest.warns(UserWarning, match="whole numbers in the values looked up.*the probes"):
         ht.ModernHopfield(16, device=device).store(patterns, [4097.0, 1, 2]).lookup(patterns)
+
+
+@pytest.mark.parametrize("count", [1, 15, 32])
+def test_an_offset_costs_no_precision_in_a_batch_of_any_size(count, device):
+    patterns, probes, values = torch.randn(200, 3) + 20, torch.randn(count, 3) + 20, torch.randn(200, 1)
+    memory = ht.ModernHopfield(3, beta=5.0, check_capacity=False, device=device).store(patterns, values)
+    expected = ht.functional.retrieve(probes.double(), patterns.double(), values.double(), beta=5.0)
+    torch.testing.assert_close(memory.lookup(probes).cpu(), expected.float(), atol=2e-5, rtol=0)

@@ -158,7 +158,9 @@ class Index:
         top, index = scores.topk(min(2 * _SPARE, self._patterns.shape[0]))
         near = scores >= top[:, :1] - 2 * rounding_error(keys, wide, blank)[:, None]
         distances = self.distances(wide, index, blank).detach()
-        return near.scatter(1, index, self._ties(distances, distances.amin(1, keepdim=True)))
+        tied = self._ties(distances, distances.amin(1, keepdim=True))
+        # The unmeasured ones can be copies of the best only if all the measured ones are.
+        return (near & tied.all(1, keepdim=True)).scatter(1, index, tied)
 
     def nearest(self, states: Tensor, k: int, blank: Tensor | None) -> tuple[Tensor, Tensor]:
         """The ``(rows, k)`` indices and distances, over the entries that are not ``blank``."""
@@ -339,6 +341,13 @@ def rounding_error(keys: Keys, states: Tensor, blank: Tensor | None) -> Tensor:
     else:
         scale = length * radius
     return number.eps * (32 + 4 * size**0.5) * scale + size * number.tiny
+
+
+def has_large_offset(patterns: Tensor) -> bool:
+    """Whether the mean of a sample of the ``patterns`` is far from zero, compared with their spread."""
+    sample = patterns.detach()[:: max(1, len(patterns) // 16)].float()
+    variance, mean = torch.var_mean(sample, 0, correction=0)
+    return bool(mean.square().sum() > 4 * variance.sum())
 
 
 def close_calls(scores: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
