@@ -71,12 +71,12 @@ def store(memory: Memory, shard: Data, values: Data | None = None, *, group: Gro
         raise TypeError(f"only a ModernHopfield holds values, not a {type(memory).__name__}")
 
     def check_shard() -> tuple[Tensor, Tensor | None]:
-        flat, leading = memory.codec.flatten("patterns", as_tensor("patterns", shard, exact=True))
+        flat, leading = memory.codec.flatten("patterns", as_tensor("patterns", shard, float64=True))
         checked = memory.codec.read_patterns(flat)
         rows = flat.detach() if memory.bank.real else checked > 0  # `store` casts real ones, and may warn
         if values is None:
             return rows.cpu(), None
-        given = as_tensor("values", values, exact=True).detach()
+        given = as_tensor("values", values, float64=True).detach()
         shape = cast(Tensor, memory.bank.check_values(leading, given)).shape
         return rows.cpu(), given.reshape(shape).cpu()
 

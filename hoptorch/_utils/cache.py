@@ -27,7 +27,7 @@ def hash_tensor(tensor: Tensor) -> int:
     return xxhash.xxh3_128_intdigest(octets)
 
 
-def borrow(parameter: Tensor) -> Tensor:
+def numpy_safe_view(parameter: Tensor) -> Tensor:
     """A detached view of ``parameter`` on which a kernel can call ``.numpy()`` with no harm to FSDP."""
     return torch.from_dlpack(parameter.detach()) if parameter.is_cpu else parameter.detach()
 

@@ -87,14 +87,14 @@ def as_dtype(dtype: torch.dtype | None) -> torch.dtype | None:
     return dtype
 
 
-def as_tensor(name: str, data: Data, *, exact: bool = False) -> Tensor:
+def as_tensor(name: str, data: Data, *, float64: bool = False) -> Tensor:
     """``data`` as a real tensor. It may share memory with ``data``, so never write to it.
 
-    With ``exact``, Python floats become float64 rather than torch's default dtype.
+    With ``float64``, Python floats become float64 rather than torch's default dtype.
     """
     if not isinstance(data, Tensor):
         try:
-            data = _convert(data, exact)
+            data = _convert(data, float64)
         except (TypeError, ValueError, RuntimeError) as error:
             kind = ValueError if isinstance(data, (list, tuple)) else TypeError
             raise kind(
@@ -106,7 +106,7 @@ def as_tensor(name: str, data: Data, *, exact: bool = False) -> Tensor:
     return data.long() if data.dtype in (torch.uint16, torch.uint32, torch.uint64) else data
 
 
-def _convert(data: Any, exact: bool) -> Tensor:
+def _convert(data: Any, float64: bool) -> Tensor:
     # Tuples of types, here and above: torch 2.9 cannot trace `A | B` in isinstance.
     if isinstance(data, (list, tuple)):
         if data and _is_array(data[0]):
@@ -116,7 +116,7 @@ def _convert(data: Any, exact: bool) -> Tensor:
     tensor = torch.as_tensor(data, device="cpu")
     return (
         torch.as_tensor(data, dtype=torch.float64, device="cpu")
-        if exact and tensor.is_floating_point()
+        if float64 and tensor.is_floating_point()
         else tensor
     )
 

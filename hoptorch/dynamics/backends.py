@@ -11,7 +11,7 @@ from torch import Tensor
 from .._utils.reporting import warn
 from .._utils.tracing import is_tracing
 from .fallback import has_failed
-from .orders import MANY, Orders
+from .orders import MANY_PROBES, Orders
 from .overlap.digits import DigitOverlaps
 from .overlap.reference import Overlaps
 from .pairwise.couplings import Couplings
@@ -45,7 +45,7 @@ def is_due(job: Job) -> bool:
 
 
 def pairwise_class(
-    backend: str, couplings: Couplings, update: str, orders: Orders, probes: int = MANY
+    backend: str, couplings: Couplings, update: str, orders: Orders, probes: int = MANY_PROBES
 ) -> type[Pairwise]:
     """The class that runs ``update`` on ``couplings``, for this many ``probes``."""
     size = couplings.size
@@ -69,7 +69,7 @@ def pairwise_from_couplings(
     bias: Tensor,
     update: str,
     orders: Orders | None = None,
-    probes: int = MANY,
+    probes: int = MANY_PROBES,
 ) -> Pairwise:
     """Dynamics for weights outside a network, as rules and machines need. A tied unit keeps its state."""
     orders = Orders("sequential", couplings.size) if orders is None else orders
@@ -77,7 +77,7 @@ def pairwise_from_couplings(
     return kind(couplings, couplings.offset(bias), update, "keep", orders)
 
 
-def overlap_class(backend: str, patterns: Tensor, update: str, probes: int = MANY) -> type[Overlaps]:
+def overlap_class(backend: str, patterns: Tensor, update: str, probes: int = MANY_PROBES) -> type[Overlaps]:
     """The class that runs a dense or Bayesian memory."""
     launches, passes = (100, 2) if update == "sync" else (60 * patterns.shape[1], 100)
     if use_numba(backend, patterns.device, Job("overlaps", launches, probes * patterns.numel() * passes)):

@@ -18,8 +18,8 @@ _TILE = 1 << 17
 class _Solve(NamedTuple):
     """A right-hand side b, and in slots z = L⁻¹ b and x = L⁻ᵀ z."""
 
-    right: Tensor
-    halfway: Tensor
+    rhs: Tensor
+    forward_solution: Tensor
     solution: Tensor
 
 
@@ -32,22 +32,24 @@ class CholeskyFactor:
         self._next_slot = len(factor)
         self._last_solve: _Solve | None = None
 
-    def solve(self, right: Tensor) -> Tensor:
-        """Solve L Lᵀ x = ``right``. If that is the last one plus a few rows, it extends the solution."""
+    def solve(self, rhs: Tensor) -> Tensor:
+        """Solve L Lᵀ x = ``rhs``. If ``rhs`` is the previous one with rows appended, that solution is reused."""
         last = self._last_solve
-        known = len(last.right) if last and torch.equal(right[: len(last.right)], last.right) else 0
-        if last is None or not known or len(right) - known >= right.shape[1]:
-            halfway = self._forward(self._in_slots(right))
-            solution = self._backward(halfway)
+        known = len(last.rhs) if last and torch.equal(rhs[: len(last.rhs)], last.rhs) else 0
+        if last is None or not known or len(rhs) - known >= rhs.shape[1]:
+            forward_solution = self._forward(self._in_slots(rhs))
+            solution = self._backward(forward_solution)
         else:  # x = L⁻ᵀ z is linear in z, whose earlier rows have not changed
-            new, halfway = self.slots[known:], last.halfway
+            new, forward_solution = self.slots[known:], last.forward_solution
             rows = self.factor[new]
-            halfway[new] = torch.linalg.solve_triangular(
-                rows[:, new], right[known:] - rows @ halfway, upper=False
+            forward_solution[new] = torch.linalg.solve_triangular(
+                rows[:, new], rhs[known:] - rows @ forward_solution, upper=False
             )
-            unit_columns = (torch.arange(len(halfway), device=new.device)[:, None] == new).to(right.dtype)
-            solution = last.solution + self._backward(unit_columns) @ halfway[new]
-        self._last_solve = _Solve(right, halfway, solution)
+            unit_columns = (torch.arange(len(forward_solution), device=new.device)[:, None] == new).to(
+                rhs.dtype
+            )
+            solution = last.solution + self._backward(unit_columns) @ forward_solution[new]
+        self._last_solve = _Solve(rhs, forward_solution, solution)
         return solution[self.slots]
 
     def append(self, border: Tensor, corner: Tensor) -> bool:
@@ -94,11 +96,11 @@ class CholeskyFactor:
             tile.mul_(diagonal[columns]).addcmul_(summed, below[columns], value=-1)
             factor[rows, rows] = factor[rows, rows].tril()
 
-    def _forward(self, right: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.factor, right, upper=False)
+    def _forward(self, rhs: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor, rhs, upper=False)
 
-    def _backward(self, right: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.factor.mT, right, upper=True)
+    def _backward(self, rhs: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor.mT, rhs, upper=True)
 
     def _in_slots(self, rows: Tensor) -> Tensor:
         return rows.new_zeros(len(self.factor), rows.shape[1]).index_copy_(0, self.slots, rows)

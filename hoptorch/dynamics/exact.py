@@ -62,7 +62,7 @@ def matmul(a: Tensor, b: Tensor, dtype: torch.dtype, bounds: tuple[Bound, Bound]
 def real_matmul(a: Tensor, b: Tensor) -> Tensor:
     """``matmul`` for real operands of one dtype. A graph goes by the settings at the time of its capture.
 
-    Assuming the worst, as the discrete dynamics do, would put every compiled lookup in float64.
+    Assuming reduced precision, as the discrete dynamics do, would put every compiled lookup in float64.
     """
     if is_capturing_graph() and _precision(a.device) in ("none", "ieee"):
         with torch.autocast(a.device.type, enabled=False):

@@ -10,7 +10,7 @@ from .._utils.devices import draw_seed
 from .._utils.validation import Data, as_tensor, choice
 
 ORDERS = ("sequential", "permutation", "random")
-MANY = 1 << 40  # stands for the number of probes where the caller does not know it
+MANY_PROBES = 1 << 40  # stands for the number of probes where the caller does not know it
 
 Order = str | Data
 
@@ -55,7 +55,7 @@ class Schedule(NamedTuple):
     update: str | None = None
     order: Order | None = None
     generator: torch.Generator | None = None
-    probes: int = MANY
+    probes: int = MANY_PROBES
 
     def resolve(self, update: str, updates: tuple[str, ...], order: Order, size: int) -> tuple[str, Orders]:
         """The update and the orders to use, given the memory's defaults and the ``updates`` it has."""

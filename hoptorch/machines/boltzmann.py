@@ -143,7 +143,7 @@ class BoltzmannMachine(Machine):
 
     def _annealing_path(self, chains: int, generator: torch.Generator | None) -> AnnealingPath:
         """The path p(x) ∝ exp(−βE(x)), which starts from the uniform distribution, whose Z is 2^units."""
-        sampler = self._sampler(backends.MANY)  # annealing takes thousands of moves
+        sampler = self._sampler(backends.MANY_PROBES)  # annealing takes thousands of moves
 
         def log_weight(states: Tensor, betas: Tensor) -> Tensor:
             return betas * self._log_marginal(states)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._utils.cache import TensorCache, borrow
+from .._utils.cache import TensorCache, numpy_safe_view
 from .._utils.devices import chunks, require_memory
 from .._utils.reporting import warn
 from .._utils.tracing import is_tracing, needs_grad
@@ -40,7 +40,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, filled: Tensor) -> "Layout":
-        """Read and check a bank's ``filled``. An average of valid ones is valid."""
+        """Read and check a bank's ``filled``. It accepts fractions, which weight averaging produces."""
         if filled.is_meta or not len(filled):
             return cls(0)
         flags = filled.detach().float().cpu().numpy()
@@ -61,7 +61,7 @@ class Layout(NamedTuple):
             return filled[self.oldest].item() == _OLDEST
         return filled[self.size - 1 : self.size + 1].tolist() == [1, 0]
 
-    def in_order(self, rows: Tensor) -> Tensor:
+    def oldest_first(self, rows: Tensor) -> Tensor:
         """The filled ``rows``, oldest first. It is a view unless the ring has turned."""
         return rows.roll(-self.oldest, 0) if self.oldest else rows[: self.size]
 
@@ -84,7 +84,7 @@ class Bank(Part):
     patterns: Tensor
     filled: Tensor
     values: Tensor
-    _last_layout = Layout(0)  # as `add` left it, which spares the next one a scan of `filled`
+    _last_layout = Layout(0)  # cached by `add`, to avoid scanning `filled`
     _warned_of_state = False
     num_classes: int | None = None
 
@@ -141,7 +141,7 @@ class Bank(Part):
         cache = self.checked_cache()
         patterns = cache.get_or_compute("patterns", self._checked_patterns)
         if needs_grad(self.patterns):
-            patterns = self.layout.in_order(self._readable("patterns")).flatten(1)
+            patterns = self.layout.oldest_first(self._readable("patterns")).flatten(1)
         return Contents(patterns, None, cache)
 
     def checked_cache(self) -> TensorCache:
@@ -150,7 +150,7 @@ class Bank(Part):
             "patterns", self.patterns, *([self.filled] if self.max_patterns else [])
         )
 
-    def in_place(self) -> tuple[Contents, int]:
+    def raw_contents(self) -> tuple[Contents, int]:
         """The patterns as they lie in the bank, with an empty cache, and the row of the oldest.
 
         Unlike ``contents``, this copies, checks and reads nothing.
@@ -164,8 +164,8 @@ class Bank(Part):
         """The filled rows of ``patterns`` or ``values``, oldest first: a copy, unless they train."""
         tensor, layout = getattr(self, name), self.layout
         if self.trainable and tensor.is_floating_point():
-            return tensor if layout == (tensor.shape[0], 0) else layout.in_order(tensor)
-        return layout.in_order(tensor).clone() if self.real else _signs(layout.in_order(tensor))
+            return tensor if layout == (tensor.shape[0], 0) else layout.oldest_first(tensor)
+        return layout.oldest_first(tensor).clone() if self.real else _signs(layout.oldest_first(tensor))
 
     def check_values(self, leading: tuple[int, ...], values: Tensor | None = None) -> Tensor | None:
         """``values`` as checked rows, one for each new pattern. ``leading`` is their batch shape."""
@@ -187,7 +187,7 @@ class Bank(Part):
         return finite("values", values.detach().to(self.values).reshape(math.prod(leading), *each))
 
     def values_of(self, contents: Contents) -> Tensor:
-        """The value for each row of the ``contents`` that ``in_place`` gave."""
+        """The value for each row of the ``contents`` that ``raw_contents`` gave."""
         if is_tracing() or self.filled.is_meta:
             return self.values if contents.present is None else self._masked(self.values, contents.present)
         return self._readable("values")[: len(contents.patterns)]
@@ -207,7 +207,7 @@ class Bank(Part):
 
     def select(self, keep: Tensor) -> None:
         """Keep only the patterns at which ``keep``, a bool mask on the CPU, is true."""
-        rows = self.layout.in_order(torch.arange(len(self.patterns), device="cpu"))
+        rows = self.layout.oldest_first(torch.arange(len(self.patterns), device="cpu"))
         self._keep_rows(rows[keep].to(self.filled.device))
 
     def clear(self) -> None:
@@ -232,8 +232,8 @@ class Bank(Part):
         super().replace(name, tensor)
 
     def _checked_patterns(self) -> Tensor:
-        patterns = borrow(self.patterns) if self.trainable else self.patterns.detach()
-        patterns = self.layout.in_order(patterns).flatten(1)
+        patterns = numpy_safe_view(self.patterns) if self.trainable else self.patterns.detach()
+        patterns = self.layout.oldest_first(patterns).flatten(1)
         if self.real:
             return finite("the stored patterns", patterns)
         return patterns if patterns.dtype == torch.int8 and _all_signs(patterns) else _signs(patterns)
@@ -257,7 +257,7 @@ class Bank(Part):
         tensor = getattr(self, name)
         if tensor.requires_grad and torch.is_grad_enabled():
             return self._gradients.track(tensor)
-        return borrow(tensor) if self.trainable and not needs_grad(tensor) else tensor
+        return numpy_safe_view(tensor) if self.trainable and not needs_grad(tensor) else tensor
 
     def _add_within(self, new: dict[str, Tensor], capacity: int) -> int:
         """``add`` for a bank of fixed size. It writes only the new rows."""
@@ -314,9 +314,9 @@ class Bank(Part):
             self.on_rollback(partial(setattr, parameter, "grad", parameter.grad))
             moved = move(gradient)
             parameter.grad = moved if moved.shape == parameter.shape else None
-        for reading in self._gradients.readings:
-            reading.moves.append(move)
-            self.on_rollback(reading.moves.pop)
+        for use in self._gradients.live_uses:
+            use.moves.append(move)
+            self.on_rollback(use.moves.pop)
         if (gradients or self._gradients.has_trained) and not self._warned_of_state:
             warn(
                 "the rows of a memory that is training have moved or changed in number. Their gradients "

@@ -84,7 +84,7 @@ class Memory(nn.Module):
     ) -> None:
         super().__init__()
         self._lock = ReadWriteLock()
-        self._lasting_cache = TensorCache()  # for results that follow the changes to the bank by themselves
+        self._incremental_cache = TensorCache()  # kept across stores; its entries update themselves
         self.shape = as_shape(shape)
         self.num_units = math.prod(self.shape)
         self.max_steps = integer("max_steps", max_steps, 0)
@@ -169,7 +169,7 @@ class Memory(nn.Module):
             for part in self._parts():
                 part.clear()
         self.source_names, self._next_check = [], 1
-        self._lasting_cache.clear()
+        self._incremental_cache.clear()
         return self
 
     @eager_only
@@ -179,7 +179,7 @@ class Memory(nn.Module):
         for part in self._parts():
             part.reset_parameters()
         self.source_names, self.source_notes, self._next_check = [], {}, 1
-        self._lasting_cache.clear()
+        self._incremental_cache.clear()
 
     def forward(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
         """The ``state`` of ``recall``."""
@@ -255,10 +255,9 @@ class Memory(nn.Module):
         """
         batch = self._batch("probes", probes, known)
         count = self.bank.patterns.shape[0] if is_tracing() else self.num_patterns
-        k, count = (
-            integer("k", k),
-            count or self._contents().patterns.shape[0],
-        )  # which refuses an empty memory
+        if not count:
+            self._contents()  # raises, unless this is a network with weights of its own
+        k = integer("k", k)
         if k > count:
             cure = f"pass k={count} or less" if count else "call store(patterns) first"
             raise ValueError(f"k is {k}, but the memory holds {count} patterns; {cure}")
@@ -361,7 +360,7 @@ class Memory(nn.Module):
 
         It goes by Hamming distance, with a graded unit read as its nearer level.
         """
-        (patterns, present, cache), oldest = self.bank.in_place()
+        (patterns, present, cache), oldest = self.bank.raw_contents()
         backend = getattr(self, "backend", "auto")
         scan = hamming.suits_a_scan(probes, patterns, backend)
         if not scan:
@@ -475,7 +474,7 @@ class Memory(nn.Module):
 
     @exclusive
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._lasting_cache.clear()
+        self._incremental_cache.clear()
         return super()._apply(fn, recurse)
 
     def _load_from_state_dict(

@@ -11,7 +11,7 @@ from .._utils.reporting import progress_bar
 from .._utils.tracing import is_tracing, maybe_any
 from .._utils.validation import Data, as_mask, as_tensor, flag, leading_axes
 from ..dynamics.loop import Dynamics, Outcome
-from ..dynamics.orders import MANY
+from ..dynamics.orders import MANY_PROBES
 from .codecs import Codec
 from .result import Recall, Trace
 
@@ -44,7 +44,9 @@ class Batch:
         extra: int = 0,
     ) -> None:
         self.codec, self._name, self._width = codec, name, codec.size + extra
-        self.values = to_supported_dtype(as_tensor(name, data, exact=codec.exact_lists), codec.device)
+        self.values = to_supported_dtype(
+            as_tensor(name, data, float64=codec.needs_float64_lists), codec.device
+        )
         self.leading = leading_axes(name, self.values, codec.shape)
         self.dtype = codec.float_for(self.values)
         self._is_flat = len(self.leading) == len(codec.shape) == 1  # then no reshaping is needed
@@ -53,7 +55,7 @@ class Batch:
         self._blank = flag("blank", blank)
         if blank and known is None:
             raise ValueError("blank=True blanks the units that are not known; pass known= too")
-        self._overflow: tuple[Tensor, Tensor] | None = None
+        self._nonfinite: tuple[Tensor, Tensor] | None = None
         if codec.continuous and self.values.requires_grad:
             self._set_aside_overflows()
 
@@ -63,24 +65,24 @@ class Batch:
     @property
     def size_hint(self) -> int:
         """The number of probes, by which to choose a method. A graph must suit any number."""
-        return MANY if is_tracing() else len(self)
+        return MANY_PROBES if is_tracing() else len(self)
 
     def restore_nan(self, result: Tensor) -> Tensor:
         """Make a result NaN for each probe that overflowed. Its first axes are the batch's, flat or not."""
-        if self._overflow is None:
+        if self._nonfinite is None:
             return result
-        rows, link = self._overflow
-        flat = result.reshape(rows.shape[0], -1) + link.to(result.device, result.dtype)
+        rows, gradient_path = self._nonfinite
+        flat = result.reshape(rows.shape[0], -1) + gradient_path.to(result.device, result.dtype)
         return (flat * torch.where(rows, torch.nan, 1).to(flat)).view(result.shape)
 
     def mark_overflows(self, result: Recall) -> Recall:
         """``restore_nan`` for a recall. Such a probe has not converged."""
-        if self._overflow is None:
+        if self._nonfinite is None:
             return result
-        failed = self._overflow[0].view(self.leading).to(result.converged.device)
+        failed = self._nonfinite[0].view(self.leading).to(result.converged.device)
         return replace(result, state=self.restore_nan(result.state), converged=result.converged & ~failed)
 
-    def narrow(self, result: Tensor) -> Tensor:
+    def to_probe_dtype(self, result: Tensor) -> Tensor:
         """A real-valued ``result`` in the input's dtype, if that is half precision."""
         is_half = self.values.dtype in (torch.float16, torch.bfloat16)
         return result.to(self.values.dtype) if is_half else result
@@ -173,8 +175,10 @@ class Batch:
             invalid &= ~(may_be_blank if self._blank else may_be_blank & self._flat.isnan())
         rows = invalid.any(1, keepdim=True)
         if maybe_any(rows):
-            link = torch.where(rows, self._flat, 0).sum(1, keepdim=True)  # it takes the NaN gradient back
-            self._overflow, self._flat = (rows, link), torch.where(rows, 0, self._flat)
+            gradient_path = torch.where(rows, self._flat, 0).sum(
+                1, keepdim=True
+            )  # it takes the NaN gradient back
+            self._nonfinite, self._flat = (rows, gradient_path), torch.where(rows, 0, self._flat)
             self.values = self._flat.view(self.values.shape)
 
     def _write(self, states: Tensor, part: slice, free: Tensor | None) -> Tensor:

@@ -11,7 +11,7 @@ from .._utils.validation import Data, Device, Shape, choice, flag, number
 from ..dynamics import backends
 from ..dynamics.graded.reference import TanhOfMean, leak_energy, overlaps, posterior_mean
 from ..dynamics.loop import Dynamics
-from ..dynamics.orders import MANY, Orders, Schedule
+from ..dynamics.orders import MANY_PROBES, Orders, Schedule
 from ..dynamics.overlap.weight_tables import beta_for_flip_prob, exponential_table
 from . import advice
 from .access import reads
@@ -73,7 +73,7 @@ class BayesianMemory(Memory):
         batch, (patterns, present, _) = self._probes(probes, known, blank), self._contents()
         dtype = batch.codec.float_for(batch.values if batch.codec.continuous else self.bank.filled)
         chances = batch.each(lambda z: (self._beta * overlaps(z.to(dtype), patterns, present)).softmax(1))
-        return batch.narrow(chances)
+        return batch.to_probe_dtype(chances)
 
     @property
     def _beta(self) -> float:
@@ -96,7 +96,7 @@ class BayesianMemory(Memory):
         contents, dtype = self.bank.contents(), self.codec.float_for(self.bank.filled)
         patterns = contents.patterns
         dynamics = self._dynamics(Schedule(probes=len(patterns) if thorough else SAMPLE), dtype)
-        margins = partial(margins_to_nearest, patterns, self._search(MANY, dtype))
+        margins = partial(margins_to_nearest, patterns, self._search(MANY_PROBES, dtype))
         explain = partial(advice.bayesian, flip_prob=self.flip_prob, gain=self.gain)
         graded = None if self.gain is None else dtype
         return RecallTest(patterns, dynamics, affordable_steps(patterns, 20), margins, explain, graded)

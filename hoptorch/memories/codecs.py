@@ -21,7 +21,7 @@ class Codec:
         self.shape, self.size, self.device, self.dtype = shape, math.prod(shape), like.device, like.dtype
 
     @property
-    def exact_lists(self) -> bool:
+    def needs_float64_lists(self) -> bool:
         """Whether lists of Python floats must be read as float64, since the memory is that precise."""
         return self.continuous and self.dtype == torch.float64
 

@@ -67,7 +67,7 @@ class StateDict(OrderedDict):
         if name == "by_hand":
             return self["synapses.seal"] == USER_MODIFIED
         tensor, layout = self[_FLAT_NAMES[name]], Layout.of(self["bank.filled"])
-        return layout.in_order(tensor) if layout.oldest and name in ("patterns", "values") else tensor
+        return layout.oldest_first(tensor) if layout.oldest and name in ("patterns", "values") else tensor
 
     def __reduce__(self) -> tuple:
         return OrderedDict, (), vars(self), None, iter(self.items())
@@ -168,7 +168,7 @@ def _fit_patterns(given: Tensors, bank: Bank) -> None:
         no_values = name == "values" and not len(rows) and bank.value_shape is None
         if not (same_layout or no_values):
             given[f"bank.{name}"] = bank.padded(
-                rows.new_ones(count) if name == "filled" else layout.in_order(rows)
+                rows.new_ones(count) if name == "filled" else layout.oldest_first(rows)
             )
 
 

@@ -13,7 +13,7 @@ from .._utils.validation import Device, Shape, choice, flag, integer
 from ..dynamics import backends
 from ..dynamics.graded.reference import overlaps
 from ..dynamics.loop import Dynamics
-from ..dynamics.orders import MANY, Order, Schedule, as_order
+from ..dynamics.orders import MANY_PROBES, Order, Schedule, as_order
 from ..dynamics.overlap.weight_tables import exponential_table, power_table
 from . import advice
 from .base import Memory
@@ -94,7 +94,7 @@ class DenseMemory(Memory):
         contents, update = self.bank.contents(), self.update if thorough else "sync"
         patterns = contents.patterns
         schedule = Schedule(update, "sequential", probes=len(patterns) if thorough else SAMPLE)
-        margins = partial(margins_to_nearest, patterns, self._search(MANY, self.dtype))
+        margins = partial(margins_to_nearest, patterns, self._search(MANY_PROBES, self.dtype))
         explain = partial(advice.dense, degree=self.degree)
         return RecallTest(
             patterns, self._dynamics(schedule, self.dtype), affordable_steps(patterns, 20), margins, explain

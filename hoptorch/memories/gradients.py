@@ -16,7 +16,7 @@ from torch import Tensor
 Move = Callable[[Tensor], Tensor]
 
 
-class _Reading:
+class _GraphUse:
     """One use of a Parameter in an autograd graph, and the moves since then. It dies with the graph."""
 
     def __init__(self, tracker: "GradientTracker", parameter: Tensor) -> None:
@@ -32,20 +32,20 @@ class GradientTracker:
     """
 
     def __init__(self) -> None:
-        self.readings: weakref.WeakSet[_Reading] = weakref.WeakSet()
+        self.live_uses: weakref.WeakSet[_GraphUse] = weakref.WeakSet()
         self.has_trained = False
 
     def track(self, parameter: Tensor) -> Tensor:
         """A view of ``parameter`` whose gradient will follow later moves."""
-        reading = _Reading(self, parameter)
-        self.readings.add(reading)
-        return _FollowMoves.apply(parameter, reading)
+        use = _GraphUse(self, parameter)
+        self.live_uses.add(use)
+        return _FollowMoves.apply(parameter, use)
 
 
 class _FollowMoves(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, parameter: Tensor, reading: _Reading) -> Tensor:
-        ctx.reading = reading
+    def forward(ctx: Any, parameter: Tensor, use: _GraphUse) -> Tensor:
+        ctx.use = use
         return parameter.detach()
 
     @staticmethod
@@ -54,13 +54,13 @@ class _FollowMoves(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, None]:
-        reading, shape = ctx.reading, gradient.shape
-        reading.tracker.has_trained = True
-        for move in reading.moves:
+        use, shape = ctx.use, gradient.shape
+        use.tracker.has_trained = True
+        for move in use.moves:
             gradient = move(gradient)
         if gradient.shape == shape:
             return gradient, None
         # This graph accepts only the old shape, so deliver the gradient by a backward pass of its own.
-        if gradient.shape == reading.parameter.shape:
-            torch.autograd.backward(reading.parameter, gradient)
+        if gradient.shape == use.parameter.shape:
+            torch.autograd.backward(use.parameter, gradient)
         return None, None

@@ -124,8 +124,8 @@ class HopfieldNetwork(WeightedMemory):
         """For each unit, the chance σ(2h / T) that it is on, given all the others."""
         batch, fields = self._batch("states", states), self.field(states)
         if number("temperature", temperature, closed=True) == 0:
-            return batch.narrow((self.step(states) > 0).to(fields.dtype))
-        return batch.narrow(torch.sigmoid(2 * fields / temperature))
+            return batch.to_probe_dtype((self.step(states) > 0).to(fields.dtype))
+        return batch.to_probe_dtype(torch.sigmoid(2 * fields / temperature))
 
     @eager_only
     @reads

@@ -16,7 +16,7 @@ from .._utils.validation import Data, Device, Shape, as_shape, as_tensor, choice
 from ..dynamics.loop import with_gradient_of
 from ..dynamics.modern.index import SMALL_BATCH, Index, has_large_offset
 from ..dynamics.modern.reference import (
-    FEW,
+    MAX_BETA_PATTERNS,
     HardModern,
     Modern,
     blanks,
@@ -24,7 +24,7 @@ from ..dynamics.modern.reference import (
     sharp_beta,
     why_no_energy,
 )
-from ..dynamics.orders import MANY, Schedule
+from ..dynamics.orders import MANY_PROBES, Schedule
 from ..functional.separations import SEPARATIONS
 from ..functional.similarities import SIMILARITIES
 from . import advice, ridge
@@ -137,8 +137,8 @@ class ModernHopfield(Memory):
     @writes
     def store(self, patterns: Data, values: Data | None = None) -> Self:
         """Add patterns, each with a value of any shape (with ``num_classes``, a class) or all with none."""
-        patterns = as_tensor("patterns", patterns, exact=True)
-        values = None if values is None else as_tensor("values", values, exact=True)
+        patterns = as_tensor("patterns", patterns, float64=True)
+        values = None if values is None else as_tensor("values", values, float64=True)
         self._warn_of_lost_gradient(patterns, *([] if values is None else [values]))
         with rollback_on_error(self):
             flat, leading = self.codec.flatten("patterns", patterns)
@@ -166,9 +166,11 @@ class ModernHopfield(Memory):
         modern = self._modern(self._index(batch.size_hint, batch.dtype))
 
         def weights(states: Tensor) -> Tensor:
-            return modern.index.by_age(modern.weights(states, None if known is None else blanks(states)))
+            return modern.index.columns_oldest_first(
+                modern.weights(states, None if known is None else blanks(states))
+            )
 
-        return batch.narrow(batch.each(weights))
+        return batch.to_probe_dtype(batch.each(weights))
 
     @reads
     def lookup(self, probes: Data, known: Data | None = None, *, blank: bool = False) -> Tensor:
@@ -178,7 +180,7 @@ class ModernHopfield(Memory):
             found = batch.each(self._ridge_readout(batch))
         else:
             found = batch.each(self._mean_readout(batch))
-        result = batch.narrow(found)
+        result = batch.to_probe_dtype(found)
         if result.dtype not in (found.dtype, self.dtype):
             flat = (-1, found.shape[-1])
             self._warn_of_cast("the values looked up", found.view(flat), result.view(flat), "the probes")
@@ -224,7 +226,7 @@ class ModernHopfield(Memory):
 
     def _values(self) -> Tensor:
         """The values, in the order of the bank's rows."""
-        contents, _ = self._in_place()
+        contents, _ = self._raw_contents()
         if not self.bank.has_values:
             raise ValueError("the patterns were stored without values; use store(patterns, values=...)")
         return self.bank.values_of(contents)
@@ -233,7 +235,7 @@ class ModernHopfield(Memory):
         beta = None if self.beta is None else number("beta", self.beta)
         penalty = None if self.penalty is None else number("penalty", self.penalty)
         settings = ridge.Settings(choice("similarity", self.similarity, SIMILARITIES), beta, penalty)
-        return ridge.fitted(self.bank, self._values(), settings, self._lasting_cache)
+        return ridge.fitted(self.bank, self._values(), settings, self._incremental_cache)
 
     @exclusive
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -265,9 +267,9 @@ class ModernHopfield(Memory):
             _warn_of_placeholder(batch.values.reshape(batch.known.shape), batch.known)
         return batch
 
-    def _in_place(self) -> tuple[Contents, int]:
+    def _raw_contents(self) -> tuple[Contents, int]:
         """``Bank.in_place``. It is an error if there are no patterns."""
-        contents, oldest = self.bank.in_place()
+        contents, oldest = self.bank.raw_contents()
         return (contents, oldest) if contents.patterns.shape[0] else (self._contents(), 0)
 
     def _index(self, probes: int, dtype: torch.dtype) -> Index:
@@ -276,7 +278,7 @@ class ModernHopfield(Memory):
         Only a large batch on a CPU uses the bank's cache. For a small one, the hash that checks the cache
         costs as much as the search. On a GPU, the check would need a second copy of the patterns.
         """
-        (patterns, present, cache), oldest = self._in_place()
+        (patterns, present, cache), oldest = self._raw_contents()
         similarity = choice("similarity", self.similarity, SIMILARITIES)
         small = probes < SMALL_BATCH and similarity != "cosine"  # whose keys are always a copy
         if small and similarity == "euclidean" and self.beta and not (is_tracing() or patterns.is_meta):
@@ -317,10 +319,12 @@ class ModernHopfield(Memory):
         patterns = contents.patterns.detach().to(dtype)
 
         def margins(part: slice) -> Tensor:
-            return margins_to_nearest(patterns, self._search(MANY, dtype), part, self.similarity == "dot")
+            return margins_to_nearest(
+                patterns, self._search(MANY_PROBES, dtype), part, self.similarity == "dot"
+            )
 
         def explain(facts: advice.Facts) -> advice.Advice:
-            sharp = sharp_beta(patterns[evenly_spaced(len(patterns), FEW)], self.similarity)
+            sharp = sharp_beta(patterns[evenly_spaced(len(patterns), MAX_BETA_PATTERNS)], self.similarity)
             return advice.modern(self.similarity, self.beta, float(sharp))
 
         dynamics = self._dynamics(Schedule(probes=len(patterns) if thorough else SAMPLE), dtype)
@@ -332,8 +336,8 @@ class ModernHopfield(Memory):
             raise ValueError(f"{self.similarity!r} with {self.separation!r} has no energy: {reason}")
 
         def energy(states: Tensor) -> Tensor:
-            index = self._index(MANY, states.dtype)
-            if self.separation == "max" or (not self.beta and len(index) > FEW):
+            index = self._index(MANY_PROBES, states.dtype)
+            if self.separation == "max" or (not self.beta and len(index) > MAX_BETA_PATTERNS):
                 return HardModern(index, 1.0, "max").energy(states)
             if self.beta:
                 return self._modern(index).energy(states)

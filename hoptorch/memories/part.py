@@ -91,9 +91,9 @@ class Part(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         """Initialise what Hugging Face's ``from_pretrained`` leaves uninitialised.
 
-        It builds a model on the meta device, and replaces each tensor: with a flagged one from the
-            checkpoint,
-        or else with ``torch.empty``. It initialises only the layers it knows, and then flags every module.
+        It builds a model on the meta device, and replaces each tensor with either a loaded one, which has the
+        attribute ``_is_hf_initialized``, or ``torch.empty``. It initialises only the layers that it knows,
+        and then sets that attribute on every module.
         """
         if name in vars(self).get("tensor_names", ()) and isinstance(value, Tensor):
             self._assigned |= {name}
@@ -112,7 +112,7 @@ class Part(nn.Module):
         self._unloaded = frozenset()
 
     def __getstate__(self) -> dict[str, Any]:
-        """The buffers go as views, which makes ``write_rows`` leave their memory alone."""
+        """Return views of the buffers, so that a later ``write_rows`` copies instead of overwriting them."""
         buffers = {name: None if x is None else x.detach() for name, x in self._buffers.items()}
         state = {"_buffers": buffers, "_parameters": dict(self._parameters), "cache": TensorCache()}
         return {**super().__getstate__(), **state}
@@ -129,7 +129,10 @@ class Part(nn.Module):
 
 
 def _is_being_loaded(tensors: list[Tensor]) -> bool:
-    """Whether Hugging Face has just loaded some of the ``tensors``, and makes ``nn.init`` skip those."""
+    """Whether Hugging Face has just loaded some of the ``tensors``, and is initialising the model.
+
+    It then patches ``nn.init`` to skip tensors that have its flag, which is how this is detected.
+    """
     if not any(hasattr(tensor, _HUGGING_FACE_FLAG) for tensor in tensors):
         return False
     flagged = torch.ones((), device="cpu")

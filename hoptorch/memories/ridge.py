@@ -281,12 +281,12 @@ class Settings(NamedTuple):
     penalty: float | None
 
 
-def fitted(bank: Bank, values: Tensor, settings: Settings, lasting: TensorCache) -> tuple[Kernel, Fit]:
+def fitted(bank: Bank, values: Tensor, settings: Settings, incremental: TensorCache) -> tuple[Kernel, Fit]:
     """The kernel and the fit. If the patterns or the values want a gradient, it passes through the solve.
 
-    ``lasting`` is a cache that outlives changes to the bank.
+    ``incremental`` is a cache that outlives changes to the bank.
     """
-    (patterns, present, _), _ = bank.in_place()
+    (patterns, present, _), _ = bank.raw_contents()
     traced, classes, all_values = is_tracing() or patterns.is_meta, None, bank.values.detach()
     if bank.num_classes and traced:  # a graph cannot know which classes occur
         every_class = torch.arange(bank.num_classes, device=values.device)
@@ -309,7 +309,7 @@ def fitted(bank: Bank, values: Tensor, settings: Settings, lasting: TensorCache)
             _, beta, penalty = settings
             if beta is None or penalty is None:
                 return fit(kernel, values.detach(), beta, penalty)
-            online = lasting.get_or_compute("ridge", lambda: OnlineFit(beta, penalty), settings)
+            online = incremental.get_or_compute("ridge", lambda: OnlineFit(beta, penalty), settings)
             return online.fit(kernel, patterns.detach(), values.detach())
 
         found = fits.get_or_compute("ridge", compute, settings)
@@ -340,8 +340,8 @@ def _fit_operator(
         raise ValueError("this ModernHopfield is empty; call store(patterns, values) first")
 
     def make() -> Fit:
-        kernel = Kernel(layout.in_order(patterns).flatten(1), similarity)
-        return fit(kernel, layout.in_order(values).reshape(layout.size, -1), beta, penalty)
+        kernel = Kernel(layout.oldest_first(patterns).flatten(1), similarity)
+        return fit(kernel, layout.oldest_first(values).reshape(layout.size, -1), beta, penalty)
 
     cache = _OPERATOR_FITS.setdefault(patterns.untyped_storage(), TensorCache()).for_tensors(
         "bank", patterns, values

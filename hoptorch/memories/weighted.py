@@ -71,7 +71,7 @@ class WeightedMemory(Memory):
     @writes
     def weight(self, weight: Data) -> None:
         with rollback_on_error(self):
-            given = as_tensor("weight", weight, exact=True)
+            given = as_tensor("weight", weight, float64=True)
             self.synapses.set_weight(given)
             self._warn_of_cast("the weights", given.reshape(-1), given.reshape(-1).to(self.dtype))
 
@@ -84,7 +84,7 @@ class WeightedMemory(Memory):
     @writes
     def bias(self, bias: Data) -> None:
         with rollback_on_error(self):
-            given = as_tensor("bias", bias, exact=True)
+            given = as_tensor("bias", bias, float64=True)
             self.synapses.set_bias(given, self.shape)
             self._warn_of_cast("the biases", given.reshape(-1), self.bias)
 

@@ -28,10 +28,10 @@ _SCORES = 1 << 25  # the most scores that are held at once
 _TILE = 1 << 20  # entries of patterns that are measured at once
 _SPARE = 8  # candidates that are measured at first, beyond the k that were asked for
 _MANY_CANDIDATES = 32  # for each state; with more, a float64 matmul is cheaper than measuring them
-_MANY = 1024  # with fewer patterns than this, a PCA index does not pay
+_MIN_PCA_PATTERNS = 1024  # with fewer patterns than this, a PCA index does not pay
 _INDEX_COST = 1024  # building the index takes about as long as a full search for this many probes
-SMALL_BATCH = 16  # a search for fewer probes is bound by reading the patterns, so no cache can repay its hash
-_SCANNED = 4  # for up to this many probes, one pass of a kernel beats a matmul
+SMALL_BATCH = 16  # with fewer probes, hashing the patterns costs as much as searching them
+_MAX_SCANNED_PROBES = 4  # for up to this many probes, one pass of a kernel beats a matmul
 
 
 class Candidates(NamedTuple):
@@ -110,11 +110,11 @@ class Index:
             return [slice(None)]
         return list(chunks(len(states), len(self._patterns), _SCORES))
 
-    def age_order(self, rows: Tensor) -> Tensor:
-        """The places of ``rows`` when counted from the oldest."""
+    def row_to_age(self, rows: Tensor) -> Tensor:
+        """The indices of ``rows`` when counted from the oldest pattern."""
         return (rows - self.oldest) % len(self) if self.oldest else rows
 
-    def by_age(self, columns: Tensor) -> Tensor:
+    def columns_oldest_first(self, columns: Tensor) -> Tensor:
         """``(B, P)`` with the oldest pattern's column first."""
         return columns.roll(-self.oldest, 1) if self.oldest else columns
 
@@ -166,14 +166,14 @@ class Index:
         """The ``(rows, k)`` indices and distances, over the entries that are not ``blank``."""
         blank = blank if blank is not None and maybe_any(blank) else None
         if k == 1 and not is_tracing():
-            index = self.age_order(self.matches(states, blank).first[:, None])
+            index = self.row_to_age(self.matches(states, blank).first[:, None])
         elif blank is None and (shortlist := self.shortlist(states, k, torch.inf)) is not None:
-            index = self.age_order(shortlist.indices).sort().values
+            index = self.row_to_age(shortlist.indices).sort().values
         else:
             with torch.no_grad():
                 parts = self.parts(states)
                 index = torch.cat([self._top_k_by_matmul(states[p], k, rows_of(blank, p)) for p in parts])
-        index, distances = sort_by_distance(index, self.distances(states, self._rows_at(index), blank))
+        index, distances = sort_by_distance(index, self.distances(states, self._age_to_row(index), blank))
         return index, distances.to(self._dtype)
 
     def shortlist(self, states: Tensor, length: int, cutoff: float | None) -> Candidates | None:
@@ -196,10 +196,10 @@ class Index:
         if found is None:
             return None
         scores = torch.from_numpy(found.best[:, None] - found.costs)
-        return Candidates(self._rows_at(torch.from_numpy(found.indices)), scores, scores >= -found.margin)
+        return Candidates(self._age_to_row(torch.from_numpy(found.indices)), scores, scores >= -found.margin)
 
-    def _rows_at(self, places: Tensor) -> Tensor:
-        """The inverse of ``age_order``."""
+    def _age_to_row(self, places: Tensor) -> Tensor:
+        """The inverse of ``row_to_age``."""
         return (places + self.oldest) % len(self) if self.oldest else places
 
     def _worth_indexing(self, states: Tensor, length: int, cutoff: float | None) -> bool:
@@ -210,12 +210,12 @@ class Index:
             return False
         compared = self._cache.get_or_compute("compared", lambda: [0])
         compared[0] += len(states)
-        if len(self) < max(_MANY, 8 * length) or compared[0] < _INDEX_COST:
+        if len(self) < max(_MIN_PCA_PATTERNS, 8 * length) or compared[0] < _INDEX_COST:
             return False
         if cutoff is not None and cutoff < torch.inf and self._cache.peek("pca") is None:
             # At a low β every shortlist would overflow. A few states show that.
             keys = Keys(self.patterns, self.similarity, None, real_matmul, centred=False)
-            sample = states[evenly_spaced(len(states), _SCANNED)]
+            sample = states[evenly_spaced(len(states), _MAX_SCANNED_PROBES)]
             if _within(keys.scores(sample), sample.new_full((1,), cutoff)).sum(1).min() >= length:
                 return False
         return use_numba("auto", states.device, Job("pca", 0, len(states) * self._patterns.numel()))
@@ -224,7 +224,7 @@ class Index:
         """For a few probes, one pass over the patterns, with no norms to compute first."""
         patterns, count = self._patterns, len(states)
         suits = self.similarity == "euclidean" and patterns.dtype == states.dtype and patterns.is_contiguous()
-        if not (suits and 0 < count <= _SCANNED and states.is_cpu and self._cacheable):
+        if not (suits and 0 < count <= _MAX_SCANNED_PROBES and states.is_cpu and self._cacheable):
             return None
         if not use_numba("auto", states.device, Job("scan", 40, 4 * patterns.numel())):
             return None
@@ -264,10 +264,10 @@ class Index:
         least = distances.new_full(first.shape, torch.inf).scatter_reduce_(0, rows, distances, "amin")
         tied = self._ties(distances, least[rows]).nonzero()[:, 0]
         rows, indices = rows[tied], indices[tied]
-        first = self.age_order(first).scatter_reduce(
-            0, rows, self.age_order(indices), "amin", include_self=False
+        first = self.row_to_age(first).scatter_reduce(
+            0, rows, self.row_to_age(indices), "amin", include_self=False
         )
-        first = self._rows_at(first)
+        first = self._age_to_row(first)
         others = (indices != first[rows]).nonzero()[:, 0]
         return Matches(first, rows[others], indices[others])
 
@@ -278,12 +278,12 @@ class Index:
 
     def _top_k_by_matmul(self, states: Tensor, k: int, blank: Tensor | None) -> Tensor:
         """The places of the nearest ``k``, in order of age. A matmul picks candidates to measure exactly."""
-        bounds, total = self.by_age(self._lower_bounds(states, blank)), self._patterns.shape[0]
+        bounds, total = self.columns_oldest_first(self._lower_bounds(states, blank)), self._patterns.shape[0]
 
         def among(count: int, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
             """The nearest of ``count`` candidates, and whether some other pattern could be as near."""
             candidates = smallest_k(bounds[rows], count)
-            distances = self.distances(states[rows], self._rows_at(candidates), rows_of(blank, rows))
+            distances = self.distances(states[rows], self._age_to_row(candidates), rows_of(blank, rows))
             best = smallest_k(distances, k)
             uncertain = bounds[rows].gather(1, candidates).amax(1) <= distances.gather(1, best).amax(1)
             return candidates.gather(1, best), uncertain

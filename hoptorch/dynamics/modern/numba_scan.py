@@ -2,8 +2,8 @@
 
 A matmul would also need each pattern's norm, which is a second pass, and an index would have to be checked
 against the patterns. The kernel sums squared differences instead. Nothing cancels in that sum, so its
-rounding error is a small fraction of the result, and ``index.py`` measures again only the patterns that close
-to the best.
+rounding error is a small fraction of the result. ``index.py`` measures again only the patterns within that
+error of the best.
 """
 
 import numpy as np

@@ -19,7 +19,7 @@ from ..exact import is_exact_operand, real_matmul
 from ..loop import Continuous, Outcome
 from .index import Candidates, Index, Matches, close_calls, rounding_error, rows_of
 
-FEW = 512  # the most patterns that `sharp_beta` is given, since it compares every pair
+MAX_BETA_PATTERNS = 512  # the most patterns that `sharp_beta` is given, since it compares every pair
 _SHARPNESS = 100
 _SHORTLIST_LENGTH = 64
 _COARSE = 0.1  # scores are too coarse if β times the bound on their rounding is above this
