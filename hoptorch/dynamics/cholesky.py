@@ -33,7 +33,7 @@ class CholeskyFactor:
         self._last_solve: _Solve | None = None
 
     def solve(self, rhs: Tensor) -> Tensor:
-        """Solve L Lᵀ x = ``rhs``. If ``rhs`` is the previous one with rows appended, that solution is reused."""
+        """Solve L Lᵀ x = ``rhs``. If that is the previous ``rhs`` plus more rows, its solution is reused."""
         last = self._last_solve
         known = len(last.rhs) if last and torch.equal(rhs[: len(last.rhs)], last.rhs) else 0
         if last is None or not known or len(rhs) - known >= rhs.shape[1]:

@@ -321,7 +321,7 @@ class Bank(Part):
             warn(
                 "the rows of a memory that is training have moved or changed in number. Their gradients "
                 "follow them, but an optimiser's state (momentum, Adam) does not: make that optimiser again, "
-                "or use one without state. Storing into the free rows of a memory with max_patterns moves no row",
+                "or use one without state. Filling the free rows of a memory with max_patterns moves none",
                 UserWarning,
             )
             self._warned_of_state = True
