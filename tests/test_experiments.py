@@ -111,6 +111,97 @@ def test_frozen_backbone(run):
     assert column(rows, "score", task="reject", method="nearest's distance", case="mean")[0] > 0.55
 
 
+@pytest.fixture
+def tiny_gpt2(tmp_path):
+    """An untrained GPT-2, saved in ``tmp_path / "model"`` with a tokenizer whose words are 0 to 99."""
+    from tokenizers import Tokenizer, models, pre_tokenizers
+    from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
+
+    tokenizer = Tokenizer(models.WordLevel({str(word): word for word in range(100)}, unk_token="0"))
+    tokenizer.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+    PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(tmp_path / "model")
+    sizes = {"vocab_size": 100, "n_positions": 16, "n_embd": 32, "n_layer": 2, "n_head": 2}
+    model = GPT2LMHeadModel(GPT2Config(**sizes, bos_token_id=0, eos_token_id=0)).eval()
+    model.save_pretrained(tmp_path / "model")
+    return model
+
+
+@pytest.mark.parametrize("block", [1, 7])
+def test_knn_language_model(block, run, tiny_gpt2, tmp_path):
+    """The reference runs the model once for each token, on its past alone, and masks a full attention."""
+    held_out = torch.randperm(100)[:30].repeat(2)[:40]
+    phrase = torch.randperm(100)[:20]
+    tokens = torch.cat([phrase, phrase, phrase, phrase.flip(0)[1:11]])
+    (tmp_path / "text.txt").write_text("\n".join(map(str, [*held_out.tolist(), *tokens.tolist()])))
+    betas, weights = [1.0, 10.0, 30.0], [0.05, 0.2, 0.8]
+    sizes = {"tune": 40, "test": 70, "window": 16, "overlap": 4, "block": block}
+    model = str(tmp_path / "model")
+    rows = run(
+        "knn_language_model", tmp_path, model=model, texts=["text.txt"], betas=betas, weights=weights, **sizes
+    )
+
+    @torch.no_grad()
+    def read(stream):
+        keys, probs = [], []
+        mlp = tiny_gpt2.transformer.h[-1].mlp
+        with mlp.register_forward_pre_hook(lambda _, inputs: keys.append(inputs[0][0, -1])):
+            for index in range(1, len(stream)):
+                start = next(start for start in range(0, index, 12) if index - start <= 16)
+                probs.append(tiny_gpt2(stream[None, start:index]).logits[0, -1].softmax(0)[stream[index]])
+        return torch.nn.functional.normalize(torch.stack(keys)), torch.stack(probs), stream[1:]
+
+    def losses(keys, probs, targets, beta, weight):
+        blocks = torch.arange(len(keys)) // block
+        attention = (beta * keys @ keys.T).masked_fill(blocks[:, None] <= blocks, -torch.inf).softmax(1)
+        recalled = (attention * (targets[:, None] == targets)).sum(1)
+        return -torch.where(blocks > 0, (1 - weight) * probs + weight * recalled, probs).log()
+
+    tuning, testing = read(held_out), read(tokens)
+    grid = [(beta, weight) for beta in betas for weight in weights]
+    best = min(grid, key=lambda settings: losses(*tuning, *settings).mean())
+    assert best != min(grid, key=lambda settings: losses(*testing, *settings).mean())
+    assert {(float(row["beta"]), float(row["weight"])) for row in rows} == {best}
+
+    alone, mixed = losses(*testing, 1, 0), losses(*testing, *best)
+    assert mixed.mean() < alone.mean()
+    groups = {
+        "all": range(69),
+        "new token": range(19),
+        "seen token": [*range(19, 22), *range(59, 69)],
+        "repeated phrase": range(22, 59),
+    }
+    for name, positions in groups.items():
+        group = list(positions)
+        expected = {
+            "token_share": len(group) / 69,
+            "perplexity": alone[group].mean().exp(),
+            "with_memory": mixed[group].mean().exp(),
+            "gain_share": (alone - mixed)[group].sum() / (alone - mixed).sum(),
+        }
+        for metric, value in expected.items():
+            assert column(rows, metric, group=name) == pytest.approx([float(value)], rel=1e-3)
+
+
+@pytest.mark.parametrize("block", [1, 7])
+def test_knn_language_model_sees_neither_the_token_nor_the_future(block, tiny_gpt2):
+    script = runpy.run_path(str(ROOT / "experiments" / "knn_language_model.py"))
+
+    def predict(tokens):
+        keys, alone = script["run_model"](tiny_gpt2, tokens, 16, 4)
+        recalled = script["run_memory"](keys, tokens[1:], 100, 10.0, block)
+        return recalled, script["mix"](alone, recalled, 0.5)
+
+    recalled, _ = predict(torch.randperm(100))
+    assert recalled.isneginf().all()  # no token repeats, so only a leak could give one any probability
+
+    # Whatever follows, the probabilities of all the candidates for one position must sum to 1.
+    past = torch.randint(100, (24,))
+    streams = [torch.cat([past, torch.tensor([token]), torch.randint(100, (6,))]) for token in range(100)]
+    log_probs = torch.stack([predict(stream)[1] for stream in streams])
+    assert log_probs[:, 23].exp().sum().item() == pytest.approx(1, abs=1e-4)
+    torch.testing.assert_close(log_probs[:, :23], log_probs[:1, :23].expand(100, -1))
+
+
 def test_readme_example_beats_the_nearest_neighbour(monkeypatch):
     import timm
 
