@@ -14,8 +14,9 @@ _DIFFERENCES, _GRAPH_BATCH = 1 << 26, 256
 class Keys:
     """``(..., P, N)`` patterns, prepared for comparison. Only the rows that are ``present`` count.
 
-    A memory passes its own ``matmul``, which keeps float32's precision under TF32. Euclidean keys are
-    ``centred`` on their mean, so that an offset in the data costs no precision, but that takes a copy.
+    A memory passes its own ``matmul``, which keeps float32's precision under TF32. With ``copy``, the keys
+    are a copy of the patterns: normalised for the cosine, and centred for the Euclidean similarity, so that
+    an offset in the data costs no precision. Without it, the cosine's scores are normalised instead.
     """
 
     def __init__(
@@ -24,18 +25,23 @@ class Keys:
         similarity: str,
         present: Tensor | None = None,
         matmul: Callable[[Tensor, Tensor], Tensor] = torch.matmul,
-        centred: bool = True,
+        copy: bool = True,
     ) -> None:
         self.patterns, self.similarity, self.present, self._matmul = patterns, similarity, present, matmul
         self.keys = patterns
         self.centre: Tensor | float = 0.0
-        if similarity == "euclidean" and centred:
+        self.scales: Tensor | None = None
+        if similarity == "euclidean" and copy:
             count = patterns.shape[-2] if present is None else present.sum()
             self.centre = patterns.detach().sum(-2, keepdim=True) / count
             self.keys = patterns - self.centre
-        elif similarity == "cosine":
+        elif similarity == "cosine" and copy:
             self.keys = _unit(patterns)
-        self.squares = torch.linalg.vector_norm(self.keys, dim=-1).square().unsqueeze(-2)
+        norms = torch.linalg.vector_norm(self.keys, dim=-1).unsqueeze(-2)
+        if similarity == "cosine" and not copy:
+            self.scales = 1 / norms.clamp(min=1e-12)
+            norms = norms * self.scales
+        self.squares = norms.square()
 
     def query(self, states: Tensor) -> Tensor:
         """``states``, centred or normalised as the keys are."""
@@ -57,6 +63,8 @@ class Keys:
             return -_manhattan(states, self.keys)
         queries = self.query(states)
         products = self._matmul(queries, self.keys.mT)
+        if self.scales is not None:
+            return products * self.scales
         return _euclidean(products, queries, self.squares) if self.similarity == "euclidean" else products
 
     def _masked_scores(self, states: Tensor, blank: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from .._utils.reporting import warn
 from .._utils.tracing import eager_only, is_tracing, needs_grad
 from .._utils.validation import Data, Device, Shape, as_shape, as_tensor, choice, flag, integer, number
 from ..dynamics.loop import with_gradient_of
-from ..dynamics.modern.index import SMALL_BATCH, Index, has_large_offset
+from ..dynamics.modern.index import COPY_BATCH, SMALL_BATCH, Index, has_large_offset
 from ..dynamics.modern.reference import (
     MAX_BETA_PATTERNS,
     HardModern,
@@ -280,12 +280,13 @@ class ModernHopfield(Memory):
         """
         (patterns, present, cache), oldest = self._raw_contents()
         similarity = choice("similarity", self.similarity, SIMILARITIES)
-        small = probes < SMALL_BATCH and similarity != "cosine"  # whose keys are always a copy
-        if small and similarity == "euclidean" and self.beta and not (is_tracing() or patterns.is_meta):
-            small = not has_large_offset(patterns)  # blends are precise only if such patterns are centred
+        copy_keys = probes >= COPY_BATCH or is_tracing() or patterns.is_meta
+        if not copy_keys and similarity == "euclidean" and (self.beta or probes >= SMALL_BATCH):
+            copy_keys = has_large_offset(patterns)  # the scores of such patterns are precise only if centred
+        small = probes < SMALL_BATCH and not copy_keys
         if not small and patterns.is_cpu and not (is_tracing() or needs_grad(patterns)):
             cache = self.bank.checked_cache()
-        return Index(patterns, present, cache, similarity, dtype, oldest, small)
+        return Index(patterns, present, cache, similarity, dtype, oldest, small, copy_keys)
 
     def _search(self, probes: int, dtype: torch.dtype) -> Search:
         return self._index(probes, dtype).nearest

@@ -31,6 +31,7 @@ _MANY_CANDIDATES = 32  # for each state; with more, a float64 matmul is cheaper 
 _MIN_PCA_PATTERNS = 1024  # with fewer patterns than this, a PCA index does not pay
 _INDEX_COST = 1024  # building the index takes about as long as a full search for this many probes
 SMALL_BATCH = 16  # with fewer probes, hashing the patterns costs as much as searching them
+COPY_BATCH = 128  # this many probes repay a centred or normalised copy of the patterns
 _MAX_SCANNED_PROBES = 4  # for up to this many probes, one pass of a kernel beats a matmul
 
 
@@ -63,8 +64,8 @@ class Index:
     """``(P, N)`` patterns, compared in ``dtype``. Only the rows that are ``present`` count.
 
     The rows may be a ring, whose ``oldest`` pattern is not the first. Indices are rows, and among equals the
-    oldest pattern comes first; only ``nearest`` counts from the oldest, as users do. For a ``small`` batch,
-    nothing is built that takes a copy of the patterns.
+    oldest pattern comes first; only ``nearest`` counts from the oldest, as users do. A ``small`` batch gets
+    no PCA index. ``copy_keys`` is the ``copy`` of ``Keys``.
     """
 
     def __init__(
@@ -76,10 +77,12 @@ class Index:
         dtype: torch.dtype,
         oldest: int = 0,
         small: bool = False,
+        copy_keys: bool = True,
     ) -> None:
         self._patterns, self.present, self._cache = patterns, present, cache
         self.similarity, self._dtype, self.oldest, self._small = similarity, dtype, oldest, small
         self._cacheable = not (is_tracing() or needs_grad(patterns))
+        self._copy_keys = copy_keys
         self._own_keys: Keys | None = None
 
     def __len__(self) -> int:
@@ -95,7 +98,9 @@ class Index:
     @property
     def keys(self) -> Keys:
         if self._cacheable:
-            return self._cache.get_or_compute("keys", self._make_keys, (self.similarity, self._dtype))
+            return self._cache.get_or_compute(
+                "keys", self._make_keys, (self.similarity, self._dtype, self._copy_keys)
+            )
         if self._own_keys is None:
             self._own_keys = self._make_keys()
         return self._own_keys
@@ -214,7 +219,7 @@ class Index:
             return False
         if cutoff is not None and cutoff < torch.inf and self._cache.peek("pca") is None:
             # At a low β every shortlist would overflow. A few states show that.
-            keys = Keys(self.patterns, self.similarity, None, real_matmul, centred=False)
+            keys = Keys(self.patterns, self.similarity, None, real_matmul, copy=False)
             sample = states[evenly_spaced(len(states), _MAX_SCANNED_PROBES)]
             if _within(keys.scores(sample), sample.new_full((1,), cutoff)).sum(1).min() >= length:
                 return False
@@ -322,7 +327,7 @@ class Index:
 
     def _make_keys(self) -> Keys:
         with torch.autocast(self._patterns.device.type, enabled=False):
-            keys = Keys(self.patterns, self.similarity, self.present, real_matmul, centred=not self._small)
+            keys = Keys(self.patterns, self.similarity, self.present, real_matmul, copy=self._copy_keys)
         if not (is_tracing() or keys.squares.is_meta or keys.squares.detach().max().isfinite()):
             finite("the stored patterns", self._patterns.detach())  # or else their squares merely overflow
         return keys

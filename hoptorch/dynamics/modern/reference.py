@@ -162,7 +162,7 @@ class Modern(Continuous):
         """``step`` over all the patterns, for as many states at a time as there is room for scores."""
         values = self.index.patterns if values is None else values
         is_attention = self.separation == "softmax" and self.index.similarity != "manhattan"
-        is_attention &= values.shape[1] == states.shape[1]  # as the fused kernel requires
+        is_attention &= values.shape[1] == states.shape[1] and self.keys.scales is None  # to be fused
         results = []
         for part in self.index.parts(states):
             some, mask = states[part], rows_of(blank, part)
