@@ -1,7 +1,8 @@
 """Stand-ins for a CUDA GPU and for Apple's MPS, made of CPU tensors. docs/gpu.md describes them.
 
 ``tensors.py`` tracks which tensors are on the device, ``operators.py`` counts and checks each operator,
-``kernels.py`` runs Triton launches, and ``suite.py`` is the pytest plugin that puts every test on a stand-in.
+``cost.py`` estimates its time, ``kernels.py`` runs Triton launches, and ``suite.py`` is the pytest plugin
+that puts every test on a stand-in.
 
 >>> import torch
 >>> with cuda() as gpu:
@@ -16,7 +17,7 @@ from unittest import mock
 
 import torch
 
-from hoptorch.dynamics import exact, fallback
+from hoptorch.dynamics import exact, fallback, tensor_cores
 
 from .tensors import StandIn
 
@@ -56,6 +57,7 @@ def cuda(capability=80, num_gpus=1, compiled=False):
         stack.enter_context(
             mock.patch.object(exact, "_hardware_supports", exact._hardware_supports.__wrapped__)
         )
+        stack.enter_context(mock.patch.object(tensor_cores, "_works", {}))
         if HAS_TRITON:
             from .kernels import interpret_launches
 

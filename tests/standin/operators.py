@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from . import cost
+
 _NO_LAUNCH = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view", "_local_scalar_dense"}
 _HOST_SYNCS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "allclose", "_linalg_check_errors"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
@@ -35,6 +37,13 @@ class Counters:
     float64_flops: int = 0  # those of the products, and one for each entry that any other operator reads
     product_flops: int = 0
     calls: list = field(default_factory=list)  # the name of each operator or kernel, and its tensors' shapes
+    costs: list = field(default_factory=list)  # a `cost.Launch` for each operator
+
+    def seconds(self, gpu_name):
+        """Estimate the time on one of ``cost.GPUS``. A Triton kernel or a transfer is a bare launch."""
+        rates, bare_launches = cost.GPUS[gpu_name], self.launches - len(self.costs)
+        overheads = bare_launches * cost.LAUNCH_SECONDS + self.host_syncs * cost.HOST_SYNC_SECONDS
+        return overheads + sum(launch.seconds(rates) for launch in self.costs)
 
 
 class OperatorMode(TorchDispatchMode):
@@ -63,23 +72,57 @@ class OperatorMode(TorchDispatchMode):
         )
         work.host_syncs += name in _HOST_SYNCS or has_bool_index
         if name.rstrip("_") in _PRODUCTS:
-            args = self._product(list(args), _PRODUCTS[name.rstrip("_")])
+            result, flops, kind = self._product(op, list(args), kwargs, _PRODUCTS[name.rstrip("_")])
         else:
-            work.float64_flops += max((x.numel() for x in tensors if x.dtype == torch.float64), default=0)
-        return op(*args, **kwargs)
+            flops, kind = max((x.numel() for x in tensors if x.dtype == torch.float64), default=0), "float64"
+            result = op(*args, **kwargs)
+        work.float64_flops += flops * (kind == "float64")
+        if name not in _NO_LAUNCH:
+            inputs = tensors_in((args, {key: x for key, x in kwargs.items() if key != "out"}))
+            work.costs.append(
+                cost.Launch(name, cost.bytes_moved(name, inputs, tensors_in(result)), flops, kind)
+            )
+        return result
 
-    def _product(self, args, first):
-        """Check and count a matrix product, and return its arguments as the device would round them."""
+    def _product(self, op, args, kwargs, first):
+        """Run a matrix product as the device would round it. Return the result, its FLOPs and their kind."""
         a, b = args[first : first + 2]
         if not a.is_floating_point():
             raise NotImplementedError(f"a matrix product is not implemented for {a.dtype} on a GPU")
         flops = 2 * a.numel() * (b.shape[-1] if b.ndim > 1 else 1)
         self.gpu.work.product_flops += flops
-        self.gpu.work.float64_flops += flops * (a.dtype == torch.float64)
-        tf32_allowed = torch.backends.cuda.matmul.fp32_precision == "tf32"
-        if self.gpu.has_tf32 and tf32_allowed and a.dtype == torch.float32:
-            args[first : first + 2] = _as_tf32(a), _as_tf32(b)
-        return args
+        if a.dtype == torch.float16 and self.gpu.device.type == "cuda":
+            return _half_product(op, args, kwargs, first), flops, "float16"
+        kind = {torch.float64: "float64", torch.float32: "float32"}.get(a.dtype, "float16")
+        if self.gpu.has_tf32 and torch.backends.cuda.matmul.fp32_precision == "tf32" and kind == "float32":
+            args[first : first + 2], kind = (_as_tf32(a), _as_tf32(b)), "tf32"
+        return op(*args, **kwargs), flops, kind
+
+
+def _half_product(op, args, kwargs, first):
+    """Multiply float16 operands as tensor cores do: with exact products, and sums in float32.
+
+    A float16 result is rounded from those sums. By default cuBLAS may also round partial sums to float16, so
+    this rounds the sums of each half of the terms.
+    """
+    a, b = args[first : first + 2]
+    if b.dtype != a.dtype:
+        raise RuntimeError(f"expected both operands to be {a.dtype}, got {b.dtype}")
+    out_dtype, settings = (
+        next((x for x in args if isinstance(x, torch.dtype)), None),
+        torch.backends.cuda.matmul,
+    )
+    if out_dtype == torch.float32 and settings.allow_fp16_accumulation:
+        raise RuntimeError("a product with a float32 result is not supported with allow_fp16_accumulation")
+    if out_dtype != torch.float32 and settings.allow_fp16_reduced_precision_reduction:
+        halves = zip(a.tensor_split(2, -1), b.tensor_split(2, max(0, b.ndim - 2)), strict=True)
+        result = sum((x.float() @ y.float()).half().float() for x, y in halves)
+    else:
+        result = a.float() @ b.float()
+    if first:  # addmm and its relatives
+        result = kwargs.get("alpha", 1) * result + kwargs.get("beta", 1) * args[0].float()
+    out = args[0] if op.overloadpacket.__name__.endswith("_") else kwargs.get("out")
+    return result.to(out_dtype or torch.float16) if out is None else out.copy_(result)
 
 
 def _as_tf32(values):
