@@ -63,6 +63,8 @@ class ShardedOverlaps(Overlaps):
 class ShardedDigits(ShardedOverlaps, DigitOverlaps):
     """`ShardedOverlaps` for a GPU, where `DigitOverlaps` computes each rank's part of the fields."""
 
+    is_shard = True
+
 
 def sharded_posterior_mean(patterns: Tensor, beta: float, group: Any) -> Callable[[Tensor], Tensor]:
     """Return the function z ↦ Xᵀ softmax(β X z), where ``patterns`` is this rank's shard of X."""

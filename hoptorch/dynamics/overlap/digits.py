@@ -1,10 +1,10 @@
 """Dense and Bayesian dynamics for GPUs, where float64 is slow or missing.
 
 ``reference.py`` computes the fields as a float64 product of integer weights and ±1 patterns. This module
-computes the same fields with a float32 product:
+computes the same fields with a float16 product, or a float32 one where there are no tensor cores:
 
 1. Each weight is written as a few digits in a power-of-two base (see ``exact.py``). The digits are small
-   enough that TF32 does not round them, and that float32 sums them exactly.
+   enough that float16 and TF32 do not round them, and that float32 sums them exactly.
 2. One product with the patterns gives the sums of every digit.
 3. Those sums are multiplied by their place values and added in int64.
 
@@ -14,34 +14,47 @@ that rounds, so the fields have the same bits.
 A weight depends only on the pattern's overlap and on its *gap*, which is how far its exponent lies below
 the probe's largest. So unless the memory has very many units, the CPU computes the digits for every gap
 and overlap once, and the GPU only looks them up.
+
+Under a steep energy, most probes need no fields at all. If one pattern outweighs all the others together, it
+decides the sign of every field, so a synchronous step goes to that pattern. `DigitOverlaps.run` proves this
+from each probe's few largest overlaps, and proves from the same numbers that a second step changes nothing.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._utils.devices import to_device_async, widest_float
+from ..._utils.devices import chunk_budget, chunks, to_device_async, widest_float
+from .. import tensor_cores
 from ..exact import combine, digit_shifts, to_digits
+from ..loop import Outcome
+from ..pairwise.reference import sign_update
 from .reference import Overlaps, TableRows
-from .weight_tables import WeightTable
+from .signs import as_operand, overlaps_with
+from .weight_tables import AGREE, DISAGREE, WeightTable
 
 _MAX_LOOKUP_ENTRIES = 1 << 20  # with more (gap, overlap) pairs, digits are computed on each call instead
 _MIN_PATTERNS_TO_PRUNE = 1024
 _MAX_TERMS = 1 << 20  # the most patterns in one float32 sum
 _DIGIT_BOUND = 1 << 11  # no digit has a larger magnitude
+_MAX_SCORES = 1 << 23  # the (probe, pattern) pairs whose digits are held at once, before `chunk_budget`
+_SHORTLIST = 32  # the patterns whose weights are bounded one by one; the last bounds all the rest
 
 
 class DigitWeights(NamedTuple):
     """The integer weights of the reference, with ``agree + disagree`` written as digits."""
 
-    digits: Tensor  # float32, with the digit as the first axis
+    digits: Tensor  # float16, with the digit as the first axis
     place_values: Tensor  # int64, shaped (digits, 1, 1)
-    self_coupling: Tensor  # int64: each pattern's ``agree − disagree``
+    self_coupling: Tensor | None  # int64: each pattern's ``agree − disagree``, or None if that is always 0
 
     def to(self, device: torch.device) -> "DigitWeights":
-        return DigitWeights(*(to_device_async(tensor, device) for tensor in self))
+        digits, place_values = (to_device_async(tensor, device) for tensor in self[:2])
+        coupling = None if self.self_coupling is None else to_device_async(self.self_coupling, device)
+        return DigitWeights(digits, place_values, coupling)
 
 
 class DeviceWeightTable:
@@ -51,6 +64,10 @@ class DeviceWeightTable:
         exponents: the table's exponents, on the device.
         max_gap: the gap at and beyond which a weight is zero.
         can_underflow: whether the exponents span more than that gap.
+        is_rising: whether they rise with the overlap. If not, they rise with its magnitude.
+        sorted_exponents: ``exponents``, but flat where they would fall.
+        ceilings: for each gap, an integer that no weight exceeds in magnitude.
+        floors: for each overlap, the lesser of ``agree`` and ``disagree`` at a gap of 0.
     """
 
     def __init__(self, table: WeightTable, scales: Tensor, device: torch.device) -> None:
@@ -58,6 +75,14 @@ class DeviceWeightTable:
         self.exponents = to_device_async(table.exponents, device)
         self.max_gap = len(scales) - 1
         self.can_underflow = int(table.exponents.max() - table.exponents.min()) > self.max_gap
+        sorted_exponents = table.exponents.flip(0).cummin(0).values.flip(0)
+        self.is_rising = torch.equal(sorted_exponents, table.exponents)
+        self.sorted_exponents = to_device_async(sorted_exponents, device)
+        self.ceilings = to_device_async(scales.long(), device)
+        lesser = torch.minimum(table.mantissas[AGREE], table.mantissas[DISAGREE])
+        # At the greatest overlap no unit disagrees, and that entry is only padding.
+        lesser[-1] = table.mantissas[AGREE, -1]
+        self.floors = to_device_async((lesser * scales[0]).round().long(), device)
         # The scales were chosen for fewer than 2^count_bits patterns, and keep weights within 2^max_gap.
         count_bits = 51 - self.max_gap
         self._shifts = digit_shifts(2**self.max_gap, terms=min(2**count_bits, _MAX_TERMS) - 1)
@@ -70,15 +95,34 @@ class DeviceWeightTable:
             return self.table.mantissas, self._scales
         return to_device_async(self.table.mantissas, self.device), to_device_async(self._scales, self.device)
 
-    def weights(self, gaps: Tensor, indices: Tensor, rows: TableRows) -> DigitWeights:
-        """Return the weights for ``(probes, patterns)`` exponent gaps and table indices."""
+    def weights(self, top: Tensor, indices: Tensor, rows: TableRows) -> DigitWeights:
+        """Return the weights at ``(probes, patterns)`` table indices, given each probe's ``top`` exponent."""
+        if indices.shape[1] > 2 * len(self.exponents):  # it is cheaper to weigh each possible overlap once
+            every_index = torch.arange(len(self.exponents), device=self.device)[None]
+            digits, place_values, coupling = self.weights(top, every_index, rows)
+            digits = digits.gather(2, indices.expand(len(digits), -1, -1))
+            return DigitWeights(
+                digits, place_values, None if coupling is None else coupling.gather(1, indices)
+            )
+        gaps = (top - self.exponents[indices]).clamp_(0, self.max_gap)
         if len(self._scales) * len(self.exponents) > _MAX_LOOKUP_ENTRIES:
             mantissas, scales = self.mantissas_and_scales
             return self._compute(mantissas, scales, gaps, indices, rows).to(self.device)
         if rows not in self._lookups:
             self._lookups[rows] = self._build_lookup(rows).to(self.device)
-        digits, place_values, self_coupling = self._lookups[rows]
-        return DigitWeights(digits[:, gaps, indices], place_values, self_coupling[gaps, indices])
+        digits, place_values, coupling = self._lookups[rows]
+        coupling = None if coupling is None else coupling[gaps, indices]
+        return DigitWeights(digits[:, gaps, indices], place_values, coupling)
+
+    def dominates(self, indices: Tensor, num_patterns: int) -> Tensor:
+        """Return whether the first pattern of a shortlist surely outweighs all the others together.
+
+        The last axis has the largest table indices, in falling order. Any after the first may be too large.
+        """
+        exponents = self.exponents[indices]
+        ceilings = self.ceilings[(exponents[..., :1] - exponents).clamp_(max=self.max_gap)]
+        others = ceilings[..., 1:].sum(-1).add_(ceilings[..., -1], alpha=num_patterns - indices.shape[-1])
+        return self.floors[indices[..., 0]] > others
 
     def _compute(
         self, mantissas: Tensor, scales: Tensor, gaps: Tensor, indices: Tensor, rows: TableRows
@@ -88,9 +132,9 @@ class DeviceWeightTable:
         indices = indices.to(scales.device)
         agree, disagree = ((mantissas[row][indices] * scales).round_() for row in rows)
         place_values = torch.tensor([1 << shift for shift in self._shifts], device="cpu").view(-1, 1, 1)
-        return DigitWeights(
-            to_digits(agree + disagree, self._shifts), place_values, (agree - disagree).long()
-        )
+        is_coupled = not torch.equal(*(self.table.mantissas[row] for row in rows))
+        digits = to_digits(agree + disagree, self._shifts).half()
+        return DigitWeights(digits, place_values, (agree - disagree).long() if is_coupled else None)
 
     def _build_lookup(self, rows: TableRows) -> DigitWeights:
         """Compute the weights for every gap and overlap, on the CPU.
@@ -113,6 +157,16 @@ class DigitOverlaps(Overlaps):
     It branches on the values of tensors, so it cannot be traced or compiled.
     """
 
+    is_shard = False
+
+    @property
+    def tiled(self) -> bool:  # type: ignore[override]
+        return self.synchronous and not self.is_shard
+
+    @functools.cached_property
+    def operand(self) -> Tensor:
+        return as_operand(self.patterns, self.cache)
+
     @functools.cached_property
     def device_table(self) -> DeviceWeightTable:
         def build() -> DeviceWeightTable:
@@ -121,29 +175,70 @@ class DigitOverlaps(Overlaps):
         # The cached object refers to the table, so no other table can get its id while the entry exists.
         return self.cache.get_or_compute("device_table", build, id(self.table))
 
+    def run(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool = False) -> Outcome:
+        """Finish at once the probes that one pattern dominates, and run the loop for the rest."""
+        table = self.device_table
+        is_steep = table.can_underflow and table.is_rising
+        if trace or not (self.tiled and is_steep and max_steps and len(states)):
+            return super().run(states, free, max_steps, trace)
+        landed, converged = self._land(states, free)
+        out = Outcome(landed, converged, torch.zeros_like(converged), (landed != states).any(1).long())
+        rest = (~converged).nonzero()[:, 0]
+        if len(rest):
+            more = super().run(states[rest], None if free is None else free[rest], max_steps)
+            out.state[rest], out.steps[rest] = more.state, more.steps
+            out.converged[rest], out.cycled[rest] = more.converged, more.cycled
+        return out
+
+    def _land(self, states: Tensor, free: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Move the free units to the nearest pattern. Say where a step surely does that, and then stays."""
+        num_patterns, num_units = self.patterns.shape
+        # Overlaps alone take much less room than digits, so these chunks are larger.
+        parts = chunks(len(states), num_patterns, 4 * chunk_budget(states.device, _MAX_SCORES))
+        length = min(_SHORTLIST, num_patterns)
+        shortlists = [overlaps_with(states[part], self.operand).topk(length) for part in parts]
+        overlaps, nearest = (_joined(each) for each in zip(*shortlists, strict=True))
+        landed = self.patterns[nearest[:, 0]]
+        landed = landed if free is None else torch.where(free, landed, states)
+        before = overlaps.long() + num_units
+        # The move raises the overlap with that pattern by its own length, and no other overlap by more.
+        after = before + (landed - states).abs_().sum(1, keepdim=True)
+        return landed, self.device_table.dominates(torch.stack([before, after]), num_patterns).all(0)
+
+    def _step(self, states: Tensor, free: Tensor | None, rows: TableRows) -> Tensor:
+        budget = chunk_budget(states.device, _MAX_SCORES)
+        parts = states.split(max(1, budget // len(self.patterns))) if self.tiled else [states]
+        fields = [self._fields(self._table_indices(part), self.operand, part, rows) for part in parts]
+        return sign_update(_joined(fields), states, free)
+
+    def _table_indices(self, states: Tensor) -> Tensor:
+        """Return the indices as the narrowest floats that hold them."""
+        num_units = states.shape[1]
+        return overlaps_with(states, self.operand, 2 * num_units).add_(num_units)
+
     def _table_device(self) -> torch.device:
         """Keep the float64 tensors on the CPU. `device_table` copies what the device needs."""
         return torch.device("cpu")
 
     def _fields(self, indices: Tensor, columns: Tensor, states: Tensor, rows: TableRows) -> Tensor:
-        table = self.device_table
-        exponents = table.exponents[indices]
-        gaps = torch.sub(self._max_exponent(exponents), exponents, out=exponents).clamp_(max=table.max_gap)
+        table, num_units = self.device_table, self.patterns.shape[1]
+        ranks = indices if table.is_rising else (indices - num_units).abs_().add_(num_units)
+        highest = ranks.amax(1, keepdim=True) if len(columns) else ranks  # a shard may be empty
+        top = self._max_exponent(table.exponents[highest.long()])
         if self._should_prune(*states.shape):
-            kept = (gaps < table.max_gap).any(0).nonzero()[:, 0]
-            gaps, indices, columns = gaps[:, kept], indices[:, kept], columns[kept]
-        weights = table.weights(gaps, indices, rows)
+            lowest = torch.searchsorted(table.sorted_exponents, top - table.max_gap, right=True)
+            kept = (ranks >= lowest).any(0).nonzero()[:, 0]
+            indices, columns = indices[:, kept], columns[kept]
+        weights = table.weights(top, indices.long(), rows)
 
         # Each (digit, probe) pair is one row of the product. It is summed _MAX_TERMS patterns at a time.
         digit_chunks = weights.digits.flatten(0, 1).split(_MAX_TERMS, 1)
-        partial_sums = (
-            combine(digits, patterns, torch.float32, _DIGIT_BOUND).long()
-            for digits, patterns in zip(digit_chunks, columns.split(_MAX_TERMS), strict=True)
-        )
+        partial_sums = map(_sum_digits, digit_chunks, columns.split(_MAX_TERMS))
         digit_sums = functools.reduce(torch.add, partial_sums).view(len(weights.place_values), *states.shape)
 
         fields = digit_sums.mul_(weights.place_values).sum(0)
-        fields.addcmul_(states, weights.self_coupling.sum(1, keepdim=True))
+        if weights.self_coupling is not None:
+            fields.addcmul_(states, weights.self_coupling.sum(1, keepdim=True))
         return self._sum_over_shards(fields)
 
     def _should_prune(self, num_probes: int, num_units: int) -> bool:
@@ -153,3 +248,13 @@ class DigitOverlaps(Overlaps):
         """
         many_patterns = len(self.patterns) >= max(_MIN_PATTERNS_TO_PRUNE, 2 * num_probes)
         return self.device_table.can_underflow and num_units > 1 and many_patterns
+
+
+def _sum_digits(digits: Tensor, columns: Tensor) -> Tensor:
+    if columns.dtype == torch.float16:
+        return tensor_cores.half_matmul(digits, columns, torch.float32).long()
+    return combine(digits.float(), columns, torch.float32, _DIGIT_BOUND).long()
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))

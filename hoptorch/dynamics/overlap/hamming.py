@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from ..._utils.cache import TensorCache
-from ..._utils.devices import chunks
+from ..._utils.devices import chunk_budget, chunks
 from ..._utils.tracing import is_tracing
 from ..backends import Job, use_numba
-from ..exact import project
 from ..ranking import smallest_k, sort_by_distance
+from .signs import as_operand, overlaps_with
 
 _MAX_SCORES = 1 << 24  # the most (probe, pattern) overlaps that are held in memory at once
+_SPARE = 32  # how many patterns beyond the k-th a GPU shortlists, in case they tie with it
 _MAX_SCANNED_PROBES = 4  # with more, the index repays the hash that checks it
 _MIN_KERNEL_PATTERNS = 64  # fewer patterns would leave the numba kernel's blocks nearly empty
 
@@ -35,8 +36,14 @@ def nearest(
         from .numba_search import HammingIndex
 
         return HammingIndex.of(patterns, cache).nearest(states, k)
-    parts = chunks(len(states), len(patterns), _MAX_SCORES)
-    results = [_nearest_by_matmul(states[part], patterns, k, None) for part in parts]
+    operand = as_operand(patterns, cache)
+    budget = 4 * chunk_budget(states.device, _MAX_SCORES) if operand.is_floating_point() else _MAX_SCORES
+    results = [
+        _nearest_by_matmul(states[part], operand, k, None)
+        for part in chunks(len(states), len(patterns), budget)
+    ]
+    if len(results) == 1:
+        return results[0]
     indices, distances = zip(*results, strict=True)
     return torch.cat(indices), torch.cat(distances)
 
@@ -63,10 +70,21 @@ def _nearest_by_matmul(
     states: Tensor, patterns: Tensor, k: int, present: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Rank the patterns by overlap. Over n known units, an overlap of m is a distance of (n − m) / 2."""
-    negated_overlaps = project(-states, patterns, torch.float32)
+    negated_overlaps = overlaps_with(-states, patterns)
     if present is not None:  # put the unused rows farther away than any pattern can be
         negated_overlaps = negated_overlaps.masked_fill(~present, 2 * states.shape[1] + 2)
-    index = smallest_k(negated_overlaps, k)
+    shortlist = k > 1 and patterns.dtype == torch.float16 and len(patterns) > 8 * (k + _SPARE)
+    index = (_smallest_k_by_shortlist if shortlist else smallest_k)(negated_overlaps, k)
     num_known = (states != 0).sum(1, keepdim=True)
     distance = (num_known + negated_overlaps.gather(1, index).long()) // 2
-    return sort_by_distance(index, distance)
+    return (index, distance) if k == 1 else sort_by_distance(index, distance)
+
+
+def _smallest_k_by_shortlist(values: Tensor, k: int) -> Tensor:
+    """``smallest_k`` with a host sync in place of most of its passes. Equal values are in order of index."""
+    least, index = values.topk(k + _SPARE, largest=False)
+    index = (least.long() * values.shape[1] + index).sort().values[:, :k] % values.shape[1]
+    overflowed = (least[:, k - 1] == least[:, -1]).nonzero()[:, 0]
+    if len(overflowed):
+        index[overflowed] = smallest_k(values[overflowed], k)
+    return index

@@ -78,14 +78,10 @@ class Overlaps(Dynamics):
 
     def fill(self, states: Tensor, free: Tensor) -> Tensor:
         blank = states == 0
-        if not maybe_any(blank):
-            return states
-        fields = self._fields(self._table_indices(states), self.patterns, states, _BLANK_ROWS)
-        return sign_update(fields, states, blank)
+        return self._step(states, blank, _BLANK_ROWS) if maybe_any(blank) else states
 
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:
-        fields = self._fields(self._table_indices(states), self.patterns, states, _SIGN_ROWS)
-        return sign_update(fields, states, free)
+        return self._step(states, free, _SIGN_ROWS)
 
     def advance(self, states: Tensor, free: Tensor | None, target: Tensor, step: int) -> Tensor:
         return target if self.synchronous else self.sweep(states, free, self.orders[step])
@@ -101,6 +97,11 @@ class Overlaps(Dynamics):
             indices += (new - old) * column.T
             old.copy_(new)
         return states
+
+    def _step(self, states: Tensor, free: Tensor | None, rows: TableRows) -> Tensor:
+        """Update all the ``free`` units at once."""
+        fields = self._fields(self._table_indices(states), self.patterns, states, rows)
+        return sign_update(fields, states, free)
 
     def _table_indices(self, states: Tensor) -> Tensor:
         """Return the ``(probes, patterns)`` overlaps plus N, which index the weight table."""
