@@ -134,6 +134,7 @@ def test_nearest_costs_little_more_than_a_float16_product(large, k, launches, ra
 
 def test_a_low_degree_multiplies_only_in_float16(gpu, large):
     patterns, probes = large[0][:4000].cuda(), large[1][:100].cuda()
-    work = warm_count(gpu, build("degree 3", patterns).cuda().step, probes)
+    memory = build("degree 3", patterns).cuda()
+    work = warm_count(gpu, lambda x: memory.recall(x, max_steps=1), probes)
     assert {launch.kind for launch in work.costs if launch.name == "mm"} == {"float16"}
-    assert work.product_flops <= 4 * 2 * len(probes) * patterns.numel()
+    assert work.product_flops <= 8 * 2 * len(probes) * patterns.numel()  # 4 products for each of 2 targets
