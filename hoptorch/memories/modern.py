@@ -12,7 +12,18 @@ from torch import Tensor
 from .._utils.devices import chunks, evenly_spaced
 from .._utils.reporting import warn
 from .._utils.tracing import eager_only, is_tracing, needs_grad
-from .._utils.validation import Data, Device, Shape, as_shape, as_tensor, choice, flag, integer, number
+from .._utils.validation import (
+    Data,
+    Device,
+    Shape,
+    as_shape,
+    as_tensor,
+    choice,
+    finite,
+    flag,
+    integer,
+    number,
+)
 from ..dynamics.loop import with_gradient_of
 from ..dynamics.modern.index import COPY_BATCH, SMALL_BATCH, Index, has_large_offset
 from ..dynamics.modern.reference import (
@@ -316,8 +327,9 @@ class ModernHopfield(Memory):
             super()._check_capacity()
 
     def _recall_test(self, thorough: bool) -> RecallTest:
-        contents, dtype = self.bank.contents(), self.codec.float_for(self.bank.filled)
-        patterns = contents.patterns.detach().to(dtype)
+        (rows, _, _), oldest = self.bank.raw_contents()  # `contents` would leave a copy of them on a GPU
+        dtype, rows = self.codec.float_for(self.bank.filled), finite("the stored patterns", rows.detach())
+        patterns = (rows.roll(-oldest, 0) if oldest else rows).to(dtype)
 
         def margins(part: slice) -> Tensor:
             return margins_to_nearest(

@@ -3,7 +3,8 @@
 Scores come from a matmul, whose rounding can hide a small column beside a large one, or the difference
 between two close patterns. So every search bounds that rounding (``rounding_error``), and takes a second look
 at the patterns that the bound cannot rule out: by a float64 matmul if they are many, and then by measuring
-their distances directly in float64.
+their distances directly in float64. A large batch starts from a shortlist, which comes from a PCA index on a
+CPU, and from float16 scores on CUDA.
 """
 
 from __future__ import annotations  # torch 2.9 cannot compile the `|` of an inner function's types
@@ -20,15 +21,18 @@ from ..._utils.devices import chunk_budget, chunks, evenly_spaced, in_float64, w
 from ..._utils.tracing import is_tracing, maybe_any, needs_grad
 from ..._utils.validation import finite
 from ...functional.similarities import Keys
+from .. import tensor_cores
 from ..backends import Job, use_numba
 from ..exact import real_matmul
 from ..ranking import smallest_k, sort_by_distance
+from .half import GROUP, HalfKeys
 
 _SCORES = 1 << 25  # the most scores that are held at once
 _TILE = 1 << 20  # entries of patterns that are measured at once
 _SPARE = 8  # candidates that are measured at first, beyond the k that were asked for
+_HALF_SPARE = 48  # the same for float16 scores, which rule out fewer; only close calls are measured
 _MANY_CANDIDATES = 32  # for each state; with more, a float64 matmul is cheaper than measuring them
-_MIN_PCA_PATTERNS = 1024  # with fewer patterns than this, a PCA index does not pay
+_MIN_PATTERNS = 1024  # with fewer patterns than this, a shortlist does not pay
 _INDEX_COST = 1024  # building the index takes about as long as a full search for this many probes
 SMALL_BATCH = 16  # with fewer probes, hashing the patterns costs as much as searching them
 COPY_BATCH = 128  # this many probes repay a centred or normalised copy of the patterns
@@ -139,14 +143,15 @@ class Index:
         with torch.no_grad():
             if blank is None and (scanned := self._matches_by_scan(states)) is not None:
                 return scanned
-            shortlist = None if blank is not None else self.shortlist(states, _SPARE, None)
+            length = _SPARE if states.is_cpu else _HALF_SPARE
+            shortlist = None if blank is not None else self.shortlist(states, length, None)
             if shortlist is None:
                 return self._matches_by_matmul(states, blank)
             counts = shortlist.filled.sum(1)
             first = shortlist.indices.gather(1, shortlist.scores.argmax(1, keepdim=True))[:, 0]
-            rows, slots = (shortlist.filled & ((counts > 1) & (counts < _SPARE))[:, None]).nonzero().T
+            rows, slots = (shortlist.filled & ((counts > 1) & (counts < length))[:, None]).nonzero().T
             found = self._measure(first, states, None, rows, shortlist.indices[rows, slots])
-            overflowed = (counts == _SPARE).nonzero()[:, 0]
+            overflowed = (counts == length).nonzero()[:, 0]
             if not len(overflowed):
                 return found
             more = self._matches_by_matmul(states[overflowed], None)
@@ -172,6 +177,9 @@ class Index:
         blank = blank if blank is not None and maybe_any(blank) else None
         if k == 1 and not is_tracing():
             index = self.row_to_age(self.matches(states, blank).first[:, None])
+        elif blank is None and (half := self._half_keys(states, 2 * k + _HALF_SPARE)) is not None:
+            with torch.no_grad():
+                index = self._top_k_by_half(half, states, k)
         elif blank is None and (shortlist := self.shortlist(states, k, torch.inf)) is not None:
             index = self.row_to_age(shortlist.indices).sort().values
         else:
@@ -184,8 +192,10 @@ class Index:
     def shortlist(self, states: Tensor, length: int, cutoff: float | None) -> Candidates | None:
         """The best patterns whose similarity is within ``cutoff`` of the top, if a kernel can find them.
 
-        A ``cutoff`` of None stands for the kernel's rounding error.
+        A ``cutoff`` of None stands for the kernel's rounding error. A row that is full may be incomplete.
         """
+        if cutoff != torch.inf and (half := self._half_keys(states, length)) is not None:
+            return self._shortlist_by_half(half, states, length, cutoff)
         if not self._worth_indexing(states, length, cutoff):
             return None
         from .numba_pca import PCAIndex
@@ -207,6 +217,47 @@ class Index:
         """The inverse of ``row_to_age``."""
         return (places + self.oldest) % len(self) if self.oldest else places
 
+    def _half_keys(self, states: Tensor, length: int) -> HalfKeys | None:
+        """The patterns in float16, if tensor cores can repay that copy, or it has been made already."""
+        if not (states.is_cuda and self._cacheable and len(states) and self.similarity != "manhattan"):
+            return None
+        repays = len(states) >= COPY_BATCH or self._cache.peek("half") is not None
+        if not (repays and len(self) >= max(_MIN_PATTERNS, GROUP * length)):
+            return None
+        if not tensor_cores.available(states.device):
+            return None
+        half = self._cache.get_or_compute(
+            "half", lambda: HalfKeys(self.patterns, self.similarity), (self.similarity, self._dtype)
+        )
+        return half if half.usable else None
+
+    def _shortlist_by_half(
+        self, half: HalfKeys, states: Tensor, length: int, cutoff: float | None
+    ) -> Candidates:
+        top, indices, margin = half.best(states, length)
+        scores = top - top[:, :1]
+        if cutoff is None:
+            return Candidates(indices, scores, ~(scores < -margin))
+        filled = ~(scores < -min(cutoff * half.unit, 1e30) - margin)
+        # The scores will be weights, so measure them, unless a row has one pattern only or is full.
+        costs = self._measure_slots(states, indices, filled & filled[:, 1:2] & ~filled[:, -1:])
+        costs = costs.square() / 2 if self.similarity == "euclidean" else costs
+        costs = costs.masked_fill(~filled, torch.inf)
+        return Candidates(indices, costs.amin(1, keepdim=True) - costs, filled)
+
+    def _top_k_by_half(self, half: HalfKeys, states: Tensor, k: int) -> Tensor:
+        """``_top_k_by_matmul``. It measures only the candidates that are not surely in or surely out."""
+        top, indices, margin = half.best(states, 2 * k + _HALF_SPARE)
+        inside, outside = top > top[:, k : k + 1] + margin, top < top[:, k - 1 : k] - margin
+        distances = self._measure_slots(states, indices, ~(inside | outside) & outside[:, -1:])
+        distances = distances.masked_fill(inside, -torch.inf).masked_fill(outside, torch.inf)
+        places, order = self.row_to_age(indices).sort()
+        index = sort_by_distance(places, distances.gather(1, order))[0][:, :k].sort().values
+        overflowed = (~outside[:, -1]).nonzero()[:, 0]
+        for part in chunks(len(overflowed), len(self), _SCORES):
+            index[overflowed[part]] = self._top_k_by_matmul(states[overflowed[part]], k, None)
+        return index
+
     def _worth_indexing(self, states: Tensor, length: int, cutoff: float | None) -> bool:
         """Whether enough probes have been compared with these patterns to repay building a PCA index."""
         if self._small or not (
@@ -215,7 +266,7 @@ class Index:
             return False
         compared = self._cache.get_or_compute("compared", lambda: [0])
         compared[0] += len(states)
-        if len(self) < max(_MIN_PCA_PATTERNS, 8 * length) or compared[0] < _INDEX_COST:
+        if len(self) < max(_MIN_PATTERNS, 8 * length) or compared[0] < _INDEX_COST:
             return False
         if cutoff is not None and cutoff < torch.inf and self._cache.peek("pca") is None:
             # At a low β every shortlist would overflow. A few states show that.
@@ -262,10 +313,7 @@ class Index:
         """Decide among the candidate pairs ``(rows, indices)``. A state with none keeps its ``first``."""
         if not len(rows):
             return Matches(first, rows, indices)
-        parts = chunks(len(rows), states.shape[1], chunk_budget(states.device, _TILE))
-        distances = torch.cat(
-            [self.distances(states[rows[p]], indices[p, None], rows_of(blank, rows[p]))[:, 0] for p in parts]
-        )
+        distances = self._measure_pairs(states, blank, rows, indices)
         least = distances.new_full(first.shape, torch.inf).scatter_reduce_(0, rows, distances, "amin")
         tied = self._ties(distances, least[rows]).nonzero()[:, 0]
         rows, indices = rows[tied], indices[tied]
@@ -275,6 +323,20 @@ class Index:
         first = self._age_to_row(first)
         others = (indices != first[rows]).nonzero()[:, 0]
         return Matches(first, rows[others], indices[others])
+
+    def _measure_pairs(self, states: Tensor, blank: Tensor | None, rows: Tensor, indices: Tensor) -> Tensor:
+        parts = chunks(len(rows), states.shape[1], chunk_budget(states.device, _TILE))
+        return torch.cat(
+            [self.distances(states[rows[p]], indices[p, None], rows_of(blank, rows[p]))[:, 0] for p in parts]
+        )
+
+    def _measure_slots(self, states: Tensor, indices: Tensor, wanted: Tensor) -> Tensor:
+        """``distances`` in the slots of ``indices`` that are ``wanted``, and 0 in the others."""
+        distances = torch.zeros_like(indices, dtype=torch.float64)
+        rows, slots = wanted.nonzero().T
+        if len(rows):
+            distances[rows, slots] = self._measure_pairs(states, None, rows, indices[rows, slots])
+        return distances
 
     def _ties(self, distances: Tensor, least: Tensor) -> Tensor:
         """Which ``distances`` equal the ``least``, but for the rounding of the measurement itself."""
