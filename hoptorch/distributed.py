@@ -4,7 +4,6 @@ Every rank of the group must make each call. If one rank's input is bad, all rai
 """
 
 import contextlib
-import dataclasses
 import os
 import tempfile
 from collections.abc import Callable, Iterator
@@ -99,22 +98,44 @@ def recall(
     if options.get("generator") is None:
         options["generator"] = torch.Generator().manual_seed(gather(lambda: draw_seed(None), group)[0])
 
-    def my_share() -> tuple[tuple[int, ...], list[Tensor]]:
+    mine: list[Tensor] = []
+    wholes: list[Tensor] = []
+
+    def recall_my_share() -> tuple[torch.Size, torch.dtype, str]:
+        """Also allocate all that the exchange needs, so that every rank learns if one has no room."""
         batch = Batch(memory.codec, "probes", probes, known)
         rank, ranks = dist.get_rank(group), dist.get_world_size(group)
-        part = slice(len(batch) * rank // ranks, len(batch) * (rank + 1) // ranks)
+        size = max(1, -(-len(batch) // ranks))  # the last shares may be shorter, and are padded to this
+        part = slice(rank * size, (rank + 1) * size)
         mask = None if batch.known is None else batch.known[part].reshape(-1, *memory.shape)
         result = memory.recall(batch.rows(part).reshape(-1, *memory.shape), known=mask, **options)
-        return batch.leading, [
-            getattr(result, field.name).detach().cpu() for field in dataclasses.fields(result)[:4]
-        ]
+        device = _exchange_device(memory.device, group)
+        for share in (result.state.detach(), result.converged, result.cycled, result.steps):
+            mine.append(share.new_zeros((size, *share.shape[1:]), device=device))
+            mine[-1][: len(share)] = share
+            wholes.append(share.new_empty((ranks * size, *share.shape[1:]), device=device))
+        return torch.Size(batch.leading), result.state.dtype, device.type
 
-    shares = gather(my_share, group)
-    wholes = (
-        torch.cat(parts).to(memory.device) for parts in zip(*(share[1] for share in shares), strict=True)
+    setups = gather(recall_my_share, group)
+    if len(set(setups)) > 1:
+        raise ValueError(
+            f"the ranks must have the same batch shape, dtype and device type, but have {setups}"
+        )
+    for whole, share in zip(wholes, mine, strict=True):  # as bytes, since no back end takes every dtype
+        dist.all_gather(list(whole.view(torch.uint8).chunk(len(setups))), share.view(torch.uint8), group)
+    leading = setups[0][0]
+    state, converged, cycled, steps = (
+        whole[: leading.numel()].view(leading + whole.shape[1:]).to(memory.device) for whole in wholes
     )
-    state, converged, cycled, steps = (whole.view(shares[0][0] + whole.shape[1:]) for whole in wholes)
     return Recall(state, converged, cycled, steps)
+
+
+def _exchange_device(device: torch.device, group: Group) -> torch.device:
+    """Where ``group`` can exchange tensors that are on ``device``. gloo sends only from the CPU's memory."""
+    backends = dict(entry.split(":") for entry in dist.get_backend_config(group).split(","))
+    if backends.get(device.type, "gloo") != "gloo":
+        return torch.device(device.type)  # with no index, it is this rank's own GPU
+    return torch.device("cpu" if "cpu" in backends else next(iter(backends)))
 
 
 @torch.no_grad()

@@ -35,6 +35,13 @@ def split_probes(patterns):
     twins[1, 0, 0] = 0.5
     with pytest.raises(ValueError, match="grey levels"):
         distributed.recall(net, twins)
+    with pytest.raises(ValueError, match="same batch shape"):
+        distributed.recall(net, share(patterns, 7))
+    for probes in (patterns[:3] > 0, patterns[:3].short(), patterns[:3].bfloat16()):
+        torch.testing.assert_close(
+            vars(distributed.recall(net, probes, generator=seed())),
+            vars(net.recall(probes, generator=seed())),
+        )
 
 
 def store_shards(patterns):

@@ -64,6 +64,35 @@ def test_distributed_and_sharded_recall_on_a_gpu_match_the_cpu(single_rank_group
     assert gpu.work.float64_flops <= (gpu.work.product_flops / 50 if kind is ht.ModernHopfield else 0)
 
 
+@pytest.mark.parametrize(
+    ("backends", "device", "exchanged_on"),
+    [
+        ("cpu:gloo,cuda:nccl", "cuda", "cuda"),
+        ("cpu:gloo,cuda:nccl", "cpu", "cpu"),
+        ("cuda:nccl", "cpu", "cuda"),
+        ("cpu:gloo,cuda:gloo", "cuda", "cpu"),
+    ],
+)
+def test_recall_exchanges_tensors_where_the_back_end_can(
+    single_rank_group, gpu, monkeypatch, backends, device, exchanged_on
+):
+    def all_gather(outputs, share, group):
+        devices.append(share.device.type)
+        outputs[0].copy_(share)
+
+    devices, patterns = [], ht.random_patterns(3, 50)
+    monkeypatch.setattr(dist, "get_backend_config", lambda group: backends)
+    monkeypatch.setattr(dist, "all_gather", all_gather)
+    net = ht.HopfieldNetwork(50, update="sync", device=device).store(patterns)
+    probes = ht.flip(patterns, 0.1).to(device)
+    result = ht.distributed.recall(net, probes)
+    assert devices == [exchanged_on] * 4 and result.state.device.type == device
+    assert outcomes(result) == outcomes(net.recall(probes))
+    if exchanged_on == device:
+        alone = gpu.count(lambda: net.recall(probes)).host_syncs
+        assert gpu.count(lambda: ht.distributed.recall(net, probes)).host_syncs == alone
+
+
 def test_a_rank_that_runs_out_of_memory_tells_the_others(single_rank_group):
     def work():
         raise torch.OutOfMemoryError("CUDA out of memory")
