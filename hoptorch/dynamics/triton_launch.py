@@ -5,6 +5,7 @@ This module imports Triton, which may not be installed, so import it only from a
 
 import contextlib
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,16 +13,30 @@ import torch
 import triton
 import triton.language as tl
 
+ALIGNMENT = 16  # the bytes of the widest load, and so the most entries that it can hold
+
 
 def jit_unspecialized(function: Callable[..., None]) -> Any:
     """Like ``triton.jit``, but compile only one binary for each set of dtypes and constants.
 
-    By default Triton also specialises on the values of integers and on the alignment of pointers. With that
-    turned off, the self-test of ``fallback.py`` runs the same binary on a few probes as the real batch does.
+    By default Triton also specialises on the values of integers, which is turned off here, and on whether
+    pointers are aligned, which `launch` makes sure of. So the self-test of ``fallback.py`` runs the same
+    binary on a few probes as the real batch does.
     """
     parameters = inspect.signature(function).parameters
-    runtime_names = [name for name, value in parameters.items() if value.annotation is not tl.constexpr]
-    return triton.jit(function, do_not_specialize=runtime_names)
+    integers = [name for name, value in parameters.items() if value.annotation is tl.int32]
+    return triton.jit(function, do_not_specialize=integers)
+
+
+def row_multiple(length: int) -> int:
+    """Return a kernel's ``ROW_MULTIPLE`` for rows of ``length`` entries: a power of two that divides it."""
+    return math.gcd(length, ALIGNMENT)
+
+
+@triton.jit
+def known_multiple(length: tl.tensor, ROW_MULTIPLE: tl.constexpr) -> tl.tensor:
+    """Return ``length`` in a form that shows the compiler its factor, so that it can load rows as vectors."""
+    return length // ROW_MULTIPLE * ROW_MULTIPLE
 
 
 @triton.jit
@@ -47,8 +62,12 @@ def free_as_int8(free: torch.Tensor | None, states: torch.Tensor) -> torch.Tenso
 
 
 def launch(kernel: Any, num_programs: int, *arguments: Any, **constants: Any) -> None:
-    """Launch ``kernel`` on a 1-D grid, on the device of its first argument. An empty grid does nothing."""
+    """Launch ``kernel`` on a 1-D grid, on the device of its first argument. An empty grid does nothing.
+
+    A tensor that starts at an unaligned address, as a slice may, is copied. So outputs must be new tensors.
+    """
+    aligned = [x.clone() if torch.is_tensor(x) and x.data_ptr() % ALIGNMENT else x for x in arguments]
     device = arguments[0].device
     if num_programs:
         with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            kernel[(num_programs,)](*arguments, **constants)
+            kernel[(num_programs,)](*aligned, **constants)

@@ -80,10 +80,10 @@ def test_a_fault_gives_one_warning_and_the_torch_result(gpu, monkeypatch, call, 
 def test_each_binary_is_self_tested_once(gpu, monkeypatch):
     launches = inject_fault(monkeypatch, no_fault)
     counts = []
-    for size in (40, 40, 50, 70):
+    for size in (40, 40, 56, 50, 70):
         network(size).store(torch.ones(size))(torch.ones(size))
         counts.append(len(launches))
-    assert counts == [2, 3, 4, 6]  # 40 and 50 units are both padded to 64, and so share a binary
+    assert counts == [2, 3, 4, 6, 8]  # 40 and 56 are multiples of 8 that are padded to 64, so share a binary
 
 
 @pytest.mark.parametrize("call", CALLS)

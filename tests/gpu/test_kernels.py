@@ -1,5 +1,7 @@
 """Each Triton kernel gives the same bits as torch on the CPU, and compiles with its real launch arguments."""
 
+import re
+
 import pytest
 import torch
 
@@ -7,6 +9,7 @@ import hoptorch as ht
 import standin
 from helpers import dynamics_of, outcomes, seed, symmetric
 from hoptorch.dynamics.orders import Orders
+from hoptorch.dynamics.pairwise import sampling
 from hoptorch.dynamics.pairwise.reference import Pairwise
 
 triton = pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
@@ -166,3 +169,42 @@ def test_every_kernel_compiles_and_its_self_test_runs_the_same_binary(capability
             assert f".target sm_{capability}" in self_test.asm["ptx"] and self_test.asm["cubin"]
             names.add(self_test.name)
     assert names == KERNELS
+
+
+@pytest.mark.parametrize(("size", "update", "reductions"), [(1000, "async", 5), (784, "greedy", 7)])
+def test_recall_loads_only_vectors_and_spends_no_reduction_on_a_sign(size, update, reductions):
+    patterns = ht.random_patterns(2, size)
+    with standin.cuda(compiled=True) as gpu:
+        net = ht.HopfieldNetwork(size, update=update, backend="triton", check_capacity=False, device="cuda")
+        assert torch.equal(net.store(patterns)(ht.flip(patterns, 0.005)).cpu(), patterns)
+    (binary,) = gpu.binaries
+    loads = re.findall(r"ld\.global\S*", binary.asm["ptx"])
+    assert 0 < len(loads) <= 7 and all(re.search(r"\.v[24]\.|\.b64", load) for load in loads)
+    # Three test for a fixed point. The rest choose the first flip and each later one.
+    assert binary.asm["ttgir"].count('"tt.reduce"') == reductions
+
+
+def test_unaligned_probes_run_on_the_binary_that_was_self_tested():
+    patterns = ht.random_patterns(2, 40, dtype=torch.int8)
+    with standin.cuda(compiled=True) as gpu:
+        net = ht.HopfieldNetwork(40, check_capacity=False, device="cuda").store(patterns)
+        probes = ht.flip(patterns, 0.05).cuda()[1:]
+        assert probes.data_ptr() % 16
+        assert torch.equal(dynamics_of(net).run(probes, None, 5).state.cpu(), patterns[1:])
+    self_test, real = gpu.binaries
+    assert real is self_test
+
+
+def test_a_recall_in_drawn_orders_is_one_launch_with_a_short_table(gpu):
+    patterns = ht.random_patterns(2, 1024)
+    net = ht.HopfieldNetwork(1024, order="permutation", backend="triton", check_capacity=False, device="cuda")
+    net.store(patterns)(ht.flip(patterns, 0.005))
+    (shapes,) = [shapes for name, shapes in gpu.work.calls if name == "recall"]
+    assert shapes[5][0] <= 16
+
+
+def test_noise_from_a_cpu_generator_costs_no_host_sync_and_keeps_its_draws(gpu):
+    device = torch.device("cuda", 0)
+    drawn = []
+    assert gpu.count(lambda: drawn.append(sampling.noise((3, 5), device, 2.0, seed()))).host_syncs == 0
+    assert torch.equal(drawn[0].cpu(), torch.rand(3, 5, generator=seed()).logit(2**-24))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._utils.devices import draw_seed, uniform
+from ..._utils.devices import draw_seed, generator_device, to_device_async, uniform
 from .reference import Pairwise
 
 
@@ -23,7 +23,8 @@ def noise(
     if device.type == "cpu":
         draws = torch.from_numpy(draw_uniform(draw_seed(generator), np.empty(shape, np.float32)))
     else:
-        draws = uniform(tuple(shape), generator, device)
+        source = device if generator is None else generator_device(generator)
+        draws = to_device_async(uniform(tuple(shape), generator, source), device)
     return logistic(draws).mul_(noise_scale(temperature))
 
 

@@ -12,7 +12,7 @@ from ..._utils.devices import to_device_async
 from ..fallback import run_with_fallback, self_test_probes
 from ..loop import Outcome
 from ..orders import Orders
-from ..triton_launch import free_as_int8, launch, padded_length
+from ..triton_launch import ALIGNMENT, free_as_int8, launch, padded_length, row_multiple
 from . import triton_kernels as kernels
 from .couplings import Couplings
 from .reference import KernelPairwise, Pairwise, block_fields
@@ -97,9 +97,7 @@ class TritonPairwise(KernelPairwise):
             self.offset,
             *rows.shape,
             self.orders.length,
-            HEBBIAN=self.couplings.matrix_free,
-            TIE_POSITIVE=self.tie == "positive",
-            **_GREEDY_CONSTANTS,
+            **self.greedy_constants(),
         )
         return new_states
 
@@ -125,6 +123,7 @@ class TritonPairwise(KernelPairwise):
             "TIE_POSITIVE": self.tie == "positive",
             "BLOCK_UNITS": block_units,
             "BLOCK_ORDER": block_order,
+            "ROW_MULTIPLE": row_multiple(self.couplings.size),
             "num_warps": _num_warps(max(block_units, block_order)),
         }
 
@@ -134,7 +133,17 @@ class TritonPairwise(KernelPairwise):
         return {
             "TIE_POSITIVE": self.tie == "positive",
             "BLOCK_ORDER": block_order,
+            "ROW_MULTIPLE": row_multiple(len(order)),  # which divides the length of every block
             "num_warps": _num_warps(block_order),
+        }
+
+    def greedy_constants(self) -> dict[str, object]:
+        """Return the compile-time arguments of the `greedy_sweep` kernel."""
+        return {
+            "HEBBIAN": self.couplings.matrix_free,
+            "TIE_POSITIVE": self.tie == "positive",
+            "ROW_MULTIPLE": row_multiple(self.couplings.size),
+            **_GREEDY_CONSTANTS,
         }
 
     def narrow_counts(self) -> Tensor:
@@ -193,7 +202,7 @@ class GuardedPairwise(Pairwise):
         self, states: Tensor, free: Tensor | None, order: Tensor, noise: Tensor | None = None
     ) -> Tensor:
         def self_test(dynamics: Pairwise) -> list[Tensor]:
-            block = order[:_SWEEP_BLOCK]
+            block = order[: _SWEEP_BLOCK + len(order) % ALIGNMENT]  # short, but with the same constants
             probes, probes_free = self_test_probes(self.couplings.size, len(block), states.device)
             generator = torch.Generator().manual_seed(0)
             draws = torch.randn(
@@ -217,7 +226,7 @@ class GuardedPairwise(Pairwise):
             return dynamics.greedy_sweep(states, free)
 
         rows_dtype = self.fast.greedy_rows().dtype
-        binary_key = (self.couplings.dtype, rows_dtype, self.couplings.matrix_free, self.tie)
+        binary_key = (self.couplings.dtype, rows_dtype, *self.fast.greedy_constants().items())
         return run_with_fallback(states.device, binary_key, self.fast, self.reference, self_test, job)
 
 

@@ -26,7 +26,7 @@ with the type of ``num_units``, for use as a loop variable.
 import triton
 import triton.language as tl
 
-from ..triton_launch import first_true, jit_unspecialized
+from ..triton_launch import first_true, jit_unspecialized, known_multiple
 
 
 @triton.jit
@@ -41,6 +41,17 @@ def _is_unstable(
 
 
 @triton.jit
+def _first_flip(candidates: tl.tensor, signs: tl.tensor, LENGTH: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """Return the index of the first candidate, or ``LENGTH`` if there is none, and its change of sign, ±2.
+
+    Triton cannot read ``signs[index]`` without a reduction. So the sign goes in the lowest bit of the index,
+    and one reduction finds both.
+    """
+    first = tl.min(tl.where(candidates, 2 * tl.arange(0, LENGTH) + (signs < 0).to(tl.int32), 2 * LENGTH), 0)
+    return first >> 1, 4 * (first & 1) - 2
+
+
+@triton.jit
 def _next_flip(
     signs: tl.tensor,
     fields: tl.tensor,
@@ -50,10 +61,10 @@ def _next_flip(
     order_length: tl.tensor,
     MODE: tl.constexpr,
     BLOCK_ORDER: tl.constexpr,
-) -> tl.tensor:
-    """Choose the next flip, or return ``BLOCK_ORDER`` if there is none.
+) -> tuple[tl.tensor, tl.tensor]:
+    """Choose the next flip, and return it as `_first_flip` does.
 
-    In greedy mode the result is the unit whose flip lowers the energy most. Otherwise it is the first
+    In greedy mode the index is the unit whose flip lowers the energy most. Otherwise it is the first
     position beyond ``after`` that holds an unstable unit.
     """
     if MODE == "greedy":
@@ -61,10 +72,11 @@ def _next_flip(
         candidates = unstable & (costs == tl.min(costs, 0))
     else:
         positions = tl.arange(0, BLOCK_ORDER)
-        if MODE == "ordered":  # index the mask by position instead of by unit
-            unstable = tl.gather(unstable.to(tl.int32), order, 0) != 0
+        if MODE == "ordered":  # index by position instead of by unit, with a zero for a stable unit
+            signs = tl.gather(tl.where(unstable, signs, 0).to(tl.int32), order, 0)
+            unstable = signs != 0
         candidates = unstable & (positions > after) & (positions < order_length)
-    return first_true(candidates, BLOCK_ORDER)
+    return _first_flip(candidates, signs, BLOCK_ORDER)
 
 
 @jit_unspecialized
@@ -87,11 +99,13 @@ def recall(
     TIE_POSITIVE: tl.constexpr,
     BLOCK_UNITS: tl.constexpr,
     BLOCK_ORDER: tl.constexpr,
+    ROW_MULTIPLE: tl.constexpr,
 ) -> None:
     """Sweep each probe until it reaches a fixed point, or for ``max_steps`` sweeps.
 
     ``MODE`` is "greedy", "sequential" or "ordered". Only the last reads the orders, one row for each sweep.
     """
+    num_units = known_multiple(num_units, ROW_MULTIPLE)
     probe = tl.program_id(0).to(tl.int64)
     units = tl.arange(0, BLOCK_UNITS)
     positions = tl.arange(0, BLOCK_ORDER)
@@ -112,7 +126,7 @@ def recall(
             order = tl.load(order_ptr + positions, mask=positions < order_length, other=0)
         flips = num_units * 0
         position = flips - 1  # just before the start of the order
-        position = _next_flip(
+        position, change = _next_flip(
             signs, sums + offsets, unstable, order, position, order_length, MODE, BLOCK_ORDER
         )
         while (position < BLOCK_ORDER) & (flips < order_length):
@@ -120,12 +134,10 @@ def recall(
             if MODE == "ordered":
                 unit = tl.load(order_ptr + position)
             signs = tl.where(units == unit, -signs, signs)
-            new_sign = tl.sum(tl.where(units == unit, signs, 0), 0)  # Triton cannot write `signs[unit]`
-            change = 2 * new_sign
             row = tl.load(counts_ptr + unit * num_units + units, mask=in_bounds, other=0)
             sums += change * row.to(sums.dtype)
             unstable = _is_unstable(signs, sums + offsets, free, TIE_POSITIVE)
-            position = _next_flip(
+            position, change = _next_flip(
                 signs, sums + offsets, unstable, order, position, order_length, MODE, BLOCK_ORDER
             )
             flips += 1
@@ -152,12 +164,14 @@ def settle(
     num_probes: tl.int32,
     TIE_POSITIVE: tl.constexpr,
     BLOCK_ORDER: tl.constexpr,
+    ROW_MULTIPLE: tl.constexpr,
 ) -> None:
     """Update the units in one block of a sweep, one after another.
 
     A unit may occur more than once in the block. Its final sign is then written at each of its positions,
     and its changes at those positions add up to its total change.
     """
+    num_positions = known_multiple(num_positions, ROW_MULTIPLE)
     positions = tl.arange(0, BLOCK_ORDER)
     in_bounds = positions < num_positions
     entries = positions.to(tl.int64) * num_probes + tl.program_id(0)
@@ -166,17 +180,17 @@ def settle(
     offsets = tl.load(offsets_ptr + entries, mask=in_bounds, other=0)
     units = tl.load(order_ptr + positions, mask=in_bounds, other=0).to(tl.int32)
     changes = signs * 0
-    position = first_true(_is_unstable(signs, sums + offsets, in_bounds, TIE_POSITIVE), BLOCK_ORDER)
+    unstable = _is_unstable(signs, sums + offsets, in_bounds, TIE_POSITIVE)
+    position, change = _first_flip(unstable, signs, BLOCK_ORDER)
     while position < BLOCK_ORDER:
         same_unit = units == tl.load(order_ptr + position).to(tl.int32)
         signs = tl.where(same_unit, -signs, signs)
         changes = tl.where(positions == position, 2 * signs, changes)
-        change = tl.sum(tl.where(positions == position, changes, 0), 0)  # this is `changes[position]`
+        row = tl.load(counts_ptr + position * num_positions + positions, mask=in_bounds, other=0)
         # A unit has no weight to itself, but the block's counts need not be zero there, so mask them.
-        row_ptrs = counts_ptr + position * num_positions + positions
-        sums += change * tl.load(row_ptrs, mask=in_bounds & ~same_unit, other=0)
+        sums += change * tl.where(same_unit, 0, row)
         unstable = _is_unstable(signs, sums + offsets, in_bounds & (positions > position), TIE_POSITIVE)
-        position = first_true(unstable, BLOCK_ORDER)
+        position, change = _first_flip(unstable, signs, BLOCK_ORDER)
     tl.store(out_states_ptr + entries, signs.to(tl.int8), mask=in_bounds)
     tl.store(out_changes_ptr + entries, changes.to(tl.float32), mask=in_bounds)
 
@@ -217,12 +231,14 @@ def greedy_sweep(
     HEBBIAN: tl.constexpr,
     TIE_POSITIVE: tl.constexpr,
     BLOCK_UNITS: tl.constexpr,
+    ROW_MULTIPLE: tl.constexpr,
 ) -> None:
     """Make up to ``max_flips`` greedy flips, keeping the states and the sums in global memory.
 
     Each pass over the units adds the previous flip to the sums, and finds the next flip. The barriers are
     needed because several threads may read an entry that one of them writes.
     """
+    num_units = known_multiple(num_units, ROW_MULTIPLE)
     probe_start = tl.program_id(0).to(tl.int64) * num_units
     states_ptr += probe_start
     free_ptr += probe_start
