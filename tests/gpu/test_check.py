@@ -50,9 +50,26 @@ def test_every_case_passes_on_each_device(device, backend, capsys):
 @pytest.mark.parametrize("case", cases.CASES, ids=lambda case: case.name)
 def test_baseline_gives_the_same_result_as_the_reference(case):
     patterns = ht.random_patterns(4, 150)
-    _, reference, baseline = case.prepare(patterns, patterns.device, "torch")
+    _, reference, baseline, half_baseline = case.prepare(patterns, patterns.device, "torch")
     probes = ht.flip(patterns, 0.15)
     torch.testing.assert_close(baseline(probes), reference(probes)[0].float())
+    if half_baseline is not None:
+        torch.testing.assert_close(half_baseline(probes), baseline(probes), atol=5e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("device", "dtype"), [("cpu", "float32"), ("cuda", "float16")])
+def test_a_gpu_is_timed_against_the_float16_loop(gpu, monkeypatch, capsys, device, dtype):
+    def prepare(patterns, device, backend):
+        def loop(name):
+            return lambda probes: timed.add(name) or probes
+
+        return cases.Implementations(lambda x: [x], lambda x: [x], loop("float32"), loop("float16"))
+
+    timed = set()
+    monkeypatch.setattr(cases, "CASES", [cases.Case("both", units=8, patterns=2, probes=3, prepare=prepare)])
+    assert dtype in run_check(capsys, "--device", device)[1] and timed == {dtype}
+    (case,) = run_check(capsys, "--device", device, "--json")[1]["cases"]
+    assert " ".join(case) == "name units patterns probes status detail seconds naive_seconds"
 
 
 @needs_triton

@@ -1,7 +1,8 @@
 """``hoptorch check``: test every kernel on this machine against a reference, and time it.
 
-``cases`` lists what is checked, ``runner`` runs one case, ``baselines`` holds the plain torch loops that
-the kernels are timed against, and ``timing`` is the timer. This module prints the report.
+``cases`` lists what is checked, ``runner`` runs one case, ``baselines`` and ``half_baselines`` hold the
+plain torch loops that the kernels are timed against, and ``timing`` is the timer. This module prints the
+report.
 """
 
 import json
@@ -12,8 +13,8 @@ from ..._utils.validation import usable_device
 from . import cases
 from .runner import CaseResult, backend_for, hardware, run_case, versions
 
-_ROW_FORMAT = "{:<24}{:>7}{:>9}{:>8}{:>11}{:>11}{:>9}  {}"
-_HEADINGS = ("Case", "Units", "Patterns", "Probes", "Ours, ms", "Naive, ms", "Speed-up", "Result")
+_ROW_FORMAT = "{:<24}{:>7}{:>9}{:>8}{:>11}{:>11}{:>10}{:>10}  {}"
+_HEADINGS = ("Case", "Units", "Patterns", "Probes", "Ours, ms", "Naive, ms", "Naive in", "Speed-up", "Result")
 
 
 def run(arguments: Namespace) -> None:
@@ -32,7 +33,8 @@ def run(arguments: Namespace) -> None:
     for case in cases.CASES:
         result = run_case(case, device)
         sizes = {"units": case.units, "patterns": case.patterns, "probes": case.probes}
-        report["cases"].append({"name": case.name, **sizes, **result._asdict()})
+        fields = {key: value for key, value in result._asdict().items() if key != "naive_dtype"}
+        report["cases"].append({"name": case.name, **sizes, **fields})
         if not arguments.json:
             print(_format_row(case, result), flush=True)
 
@@ -63,8 +65,8 @@ def _print_heading(report: dict[str, Any]) -> None:
 def _format_row(case: cases.Case, result: CaseResult) -> str:
     sizes = [f"{size:,}" for size in (case.units, case.patterns, case.probes)]
     ours, naive = result.seconds, result.naive_seconds
-    times = ["", "", ""]
+    times = ["", "", "", ""]
     if ours and naive:
-        times = [f"{1000 * ours:,.1f}", f"{1000 * naive:,.1f}", f"{naive / ours:,.1f}"]
+        times = [f"{1000 * ours:,.1f}", f"{1000 * naive:,.1f}", result.naive_dtype, f"{naive / ours:,.1f}"]
     outcome = f"{result.status} {result.detail}".strip()
     return _ROW_FORMAT.format(case.name, *sizes, *times, outcome)

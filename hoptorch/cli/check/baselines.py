@@ -117,12 +117,12 @@ def attention_step(states: Tensor, patterns: Tensor, beta: float) -> Tensor:
     return torch.nn.functional.threshold(weights, 1e-30, 0) @ patterns
 
 
-def graded_recall(states: Tensor, weight: Tensor, gain: float, dt: float) -> Tensor:
+def graded_recall(states: Tensor, weight: Tensor, gain: float, dt: float, tolerance: float = 1e-6) -> Tensor:
     """Integrate ``du/dt = gain * tanh(u) @ weight - u`` by Euler's method, until it reaches a fixed point."""
     potentials = (0.999 * states).atanh()
     for _ in range(_MAX_EULER_STEPS):
         fields = gain * states @ weight
-        if torch.allclose(states, fields.tanh(), rtol=0, atol=1e-6):
+        if torch.allclose(states, fields.tanh(), rtol=0, atol=tolerance):
             break
         potentials += dt * (fields - potentials)
         states = potentials.tanh()

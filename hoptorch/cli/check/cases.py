@@ -18,7 +18,7 @@ from ...memories.dense import DenseMemory
 from ...memories.graded import GradedNetwork
 from ...memories.hopfield import HopfieldNetwork
 from ...memories.modern import ModernHopfield
-from . import baselines
+from . import baselines, half_baselines
 
 Computation = Callable[[Tensor], list[Tensor]]
 """A function from a batch of probes to a list of outputs, each with one row for each probe."""
@@ -27,18 +27,20 @@ _REFERENCE_OPTIONS: dict[str, Any] = {"backend": "torch", "check_capacity": Fals
 
 
 class Implementations(NamedTuple):
-    """Three implementations of the same computation.
+    """Implementations of the same computation.
 
     Attributes:
         ours: The code under test, which runs on the device.
         reference: Gives the outputs that ``ours`` must match. It runs on the CPU.
         baseline: The plain torch loop that ``ours`` is timed against. It runs on the device, and returns
             only the first output.
+        half_baseline: A float16 loop, which takes the place of ``baseline`` on a GPU.
     """
 
     ours: Computation
     reference: Computation
     baseline: Callable[[Tensor], Tensor]
+    half_baseline: Callable[[Tensor], Tensor] | None = None
 
 
 class Case(NamedTuple):
@@ -83,7 +85,9 @@ def _network(patterns: Tensor, device: torch.device, backend: str, **options: An
 
     if net.update == "sync":
         baseline = partial(baselines.sync_recall, weight=weight)
-    elif net.update == "async":
+        half_baseline = partial(half_baselines.sync_recall, weight=weight.half())
+        return Implementations(ours, reference, baseline, half_baseline)
+    if net.update == "async":
         nonzero_bias = bias if net.bias.any() else None
         shuffle = net.order != "sequential"
         baseline = partial(baselines.async_recall, weight=weight, bias=nonzero_bias, shuffle=shuffle)
@@ -168,20 +172,25 @@ def _dense(patterns: Tensor, device: torch.device, backend: str, update: str) ->
             return baselines.cubic_sync_step(states, device_patterns)
         return baselines.overlap_sweep(states, device_patterns, baselines.cubic_field)
 
+    half_baseline = None
+    if update == "sync":
+        half_baseline = partial(half_baselines.cubic_recall, patterns=device_patterns.half())
     ours, reference = _ours_and_reference(memory, device, backend)
-    return Implementations(ours, reference, partial(baselines.run_to_fixed_point, step))
+    return Implementations(ours, reference, partial(baselines.run_to_fixed_point, step), half_baseline)
 
 
 def _bayesian(patterns: Tensor, device: torch.device, backend: str) -> Implementations:
     """Recall by a ``BayesianMemory``, whose step is the sign of an attention step."""
     memory = BayesianMemory(patterns.shape[1], **_REFERENCE_OPTIONS).store(patterns)
     device_patterns = patterns.to(device)
+    beta = beta_for_flip_prob(memory.flip_prob)
 
     def step(states: Tensor) -> Tensor:
-        return baselines.attention_step(states, device_patterns, beta_for_flip_prob(memory.flip_prob)).sign()
+        return baselines.attention_step(states, device_patterns, beta).sign()
 
+    half_baseline = partial(half_baselines.bayesian_recall, patterns=device_patterns.half(), beta=beta)
     ours, reference = _ours_and_reference(memory, device, backend)
-    return Implementations(ours, reference, partial(baselines.run_to_fixed_point, step))
+    return Implementations(ours, reference, partial(baselines.run_to_fixed_point, step), half_baseline)
 
 
 def _nearest_hamming(patterns: Tensor, device: torch.device, backend: str) -> Implementations:
@@ -194,12 +203,14 @@ def _nearest_hamming(patterns: Tensor, device: torch.device, backend: str) -> Im
         nearest = memory.nearest(probes, 3)
         return [nearest.distance, nearest.index]
 
-    def baseline(probes: Tensor) -> Tensor:
-        largest_overlaps = (probes @ device_patterns.T).topk(3).values
-        return (units - largest_overlaps) / 2
+    def distances(stored: Tensor, probes: Tensor) -> Tensor:
+        largest_overlaps = (probes.to(stored.dtype) @ stored.T).topk(3).values
+        return (units - largest_overlaps.float()) / 2
 
     ours, reference = _ours_and_reference(memory, device, backend, search)
-    return Implementations(ours, reference, baseline)
+    return Implementations(
+        ours, reference, partial(distances, device_patterns), partial(distances, device_patterns.half())
+    )
 
 
 def _modern(patterns: Tensor, device: torch.device, backend: str) -> Implementations:
@@ -209,10 +220,12 @@ def _modern(patterns: Tensor, device: torch.device, backend: str) -> Implementat
     memory = ModernHopfield(units, beta=beta, max_steps=1, check_capacity=False, device=device)
     memory.store(patterns)
     device_patterns = patterns.to(device)
+    halves = device_patterns.half()
     return Implementations(
         ours=lambda probes: [memory(probes)],
         reference=lambda probes: [retrieve(probes.double(), patterns.double(), beta=beta)],
         baseline=lambda probes: baselines.attention_step(probes, device_patterns, beta),
+        half_baseline=lambda probes: ((beta * probes.half() @ halves.T).softmax(1) @ halves).float(),
     )
 
 
@@ -220,14 +233,21 @@ def _nearest_euclidean(patterns: Tensor, device: torch.device, backend: str) -> 
     """The distances to the three nearest patterns. The reference is ``torch.cdist`` in float64."""
     memory = ModernHopfield(patterns.shape[1], check_capacity=False, device=device).store(patterns)
     device_patterns = patterns.to(device)
+    halves = device_patterns.half()
+    half_squares = halves.square().sum(1) / 2
 
     def smallest_distances(probes: Tensor, stored: Tensor) -> Tensor:
         return torch.cdist(probes, stored).topk(3, largest=False).values
+
+    def half_baseline(probes: Tensor) -> Tensor:
+        scores = torch.addmm(-half_squares, probes.half(), halves.T).topk(3).values
+        return (probes.square().sum(1, keepdim=True) - 2 * scores).relu().sqrt()
 
     return Implementations(
         ours=lambda probes: [memory.nearest(probes, 3).distance],
         reference=lambda probes: [smallest_distances(probes.double(), patterns.double())],
         baseline=lambda probes: smallest_distances(probes, device_patterns),
+        half_baseline=half_baseline,
     )
 
 
@@ -242,6 +262,7 @@ def _graded(patterns: Tensor, device: torch.device, backend: str) -> Implementat
         ours=lambda probes: [net(probes)],
         reference=lambda probes: [float64_net(probes.double())],
         baseline=lambda probes: baselines.graded_recall(probes, weight, net.gain, dt),
+        half_baseline=partial(half_baselines.graded_recall, weight=weight.half(), gain=net.gain, dt=dt),
     )
 
 

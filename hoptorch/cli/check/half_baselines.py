@@ -9,6 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from . import baselines
+
 MAX_STEPS = 100
 
 
@@ -32,6 +34,19 @@ def modern_recall(probes: Tensor, patterns: Tensor, half_squares: Tensor, beta: 
 
 def modern_weights(states: Tensor, patterns: Tensor, half_squares: Tensor, beta: float) -> Tensor:
     return (beta * torch.addmm(-half_squares, states, patterns.T)).softmax(1)
+
+
+def cubic_recall(probes: Tensor, patterns: Tensor) -> Tensor:
+    """Synchronous dense updates of degree 3, by the energy's gradient. Overlaps are scaled to fit float16."""
+    units = patterns.shape[1]
+    return _until_unchanged(
+        lambda states: ((states @ patterns.T / units).relu().square() @ patterns).sign(), probes
+    )
+
+
+def graded_recall(probes: Tensor, weight: Tensor, gain: float, dt: float) -> Tensor:
+    """Euler's method, to a tolerance that float16 can resolve."""
+    return baselines.graded_recall(probes.half(), weight, gain, dt, tolerance=1e-3).float()
 
 
 def _until_unchanged(step: Callable[[Tensor], Tensor], probes: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ _MAX_TIMED_CALLS = 25
 
 
 class CaseResult(NamedTuple):
-    """The outcome of one case. The field names are keys of the ``--json`` report.
+    """The outcome of one case. The fields before ``naive_dtype`` are keys of the ``--json`` report.
 
     ``status`` is "same", "differs" or "failed", and ``detail`` explains the last two. ``seconds`` is the
     time of one call of hoptorch, and ``naive_seconds`` that of the baseline. A failed case has no times.
@@ -32,6 +32,7 @@ class CaseResult(NamedTuple):
     detail: str = ""
     seconds: float | None = None
     naive_seconds: float | None = None
+    naive_dtype: str = ""
 
 
 def backend_for(device: torch.device) -> str:
@@ -50,7 +51,10 @@ def run_case(case: Case, device: torch.device) -> CaseResult:
     compared = evenly_spaced(case.probes, _COMPARED_PROBES)
 
     try:
-        ours, reference, baseline = case.prepare(patterns, device, backend_for(device))
+        ours, reference, baseline, half_baseline = case.prepare(patterns, device, backend_for(device))
+        naive_dtype = "float32"
+        if half_baseline is not None and device.type != "cpu":
+            baseline, naive_dtype = half_baseline, "float16"
         device_probes = probes.to(device)
 
         outputs = [output.cpu() for output in ours(device_probes)]
@@ -72,7 +76,7 @@ def run_case(case: Case, device: torch.device) -> CaseResult:
         status, detail = "differs", f"from one call to the next, for {changed} of {len(probes)} probes"
     else:
         status, detail = "same", ""
-    return CaseResult(status, detail, seconds, naive_seconds)
+    return CaseResult(status, detail, seconds, naive_seconds, naive_dtype)
 
 
 def versions() -> dict[str, str | None]:
