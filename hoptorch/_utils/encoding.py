@@ -10,12 +10,14 @@ ENCODINGS = ("bipolar", "binary")
 _TILE = 1 << 18  # small enough for temporaries to stay in cache
 
 
-def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = None) -> Tensor:
+def to_signs(
+    name: str, values: Tensor, encoding: str, free: Tensor | None = None, check: bool = True
+) -> Tensor:
     """A new int8 tensor of ±1. Units that are ``free`` may be blank, and become 0."""
     given, values = values, values.detach()
     if values.dtype == torch.bool:
         return values.to(torch.int8).mul_(2).sub_(1)
-    if is_tracing() or values.is_meta:  # a graph cannot raise on a value
+    if not check or is_tracing() or values.is_meta:  # a graph cannot raise on a value
         on, off = values > 0, values < 0 if encoding == "bipolar" else values == 0
         return on.to(torch.int8) - off.to(torch.int8)
     if encoding == "bipolar" and not values.dtype.is_signed and values.numel():
@@ -25,12 +27,11 @@ def to_signs(name: str, values: Tensor, encoding: str, free: Tensor | None = Non
         signs = values.to(torch.int8, copy=True)
         return signs if encoding == "bipolar" else signs.mul_(2).sub_(1)
     on, off = values == 1, values == (-1 if encoding == "bipolar" else 0)
-    valid = on | off
-    if free is not None:
-        valid |= free & (values.isnan() | (values == 0))
+    signs = on.view(torch.int8) - off.view(torch.int8)
+    valid = signs if free is None else on | off | (free & (values.isnan() | (values == 0)))
     if not valid.all():
-        raise ValueError(_error_message(name, given, values[~valid], encoding))
-    return on.view(torch.int8) - off.view(torch.int8)
+        raise ValueError(_error_message(name, given, values[valid == 0], encoding))
+    return signs
 
 
 def _two_level(values: Tensor, encoding: str) -> bool:
@@ -51,11 +52,11 @@ def from_signs(signs: Tensor, encoding: str, dtype: torch.dtype) -> Tensor:
     return (signs > 0 if encoding == "binary" or dtype == torch.bool else signs).to(dtype)
 
 
-def relax(name: str, values: Tensor, encoding: str, dtype: torch.dtype) -> Tensor:
+def relax(name: str, values: Tensor, encoding: str, dtype: torch.dtype, check: bool = True) -> Tensor:
     """Float states in ±1 terms that keep their gradient. Values between the two levels are allowed."""
     binary = encoding == "binary" or values.dtype == torch.bool
     states = values.to(dtype)
-    if not is_tracing() and states.numel() and not states.requires_grad:
+    if check and not is_tracing() and states.numel() and not states.requires_grad:
         low, high = states.aminmax()
         unsigned = not binary and 0 <= low < 1  # 0/1 data or grey levels, not relaxed signs
         if unsigned or not (0 if binary else -1) <= low <= high <= 1:
@@ -63,14 +64,16 @@ def relax(name: str, values: Tensor, encoding: str, dtype: torch.dtype) -> Tenso
     return 2 * states - 1 if binary else states
 
 
-def to_graded(name: str, values: Tensor, encoding: str, dtype: torch.dtype, free: Tensor | None) -> Tensor:
+def to_graded(
+    name: str, values: Tensor, encoding: str, dtype: torch.dtype, free: Tensor | None, check: bool = True
+) -> Tensor:
     """Floats in [−1, 1], from values at or between the two levels. Blanks become 0."""
     if not values.is_floating_point():
-        return to_signs(name, values, encoding, free).to(dtype)
+        return to_signs(name, values, encoding, free, check).to(dtype)
     states = 2 * values.to(dtype) - 1 if encoding == "binary" else values.to(dtype)
     if free is not None:
         states = states.masked_fill(free & states.isnan(), 0)
-    if is_tracing():
+    if not check or is_tracing():
         return states
     wrong = ~(states.abs() <= 1)
     if encoding == "bipolar" and (states == 1).any() and ((states == 0) | (states == 1)).all():

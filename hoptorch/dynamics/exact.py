@@ -14,6 +14,8 @@ this on a GPU, and this module handles both without the cost of a float64 produc
 
 Neither method rounds an integer, so the result is that of exact arithmetic. Real operands are split too,
 which keeps nearly the precision of float32.
+
+On CUDA, integers up to 2,048, and so all digits, are multiplied as float16 (see ``tensor_cores.py``).
 """
 
 import functools
@@ -23,18 +25,20 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import chunk_budget, chunks, widest_float
-from .._utils.tracing import is_capturing_graph, is_tracing
+from .._utils.tracing import is_capturing_graph, is_tracing, needs_grad
+from . import tensor_cores
 
 Bound = int | None
 """The largest magnitude in an operand that holds only integers, or None if it may hold any real numbers."""
 
 # The significant bits of each format.
-_FLOAT32_BITS = 24
+FLOAT32_BITS = 24
 _TF32_BITS = 11
 _BFLOAT16_BITS = 8
 
 _REAL_BITS = 22  # a real operand is split into enough parts to keep at least this many bits
-_MAX_GPU_DIGITS = 3  # with more digits, one float64 product is faster on a GPU that has fast float64
+_MAX_GPU_DIGITS = 3  # with more float32 products, one float64 product is faster on a GPU that is good at it
+_MAX_HALF_DIGITS = 5  # the same for float16 products
 _TILE = 1 << 22  # entries of the int8 patterns that are converted to float at a time
 
 
@@ -48,15 +52,13 @@ def matmul(a: Tensor, b: Tensor, dtype: torch.dtype, bounds: tuple[Bound, Bound]
     b_bound = 1 if b.dtype == torch.int8 else bounds[1]
     with torch.autocast(a.device.type, enabled=False):
         if dtype == torch.float32:
-            return _split_matmul(a.float(), b.float(), a_bound, b_bound)
+            return _float32_matmul(a, b, a_bound, b_bound)
         shifts = _choose_digit_shifts(a, a_bound, b_bound) if dtype == torch.float64 else []
         if not shifts:
             return a.to(dtype) @ b.to(dtype)
         if b_bound == 1:
-            sums = _digit_matmul(a, b.float(), shifts)
-        else:  # `a` holds the signs, so compute the transposed product
-            sums = _digit_matmul(b.mT, a.mT.float(), shifts).mT
-        return sums.contiguous()
+            return _digit_matmul(a, b, shifts).contiguous()
+        return _digit_matmul(b.mT, a.mT, shifts).mT.contiguous()  # `a` holds the signs
 
 
 def real_matmul(a: Tensor, b: Tensor) -> Tensor:
@@ -101,7 +103,7 @@ def kept_bits(device: torch.device) -> int:
         return _BFLOAT16_BITS
     precision = _precision(device)
     if precision in ("none", "ieee") or not _hardware_supports(device, precision):
-        return _FLOAT32_BITS
+        return FLOAT32_BITS
     return _TF32_BITS if precision == "tf32" else _BFLOAT16_BITS
 
 
@@ -111,7 +113,7 @@ def digit_shifts(bound: int, terms: int) -> list[int]:
     A digit is signed, from −2^width to 2^width. The width is the largest for which TF32 does not round a
     digit, and float32 sums ``terms`` digits exactly. Because of the sign, each digit covers width + 1 bits.
     """
-    width = min(_TF32_BITS, _FLOAT32_BITS - terms.bit_length())
+    width = min(_TF32_BITS, FLOAT32_BITS - terms.bit_length())
     top_shift = _bits_needed(bound) - width
     return [*range(top_shift, 0, -(width + 1)), 0]
 
@@ -155,10 +157,14 @@ def _hardware_supports(device: torch.device, precision: str) -> bool:
     return getattr(torch.ops.mkldnn, "_is_mkldnn_bf16_supported", lambda: True)()
 
 
-def _split_matmul(a: Tensor, b: Tensor, a_bound: Bound, b_bound: Bound) -> Tensor:
+def _float32_matmul(a: Tensor, b: Tensor, a_bound: Bound, b_bound: Bound) -> Tensor:
     """Compute a float32 ``a @ b``, splitting each operand that the device would round."""
-    kept = kept_bits(a.device)
     a_bits, b_bits = _bits_needed(a_bound), _bits_needed(b_bound)
+    fits_half = max(a_bits, b_bits) <= _bits_needed(tensor_cores.LARGEST_INTEGER) and a.ndim >= b.ndim == 2
+    if fits_half and tensor_cores.available(a.device) and not needs_grad(a, b):
+        product = tensor_cores.half_matmul(a.half().flatten(0, -2), b.half(), torch.float32)
+        return product.view(*a.shape[:-1], b.shape[1])
+    a, b, kept = a.float(), b.float(), kept_bits(a.device)
     if max(a_bits, b_bits) <= kept:
         return a @ b
     if is_tracing():  # splitting views a float as an integer, which not every kind of graph supports
@@ -182,7 +188,7 @@ def _split_operand(values: Tensor, bits: int, kept: int) -> list[Tensor]:
     if bits <= kept:
         return [values]
     detached = values.detach()
-    high_bits_mask = -(1 << (_FLOAT32_BITS - kept))
+    high_bits_mask = -(1 << (FLOAT32_BITS - kept))
     low = detached - (detached.view(torch.int32) & high_bits_mask).view(torch.float32)
     high = values - low  # subtracting from `values` lets the whole gradient flow through this part
     return [high, *_split_operand(low, bits - kept, kept)]
@@ -196,18 +202,18 @@ def _choose_digit_shifts(a: Tensor, a_bound: Bound, b_bound: Bound) -> list[int]
     if a_bound is None or b_bound is None or 1 not in (a_bound, b_bound):
         return []
     terms = a.shape[-1]
-    if is_tracing() or terms >= 1 << _FLOAT32_BITS:
+    if is_tracing() or terms >= 1 << FLOAT32_BITS:
         return []
     shifts = digit_shifts(a_bound * b_bound, terms)
-    max_digits = 1 if a.is_cpu else _MAX_GPU_DIGITS
+    max_digits = 1 if a.is_cpu else _MAX_HALF_DIGITS if tensor_cores.available(a.device) else _MAX_GPU_DIGITS
     return shifts if len(shifts) <= max_digits else []
 
 
 def _digit_matmul(integers: Tensor, signs: Tensor, shifts: list[int]) -> Tensor:
     """Compute ``integers @ signs`` as float64, from one float32 product for each digit."""
-    digits = to_digits(integers, shifts) if len(shifts) > 1 else integers.float()[None]
-    digit_sums = _split_matmul(digits, signs, 1 << _TF32_BITS, 1).double()
-    total = digit_sums[-1]  # the last digit has a place value of 1
+    digits = to_digits(integers, shifts) if len(shifts) > 1 else integers[None]
+    digit_sums = _float32_matmul(digits, signs, 1 << _TF32_BITS, 1)
+    total = digit_sums[-1].double()  # the last digit has a place value of 1
     for digit_sum, shift in zip(digit_sums, shifts[:-1], strict=False):
         total = total.add(digit_sum, alpha=2.0**shift)
     return total

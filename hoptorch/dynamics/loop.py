@@ -61,7 +61,7 @@ class Dynamics:
         out = Outcome.at_start(states.clone())
         frames = [states]
         active = torch.arange(len(states), device=states.device)
-        previous, running = states, torch.ones_like(out.converged)
+        previous, running = states, None  # `running` marks the rows that may go on, and None means all
         for step in range(max_steps + 1):
             target = self.target(states, free)
             moving = self.differ(states, target)
@@ -71,21 +71,22 @@ class Dynamics:
             if step == 0 and target.is_floating_point() and needs_grad(target):
                 # A probe that starts on a fixed point takes no step, but must have the gradient of one.
                 out.state = with_gradient_of(states, self.advance(states, free, target, step))
-            rows = keep_rows(moving & running, active, states, previous, target, free)  # one host sync
-            active, states, previous, target, free = rows
+            keep = moving if running is None else moving & running
+            active, states, previous, target, free = keep_rows(keep, active, states, previous, target, free)
             if not len(active):
                 break
             new = self.advance(states, free, target, step)
             out.state[active] = new
             if self.synchronous:
-                running = (new != previous).any(1)
-                out.cycled[active] = ~running
+                if step:  # a 2-cycle takes two steps
+                    running = (new != previous).any(1)
+                    out.cycled[active] = ~running
                 out.steps.index_fill_(0, active, step + 1)
             else:
                 running = (new != states).any(1)
                 out.steps[active] += running
                 if self.orders is not None and self.orders.is_random:
-                    running = torch.ones_like(running)  # the next order may reach a unit that this one missed
+                    running = None  # the next order may reach a unit that this one missed
             if trace:
                 size = 16 * len(frames) * out.state.numel()
                 require_memory(size, new.device, "this trace", "trace fewer probes, or lower max_steps")

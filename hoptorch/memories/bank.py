@@ -134,9 +134,12 @@ class Bank(Part):
     def has_values(self) -> bool:
         return self.real and (self.values.shape[0] > 0 or self.value_shape is not None)
 
-    def contents(self) -> Contents:
-        """The patterns as they are now: checked, oldest first, and with their gradient if they train."""
-        if is_tracing() or self.filled.is_meta:
+    def contents(self, branch_free: bool = False) -> Contents:
+        """The patterns as they are now: checked, oldest first, and with their gradient if they train.
+
+        With ``branch_free`` they are read as while tracing, with no host sync.
+        """
+        if branch_free or is_tracing() or self.filled.is_meta:
             return self._masked_contents()
         cache = self.checked_cache()
         patterns = cache.get_or_compute("patterns", self._checked_patterns)

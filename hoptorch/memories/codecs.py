@@ -16,6 +16,7 @@ class Codec:
     """For real-valued patterns of a ``shape``. ``like`` has the memory's device and dtype. NaN is a blank."""
 
     continuous = True  # whether states are floats inside, and so have a gradient
+    checks = True  # whether bad values raise an error, which takes a host sync
 
     def __init__(self, shape: tuple[int, ...], like: Tensor) -> None:
         self.shape, self.size, self.device, self.dtype = shape, math.prod(shape), like.device, like.dtype
@@ -92,9 +93,9 @@ class BinaryCodec(Codec):
             placeholder = torch.nan if self.continuous and values.is_floating_point() else 1
             return self.read(name, values.masked_fill(free, placeholder), free) * ~free
         if self.continuous:
-            return to_graded(name, values, self.encoding, self.float_for(values), free)
+            return to_graded(name, values, self.encoding, self.float_for(values), free, self.checks)
         signs = backends.quick_signs(self.backend, values, -1 if self.encoding == "bipolar" else 0)
-        return to_signs(name, values, self.encoding, free) if signs is None else signs
+        return to_signs(name, values, self.encoding, free, self.checks) if signs is None else signs
 
     def read_patterns(self, values: Tensor) -> Tensor:
         return to_signs("patterns", values, self.encoding)
@@ -102,7 +103,7 @@ class BinaryCodec(Codec):
     def relax(self, values: Tensor) -> Tensor:
         if self.continuous:
             return self.read("states", values)
-        return relax("states", values, self.encoding, self.float_for(values))
+        return relax("states", values, self.encoding, self.float_for(values), self.checks)
 
     def write(self, states: Tensor, dtype: torch.dtype) -> Tensor:
         is_plain = states.dtype == torch.int8 and dtype == torch.float32 and states.is_cpu

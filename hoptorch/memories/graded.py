@@ -97,5 +97,5 @@ class GradedNetwork(WeightedMemory):
         return RecallTest(patterns, dynamics, steps, lambda part: support(part).amin(1), explain, dtype)
 
     def _energy(self) -> Callable[[Tensor], Tensor]:
-        field = self.synapses.field(self.bank)
+        field = self._field()
         return lambda states: field.energy(states) + leak_energy(states, self.gain)

@@ -108,8 +108,8 @@ class HopfieldNetwork(WeightedMemory):
     @reads
     def step(self, states: Data, known: Data | None = None) -> Tensor:
         """One synchronous update of the units that are not ``known``. It compiles and exports whole."""
-        batch = self._batch("states", states, known)
-        stepped = batch.map(self._synchronous(batch).target)
+        batch = Batch(self._step_codec(), "states", states, known)
+        stepped = batch.map(self._synchronous(batch, branch_free=self.bias.is_cuda).target)
         return self._pass_gradient(stepped, batch.values) if self.straight_through else stepped
 
     @reads
@@ -166,10 +166,10 @@ class HopfieldNetwork(WeightedMemory):
         return self._synchronous()
 
     def _energy(self) -> Callable[[Tensor], Tensor]:
-        return self.synapses.field(self.bank).energy
+        return self._field().energy
 
-    def _synchronous(self, batch: Batch | None = None) -> Dynamics:
-        if is_tracing():
+    def _synchronous(self, batch: Batch | None = None, branch_free: bool = False) -> Dynamics:
+        if branch_free or is_tracing():
             return self.synapses.graph_step(self.bank, choice("tie", self.tie, TIES))
         return self._pairwise(self.bank.contents(), Schedule("sync", probes=len(batch or ())))
 

@@ -92,7 +92,7 @@ class Synapses(Part):
         self._adopt_user_edits()
         return self.weight if self.weight.shape[0] else None
 
-    def public_weight(self, bank: Bank) -> Tensor:
+    def public_weight(self, bank: Bank, branch_free: bool = False) -> Tensor:
         """The matrix that users see, and may write to. Reading it changes no buffer."""
         if self.weight.shape[0]:
             learning = self.trainable and not is_tracing() and self.weight.requires_grad
@@ -100,8 +100,8 @@ class Synapses(Part):
                 self.weight.register_hook(_symmetric_gradient)  # for a loss made from the matrix itself
             return self.weight
         earlier = self.materialised
-        if is_tracing() or self.weight.is_meta:
-            matrix = self._implied(bank).matrix(self.bias.dtype)
+        if branch_free or is_tracing() or self.weight.is_meta:
+            matrix = self._implied(bank, branch_free).matrix(self.bias.dtype)
             return (
                 matrix
                 if earlier is None
@@ -190,8 +190,8 @@ class Synapses(Part):
         return couplings.cache.for_tensors("curvature", self.curvature).get_or_compute("modes", compute)
 
     def graph_step(self, bank: Bank, tie: str) -> GraphStep:
-        """Exact synchronous updates while tracing, when only a tensor can say if the weights were edited."""
-        weight, hebb = self.weight if self.weight.shape[0] else None, self._implied(bank)
+        """Exact synchronous updates with no branch on a value, not even on whether there was an edit."""
+        weight, hebb = self.weight if self.weight.shape[0] else None, self._implied(bank, branch_free=True)
         if weight is None and self.materialised:
             return GraphStep(
                 hebb, self.materialised.matrix, self.materialised.is_edited_in_graph(), self.bias, tie
@@ -203,14 +203,14 @@ class Synapses(Part):
         edited = (weight != hebb.matrix(weight.dtype)).any() | (self.seal == USER_MODIFIED)
         return GraphStep(hebb, weight, edited, self.bias, tie)
 
-    def field(self, bank: Bank) -> Field:
-        """The differentiable map from float states to their fields."""
-        if is_tracing() or self.weight.requires_grad or self.weight.is_meta:
+    def field(self, bank: Bank, branch_free: bool = False) -> Field:
+        """The differentiable map from float states to their fields. ``branch_free`` skips every check."""
+        if branch_free or is_tracing() or self.weight.requires_grad or self.weight.is_meta:
             if self.weight.shape[0] or self.materialised:
-                return Field(symmetric_part(self.public_weight(bank)), self.bias)
+                return Field(symmetric_part(self.public_weight(bank, branch_free)), self.bias)
         elif self.explicit_weight() is not None:
             return Field(self._checked_weight(self._weight_cache()), self.bias)
-        return Field(self._implied(bank), self.bias)
+        return Field(self._implied(bank, branch_free), self.bias)
 
     def stiffness(self, field: Field) -> Tensor | float:
         """``field.stiffness()``, cached where it takes an eigendecomposition."""
@@ -313,8 +313,8 @@ class Synapses(Part):
 
         return cache.get_or_compute("checked", compute)
 
-    def _implied(self, bank: Bank) -> HebbianWeights:
-        contents = bank.contents()
+    def _implied(self, bank: Bank, branch_free: bool) -> HebbianWeights:
+        contents = bank.contents(branch_free)
         return HebbianWeights(contents.patterns, _count(contents), self._scale(contents))
 
     def _hebbian_matrix(self, contents: Contents) -> Tensor:

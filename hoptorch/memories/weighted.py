@@ -8,12 +8,14 @@ from torch import Tensor
 
 from .._utils.devices import widest_float
 from .._utils.validation import Data, Device, Shape, as_tensor, flag
+from ..dynamics.pairwise.fields import Field
 from ..rules import Hebbian
 from ..rules.registry import Rule, as_rule, can_extend
 from .access import exclusive, reads, writes
 from .bank import Contents
 from .base import Memory
 from .batch import Batch
+from .codecs import Codec
 from .part import Part, rollback_on_error
 from .synapses import MaterialisedWeight, Synapses
 
@@ -100,8 +102,22 @@ class WeightedMemory(Memory):
     @reads
     def field(self, states: Data) -> Tensor:
         """h = W s + b at each unit, in the shape of ``states``."""
-        batch = self._batch("states", states)
-        return batch.each(self.synapses.field(self.bank), relaxed=True).view(batch.values.shape)
+        batch = Batch(self._step_codec(), "states", states)
+        return batch.each(self._field(), relaxed=True).view(batch.values.shape)
+
+    @reads
+    def energy(self, states: Data) -> Tensor:
+        """One value for each state, which asynchronous recall never raises. Differentiable in ``states``."""
+        return Batch(self._step_codec(), "states", states).each(self._energy(), relaxed=True)
+
+    def _step_codec(self) -> Codec:
+        """The codec of ``field``, ``energy`` and ``step``, which make no host sync on CUDA."""
+        codec = self.codec
+        codec.checks = not self.bias.is_cuda
+        return codec
+
+    def _field(self) -> Field:
+        return self.synapses.field(self.bank, branch_free=self.bias.is_cuda)
 
     def _add(self, patterns: Tensor, values: Tensor | None = None) -> int:
         user_modified = self.synapses.is_user_modified(self.bank)
@@ -143,8 +159,8 @@ class WeightedMemory(Memory):
         states = super()._pass_gradient(states, probes)
         if not (self.trainable and states.is_floating_point()):
             return states
-        spins = self.codec.relax(states.reshape(-1, self.num_units).detach())
-        fields = self.synapses.field(self.bank)(spins).to(states.dtype).view(states.shape)
+        spins = self._step_codec().relax(states.reshape(-1, self.num_units).detach())
+        fields = self._field()(spins).to(states.dtype).view(states.shape)
         return states + (fields - fields.detach())
 
     def _parts(self) -> list[Part]:

@@ -6,14 +6,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._utils.devices import chunk_budget
 from ..._utils.tracing import is_tracing, needs_grad
 from ..backends import Job, use_numba
 from ..exact import combine, project
-from ..loop import Continuous, Outcome, with_gradient_of
+from ..loop import Continuous, Outcome, keep_rows, with_gradient_of
 from ..pairwise.couplings import LARGEST_MATRIX
 from ..pairwise.fields import Field
 
 _FINEST = 1e-6  # the least tolerance that the kernel can judge
+_BURST = 64  # the most steps between host syncs on a GPU
 
 
 class TanhOfMean(Continuous):
@@ -92,21 +94,55 @@ class Graded(Continuous):
         weight, (count, size) = self.field.weight, states.shape
         if is_tracing() or states.dtype != torch.float32 or self.tolerance < _FINEST:
             return False
-        tensors = [states, self.field.bias, *([weight] if isinstance(weight, Tensor) else [])]
-        if needs_grad(*tensors):
+        if self._needs_grad(states):
             return False
         worth_forming = size <= LARGEST_MATRIX and count >= size**2 >> 20
         job = Job("graded", 2000, 4 * count * size**2)
         return (isinstance(weight, Tensor) or worth_forming) and use_numba("auto", states.device, job)
 
+    def _needs_grad(self, states: Tensor) -> bool:
+        weight = self.field.weight
+        return needs_grad(states, self.field.bias, *([weight] if isinstance(weight, Tensor) else []))
+
     def _run_by_matmuls(self, states: Tensor, free: Tensor | None, max_steps: int, trace: bool) -> Outcome:
         edge = math.nextafter(1, 0) if states.dtype == torch.float64 else 1 - 2**-24
         start = states.clamp(-edge, edge).atanh()
-        out = super().run(start, free, max_steps, trace)
+        if trace or states.is_cpu or is_tracing() or self._needs_grad(states):
+            out = super().run(start, free, max_steps, trace)
+        else:
+            with torch.autocast(states.device.type, enabled=False):
+                out = self._run_in_bursts(start, free, max_steps)
         final = out.state.tanh()
         # Where a unit has not moved, return the probe's own value, which atanh and tanh may have rounded.
         unmoved = with_gradient_of(states, final) if max_steps else states
         out.state = torch.where(out.state == start, unmoved, final)
         if out.frames is not None:
             out.frames = torch.where(out.frames == start, states, out.frames.tanh())
+        return out
+
+    def _run_in_bursts(self, states: Tensor, free: Tensor | None, max_steps: int) -> Outcome:
+        """``Dynamics.run`` for a GPU. It records a burst of steps, and then finds where each row stopped."""
+        out, drive = Outcome.at_start(states.clone()), self.field.fused(self.gain, states.dtype)
+        active, done = torch.arange(len(states), device=states.device), 0
+        while len(active):
+            room = chunk_budget(states.device, 0) // (3 * states.numel())
+            count = max(1, min(_BURST, room, 4 + done // 4, max_steps + 1 - done))  # short runs waste little
+            path = states.new_empty(count + 1, *states.shape)
+            values, targets = states.new_empty(2, count, *states.shape)
+            path[0] = states
+            for old, new, value, target in zip(path, path[1:], values, targets, strict=False):
+                drive(torch.tanh(old, out=value), target)
+                if free is not None:
+                    torch.where(free, target, old, out=target)
+                torch.lerp(old, target, self.dt, out=new)
+            settled = torch.linalg.vector_norm(targets.tanh_().sub_(values), math.inf, 2) <= self.tolerance
+            stops = settled | (path[1:] == path[:-1]).all(2)
+            if done + count > max_steps:
+                stops[-1].fill_(True)
+            stopped, first = stops.max(0)  # a row that goes on is written again later
+            rows = torch.arange(len(active), device=states.device)
+            out.state[active], out.converged[active] = path[first, rows], settled[first, rows]
+            out.steps[active] = done + first
+            active, states, free = keep_rows(~stopped, active, path[-1], free)
+            done += count
         return out

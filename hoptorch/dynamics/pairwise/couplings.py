@@ -16,6 +16,7 @@ from torch import Tensor
 from ... import functional
 from ..._utils.cache import TensorCache
 from ..._utils.devices import chunk_budget, chunks, require_memory, widest_float
+from .. import tensor_cores
 from ..exact import combine, matmul, project
 
 EXACT_BELOW = {torch.float32: 2.0**23, torch.float64: 2.0**52}
@@ -75,9 +76,10 @@ class Couplings:
         """The bias in units of one count."""
         return (bias.detach().to(widest_float(self.device)) / self.scale).clamp_(-1e30, 1e30).to(self.dtype)
 
-    def sums(self, states: Tensor) -> Tensor:
-        """``states @ counts``, for signs."""
-        return matmul(states, self.counts, self.dtype, (1, self.largest))
+    def sums(self, states: Tensor, diagonal: Tensor | None = None) -> Tensor:
+        """``states @ counts``, for signs. A ``diagonal`` takes the place of the zeros of the counts."""
+        sums = matmul(states, self.counts, self.dtype, (1, self.largest))
+        return sums if diagonal is None else sums.addcmul_(states, diagonal)
 
     def rows(self, units: Tensor) -> Tensor:
         """``counts[units]``."""
@@ -131,11 +133,18 @@ class HebbianCouplings(Couplings):
             rest._summed = (counts - HebbianCouplings(self.patterns[:count], self.scale).counts, done - count)
         return rest
 
-    def sums(self, states: Tensor) -> Tensor:
+    def sums(self, states: Tensor, diagonal: Tensor | None = None) -> Tensor:
         if not self.low_rank:
-            return super().sums(states)
-        overlaps = project(states, self.patterns, self.overlap_dtype, 1)
-        return combine(overlaps, self.patterns, self.dtype, self.size).sub_(states, alpha=len(self.patterns))
+            return super().sums(states, diagonal)
+        if self.size <= tensor_cores.LARGEST_INTEGER and tensor_cores.available(self.device):
+            patterns = self.cache.get_or_compute("half", self.patterns.half)
+            overlaps = tensor_cores.half_matmul(states.half(), patterns.T, torch.float16)
+            sums = tensor_cores.half_matmul(overlaps, patterns, self.dtype)
+        else:
+            overlaps = project(states, self.patterns, self.overlap_dtype, 1)
+            sums = combine(overlaps, self.patterns, self.dtype, self.size)
+        count = len(self.patterns)
+        return sums.sub_(states, alpha=count) if diagonal is None else sums.addcmul_(states, diagonal - count)
 
     def rows(self, units: Tensor) -> Tensor:
         if not self.matrix_free:

@@ -4,6 +4,8 @@ These are ``functional.field`` and ``functional.energy``, but they need no matri
 their precision under autocast and TF32.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +14,7 @@ from torch import Tensor
 
 from ... import functional
 from ..._utils.devices import widest_float
-from ..exact import combine, matmul, project
+from ..exact import FLOAT32_BITS, combine, kept_bits, matmul, project
 from .couplings import hebbian_dtype
 
 
@@ -38,6 +40,9 @@ class HebbianWeights(NamedTuple):
     def sums(self, states: Tensor) -> Tensor:
         """``states`` times the weights, before the scale."""
         dtype = torch.promote_types(hebbian_dtype(self.patterns), states.dtype)
+        if states.dtype == torch.int8:  # signs, so the overlaps are whole numbers
+            overlaps = project(states, self.patterns, hebbian_dtype(self.patterns[:1]))
+            return combine(overlaps, self.patterns, dtype, states.shape[1]) - self.number * states.to(dtype)
         return combine(project(states, self.patterns, dtype), self.patterns, dtype) - self.number * states
 
     def matrix(self, dtype: torch.dtype) -> Tensor:
@@ -60,6 +65,30 @@ class Field:
         """−½ sᵀWs − bᵀs, summed in the widest float."""
         drive = self._drive(states).to(widest_float(states.device))
         return -(states * (drive / 2 + self.bias)).sum(1).to(states.dtype)
+
+    def fused(self, gain: float, dtype: torch.dtype) -> Callable[[Tensor, Tensor], Tensor]:
+        """A function of ``(states, out)`` that writes ``gain`` times the field, in the fewest launches.
+
+        It has no gradient, and the caller must turn autocast off.
+        """
+        weight, bias = self.weight, gain * self.bias.to(dtype)
+        if dtype == torch.float32 and kept_bits(bias.device) < FLOAT32_BITS:  # operands must be split
+            return lambda states, out: torch.mul(self(states), gain, out=out)
+        if isinstance(weight, Tensor):
+            dense = weight.to(dtype)
+            return lambda states, out: torch.addmm(bias, states, dense, alpha=gain, out=out)
+        (count, size), scale = weight.patterns.shape, gain * float(weight.scale)
+        patterns = functools.cache(lambda: weight.patterns.to(dtype))
+        matrix = functools.cache(lambda: weight.matrix(dtype))
+
+        def hebbian(states: Tensor, out: Tensor) -> Tensor:
+            # For a few probes and a small matrix, one large product is quicker than three launches.
+            if 2 * count >= size or (len(states) <= 64 and size <= 1024):
+                return torch.addmm(bias, states, matrix(), alpha=gain, out=out)
+            torch.addmm(bias, states @ patterns().T, patterns(), alpha=scale, out=out)
+            return out.sub_(states, alpha=scale * count)
+
+        return hebbian
 
     def stiffness(self) -> Tensor | float:
         """A bound on minus the least eigenvalue of W."""

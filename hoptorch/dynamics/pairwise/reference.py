@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.devices import to_device_async
-from ..._utils.tracing import where
+from ..._utils.tracing import is_tracing, where
 from ..exact import is_exact_operand, matmul, project
 from ..loop import Dynamics, Kernel, Outcome, keep_rows, run_kernel
 from ..orders import Orders
@@ -24,8 +24,13 @@ _GREEDY_BURST = 32
 
 def sign_update(fields: Tensor, states: Tensor, free: Tensor | None, tie: str = "keep") -> Tensor:
     """The sign of ``fields`` at the free units. A blank has no state to keep, so its tie gives +1."""
-    up = (fields if tie == "positive" else torch.add(states, fields.sign(), alpha=2)) >= 0
-    signs = up.to(torch.int8) * 2 - 1
+    down = (fields if tie == "positive" else torch.add(states, fields.sign(), alpha=2)) < 0
+    return _set_signs(down, states, free)
+
+
+def _set_signs(down: Tensor, states: Tensor, free: Tensor | None) -> Tensor:
+    """``states`` with each free unit set to 1 − 2 · ``down``. Not every kind of graph can view a bool."""
+    signs = 1 - 2 * down.to(torch.int8) if is_tracing() else torch.rsub(down.view(torch.int8), 1, alpha=2)
     return signs if free is None else where(free, signs, states)
 
 
@@ -33,6 +38,7 @@ class Pairwise(Dynamics):
     """A Hopfield network's updates on int8 states."""
 
     orders: Orders
+    _thresholds: tuple[Tensor, Tensor | None] | None = None
 
     def __init__(self, couplings: Couplings, offset: Tensor, update: str, tie: str, orders: Orders) -> None:
         self.couplings, self.offset = couplings, offset
@@ -40,8 +46,16 @@ class Pairwise(Dynamics):
         self.synchronous = update == "sync"
 
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:
-        """The synchronous update: one matmul, and the sign."""
-        return sign_update(self.couplings.sums(states).add_(self.offset), states, free, self.tie)
+        """The synchronous update: one matmul, and a comparison.
+
+        Sums are whole numbers, so a field is negative where its sum is below ⌈−offset⌉. Only a unit with a
+        whole offset can tie, and a self-coupling of ½ makes it keep its state.
+        """
+        if self._thresholds is None:
+            whole = self.offset.floor()
+            self._thresholds = -whole, whole.eq_(self.offset).div_(2) if self.tie == "keep" else None
+        threshold, diagonal = self._thresholds
+        return _set_signs(self.couplings.sums(states, diagonal) < threshold, states, free)
 
     def advance(self, states: Tensor, free: Tensor | None, target: Tensor, step: int) -> Tensor:
         if self.update == "async":

@@ -1,10 +1,11 @@
-"""The exact synchronous update while tracing, when no choice may depend on a tensor's value."""
+"""The exact synchronous update with no branch on a tensor's value, for tracing and for CUDA graphs."""
 
 import torch
 from torch import Tensor
 
-from ... import functional
 from ..._utils.devices import widest_float
+from ..._utils.tracing import is_tracing
+from ..exact import matmul
 from ..loop import Dynamics
 from .couplings import EXACT_BELOW, quantisation_scale
 from .fields import HebbianWeights, symmetric_part
@@ -35,11 +36,12 @@ class GraphStep(Dynamics):
             self.counts, self.offset = (matrix.to(self.widest) / scale).round(), self._offset(scale, wide)
 
     def target(self, states: Tensor, free: Tensor | None) -> Tensor:
-        spins = states.to(self.widest)
-        with torch.autocast(states.device.type, enabled=False):
-            fields = [] if self.counts is None else [functional.field(spins, self.counts, self.offset)]
+        spins, fields = states.to(self.widest) if is_tracing() else states, []
+        if self.counts is not None:
+            bounds = (1, int(EXACT_BELOW[self.widest]))
+            fields.append(matmul(spins, self.counts, self.widest, bounds) + self.offset)
         if self.hebb is not None:
-            wide = spins.new_zeros(()) + self.hebb.number * spins.shape[1] >= EXACT_BELOW[torch.float32]
+            wide = self.bias.new_zeros(()) + self.hebb.number * spins.shape[1] >= EXACT_BELOW[torch.float32]
             fields.append(self.hebb.sums(spins) + self._offset(self.hebb.scale, wide))
         chosen = fields[0] if self.edited is None else torch.where(self.edited, fields[0], fields[1])
         return sign_update(chosen, states, free, self.tie)
