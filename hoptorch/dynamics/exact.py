@@ -15,7 +15,7 @@ this on a GPU, and this module handles both without the cost of a float64 produc
 Neither method rounds an integer, so the result is that of exact arithmetic. Real operands are split too,
 which keeps nearly the precision of float32.
 
-On CUDA, integers up to 2,048, and so all digits, are multiplied as float16 (see ``tensor_cores.py``).
+On CUDA, a large product of integers up to 2,048, such as digits, runs in float16 (see ``tensor_cores.py``).
 """
 
 import functools
@@ -39,6 +39,7 @@ _BFLOAT16_BITS = 8
 _REAL_BITS = 22  # a real operand is split into enough parts to keep at least this many bits
 _MAX_GPU_DIGITS = 3  # with more float32 products, one float64 product is faster on a GPU that is good at it
 _MAX_HALF_DIGITS = 5  # the same for float16 products
+_MIN_HALF_TERMS = 1 << 26  # a product of fewer terms is quicker than the launches that cast its operands
 _TILE = 1 << 22  # entries of the int8 patterns that are converted to float at a time
 
 
@@ -161,7 +162,8 @@ def _float32_matmul(a: Tensor, b: Tensor, a_bound: Bound, b_bound: Bound) -> Ten
     """Compute a float32 ``a @ b``, splitting each operand that the device would round."""
     a_bits, b_bits = _bits_needed(a_bound), _bits_needed(b_bound)
     fits_half = max(a_bits, b_bits) <= _bits_needed(tensor_cores.LARGEST_INTEGER) and a.ndim >= b.ndim == 2
-    if fits_half and tensor_cores.available(a.device) and not needs_grad(a, b):
+    repays_casts = fits_half and a.is_cuda and not is_tracing() and a.numel() * b.shape[1] >= _MIN_HALF_TERMS
+    if repays_casts and tensor_cores.available(a.device) and not needs_grad(a, b):
         product = tensor_cores.half_matmul(a.half().flatten(0, -2), b.half(), torch.float32)
         return product.view(*a.shape[:-1], b.shape[1])
     a, b, kept = a.float(), b.float(), kept_bits(a.device)

@@ -8,7 +8,7 @@ import torch
 import hoptorch as ht
 import standin
 from helpers import dynamics_of, seed
-from hoptorch.dynamics import exact
+from hoptorch.dynamics import exact, tensor_cores
 
 needs_triton = pytest.mark.skipif(not standin.HAS_TRITON, reason="Triton comes with torch on Linux only")
 
@@ -23,7 +23,7 @@ def memory_and_probes(kind, count, size, probes, noise=0.1, **options):
 @pytest.mark.parametrize(
     ("kind", "count", "probes", "options", "launches", "host_syncs"),
     [
-        (ht.HopfieldNetwork, 40, 10_000, {"update": "sync"}, 92, 6),
+        (ht.HopfieldNetwork, 40, 10_000, {"update": "sync"}, 68, 6),
         (ht.BayesianMemory, 10_000, 1000, {}, 91, 6),
         (ht.DenseMemory, 10_000, 1000, {"update": "sync"}, 119, 5),
     ],
@@ -33,6 +33,7 @@ def test_synchronous_recall_stays_within_its_launch_and_sync_budget(
 ):
     """These are the figures of docs/performance.md. The first call also sends its tables to the GPU."""
     memory, probes = memory_and_probes(kind, count, 784, probes, backend="torch", **options)
+    tensor_cores.available(probes.device)  # so that the self-test is not counted
     first = gpu.count(lambda: memory.recall(probes))
     later = gpu.count(lambda: memory.recall(probes))
     assert later.launches <= launches and later.host_syncs <= host_syncs

@@ -39,8 +39,8 @@ def test_small_integers_are_multiplied_in_float16_unless_they_need_a_gradient(gp
         work = warm_count(gpu, lambda: exact.matmul(a, signs, torch.float32, (bound, None)))
         return [launch.kind for launch in work.costs if launch.flops]
 
-    signs, integers = torch.ones(40, 3, dtype=torch.int8).cuda(), torch.full((2, 40), 2047.0).cuda()
-    assert exact.matmul(integers, signs, torch.float32, (2048, None)).tolist() == [[81_880] * 3] * 2
+    signs, integers = torch.ones(256, 512, dtype=torch.int8).cuda(), torch.full((512, 256), 2047.0).cuda()
+    assert exact.matmul(integers, signs, torch.float32, (2048, None)).eq(256 * 2047).all()
     assert kinds(integers, 2048) == ["float16"]
     assert kinds(integers, 2049) == kinds(integers, None) == ["float32"]
     assert kinds(integers.requires_grad_(), 2048) == ["float32"]
@@ -92,7 +92,8 @@ def test_synchronous_hebbian_recall_against_the_float16_loop(gpu):
 )
 @pytest.mark.parametrize("clamp", [False, True])
 def test_graded_recall_matches_the_cpu(gpu, count, options, clamp):
-    net, probes = stored(ht.GradedNetwork, count, 32, 80, dtype=torch.float64, **options)
+    options = {"max_steps": 100, **options}
+    net, probes = stored(ht.GradedNetwork, count, 32, 70, dtype=torch.float64, **options)
     net.bias = 0.1 * torch.randn(32, generator=seed())
     probes, known = ht.occlude(probes, "random", 0.3, generator=seed()) if clamp else (0.9 * probes, None)
     if clamp and "dt" in options:

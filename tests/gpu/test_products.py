@@ -21,7 +21,11 @@ def test_integer_products_are_exact_in_float32(gpu, tf32, bound, terms):
 @pytest.mark.parametrize(
     ("bound", "terms"), [(1, 70_000), (2**18, 200), (2**18 + 1, 255), (2**30, 4000), (2**48, 7)]
 )
-def test_integer_products_too_wide_for_float32_are_exact(gpu, tf32, bound, terms):
+@pytest.mark.parametrize("min_half_terms", [0, 1 << 60], ids=["float16", "float32"])
+def test_integer_products_too_wide_for_float32_are_exact(
+    gpu, tf32, monkeypatch, min_half_terms, bound, terms
+):
+    monkeypatch.setattr(exact, "_MIN_HALF_TERMS", min_half_terms)
     integers = torch.randint(-bound, bound + 1, (20, terms))
     signs = ht.random_patterns(terms, 9, dtype=torch.int8)
     integers[0], integers[1], signs[:, 0] = bound, bound - 1, 1
