@@ -136,7 +136,7 @@ class HebbianCouplings(Couplings):
     def sums(self, states: Tensor, diagonal: Tensor | None = None) -> Tensor:
         if not self.low_rank:
             return super().sums(states, diagonal)
-        if self.size <= tensor_cores.LARGEST_INTEGER and tensor_cores.available(self.device):
+        if self.size <= tensor_cores.LARGEST_INTEGER and tensor_cores.available(states.device):
             patterns = self.cache.get_or_compute("half", self.patterns.half)
             overlaps = tensor_cores.half_matmul(states.half(), patterns.T, torch.float16)
             sums = tensor_cores.half_matmul(overlaps, patterns, self.dtype)
