@@ -4,7 +4,6 @@ These are ``functional.field`` and ``functional.energy``, but they need no matri
 their precision under autocast and TF32.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -77,18 +76,14 @@ class Field:
         if isinstance(weight, Tensor):
             dense = weight.to(dtype)
             return lambda states, out: torch.addmm(bias, states, dense, alpha=gain, out=out)
-        (count, size), scale = weight.patterns.shape, gain * float(weight.scale)
-        patterns = functools.cache(lambda: weight.patterns.to(dtype))
-        matrix = functools.cache(lambda: weight.matrix(dtype))
+        # Hebb's matrix would take one launch, not three, but with it some probes fail to converge in float32.
+        patterns, scale = weight.patterns.to(dtype), gain * float(weight.scale)
 
-        def hebbian(states: Tensor, out: Tensor) -> Tensor:
-            # For a few probes and a small matrix, one large product is quicker than three launches.
-            if 2 * count >= size or (len(states) <= 64 and size <= 1024):
-                return torch.addmm(bias, states, matrix(), alpha=gain, out=out)
-            torch.addmm(bias, states @ patterns().T, patterns(), alpha=scale, out=out)
-            return out.sub_(states, alpha=scale * count)
+        def through_patterns(states: Tensor, out: Tensor) -> Tensor:
+            torch.addmm(bias, states @ patterns.T, patterns, alpha=scale, out=out)
+            return out.sub_(states, alpha=scale * len(patterns))
 
-        return hebbian
+        return through_patterns
 
     def stiffness(self) -> Tensor | float:
         """A bound on minus the least eigenvalue of W."""
