@@ -24,8 +24,8 @@ def memory_and_probes(kind, count, size, probes, noise=0.1, **options):
     ("kind", "count", "probes", "options", "launches", "host_syncs"),
     [
         (ht.HopfieldNetwork, 40, 10_000, {"update": "sync"}, 68, 6),
-        (ht.BayesianMemory, 10_000, 1000, {}, 91, 6),
-        (ht.DenseMemory, 10_000, 1000, {"update": "sync"}, 119, 5),
+        (ht.BayesianMemory, 10_000, 1000, {}, 34, 3),
+        (ht.DenseMemory, 10_000, 1000, {"update": "sync"}, 117, 5),
     ],
 )
 def test_synchronous_recall_stays_within_its_launch_and_sync_budget(
