@@ -162,11 +162,11 @@ class Modern(Continuous):
         """``step`` over all the patterns, for as many states at a time as there is room for scores."""
         values = self.index.patterns if values is None else values
         is_attention = self.separation == "softmax" and self.index.similarity != "manhattan"
-        is_attention &= values.shape[1] == states.shape[1] and self.keys.scales is None  # to be fused
+        fusable = not is_tracing() and values.shape[1] == states.shape[1] and self.keys.scales is None
         results = []
         for part in self.index.parts(states):
             some, mask = states[part], rows_of(blank, part)
-            if is_attention and mask is None and not (is_tracing() or self._is_coarse(some, None)):
+            if is_attention and fusable and mask is None and not self._is_coarse(some, None):
                 results.append(self._attend(some, values))
             else:
                 weights = threshold(self.weights(some, mask), 1e-30, 0)  # denormal numbers slow a matmul
