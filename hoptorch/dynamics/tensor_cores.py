@@ -1,4 +1,4 @@
-"""float16 matrix products, which a GPU's tensor cores run six to thirteen times as fast as float32 ones.
+"""float16 matrix products, which a GPU's tensor cores run much faster than float32 ones.
 
 Tensor cores multiply float16 operands exactly and add in float32. float16 holds whole numbers up to 2,048, so
 a product of signs and such numbers is exact for as long as its sums fit in float32.
@@ -22,6 +22,8 @@ def available(device: torch.device) -> bool:
     if device.type != "cuda" or is_tracing() or torch.backends.cuda.matmul.allow_fp16_accumulation:
         return False
     if device not in _works:
+        if torch.cuda.is_current_stream_capturing():  # a CUDA graph cannot hold the self-test's host syncs
+            return False
         _works[device] = torch.cuda.get_device_capability(device) >= (7, 0) and _passes_self_test(device)
     return _works[device]
 

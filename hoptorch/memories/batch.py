@@ -174,7 +174,7 @@ class Batch:
             may_be_blank = ~self.known.to(invalid.device)
             invalid &= ~(may_be_blank if self._blank else may_be_blank & self._flat.isnan())
         rows = invalid.any(1, keepdim=True)
-        if not self.codec.checks or maybe_any(rows):
+        if maybe_any(rows) if self.codec.checks else rows.numel():
             gradient_path = torch.where(rows, self._flat, 0).sum(
                 1, keepdim=True
             )  # it takes the NaN gradient back

@@ -108,8 +108,13 @@ class HopfieldNetwork(WeightedMemory):
     @reads
     def step(self, states: Data, known: Data | None = None) -> Tensor:
         """One synchronous update of the units that are not ``known``. It compiles and exports whole."""
-        batch = Batch(self._step_codec(), "states", states, known)
-        stepped = batch.map(self._synchronous(batch, branch_free=self.bias.is_cuda).target)
+        # With no host sync, a matrix must be quantised on every call, which costs far more than the syncs.
+        has_matrix = self.synapses.weight.shape[0] or self.synapses.materialised
+        sync_free = self.bias.is_cuda and (
+            not has_matrix or is_tracing() or torch.cuda.is_current_stream_capturing()
+        )
+        batch = Batch(self._step_codec() if sync_free else self.codec, "states", states, known)
+        stepped = batch.map(self._synchronous(batch, branch_free=sync_free).target)
         return self._pass_gradient(stepped, batch.values) if self.straight_through else stepped
 
     @reads

@@ -1,5 +1,7 @@
 """Networks on a GPU: the CPU's results, in a time that is estimated against float16 loops."""
 
+from unittest import mock
+
 import pytest
 import torch
 
@@ -131,7 +133,10 @@ def test_field_energy_and_step_make_no_host_sync_and_follow_edits(gpu, kind, opt
         for name in ("field", "energy", "step")[: 3 if kind is ht.HopfieldNetwork else 2]:
             on_cpu, method = (getattr(net, name) for net in nets)
             torch.testing.assert_close(method(on_gpu).cpu(), on_cpu(states), atol=1e-3, rtol=1e-5)
-            assert gpu.count(lambda method=method: method(on_gpu)).host_syncs == 0
+            capturing = name == "step"  # otherwise a network with a matrix uses its cache
+            with mock.patch.object(torch.cuda, "is_current_stream_capturing", return_value=capturing):
+                assert gpu.count(lambda method=method: method(on_gpu)).host_syncs == 0
+                torch.testing.assert_close(method(on_gpu).cpu(), on_cpu(states), atol=1e-3, rtol=1e-5)
 
     compare()
     weights = [net.weight for net in nets]
@@ -140,3 +145,18 @@ def test_field_energy_and_step_make_no_host_sync_and_follow_edits(gpu, kind, opt
         weight.data.add_(change.to(weight))
         net.bias.data.add_(1)
     compare()
+
+
+def test_outside_a_capture_step_makes_no_host_sync_or_else_quantises_its_matrix_once(gpu):
+    net, probes = stored(ht.HopfieldNetwork, 10, 256, 16, backend="torch", device="cuda")
+    probes = probes.cuda()
+    assert warm_count(gpu, lambda: net.step(probes)).host_syncs == 0
+    net.weight.mul_(2)
+    work = warm_count(gpu, lambda: net.step(probes))
+    assert work.float64_flops == 0 and work.launches <= 25
+
+
+def test_an_empty_batch_with_a_gradient(gpu):
+    net, _ = stored(ht.GradedNetwork, 3, 32, 1, device="cuda")
+    states = torch.empty(0, 32, device="cuda", requires_grad=True)
+    assert net.field(states).shape == (0, 32) and net.energy(states).shape == (0,)
