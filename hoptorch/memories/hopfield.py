@@ -113,7 +113,7 @@ class HopfieldNetwork(WeightedMemory):
         sync_free = self.bias.is_cuda and (
             not has_matrix or is_tracing() or torch.cuda.is_current_stream_capturing()
         )
-        batch = Batch(self._step_codec() if sync_free else self.codec, "states", states, known)
+        batch = Batch(self._sync_free_codec() if sync_free else self.codec, "states", states, known)
         stepped = batch.map(self._synchronous(batch, branch_free=sync_free).target)
         return self._pass_gradient(stepped, batch.values) if self.straight_through else stepped
 

@@ -190,7 +190,7 @@ class Synapses(Part):
         return couplings.cache.for_tensors("curvature", self.curvature).get_or_compute("modes", compute)
 
     def graph_step(self, bank: Bank, tie: str) -> GraphStep:
-        """Exact synchronous updates with no branch on a value, not even on whether there was an edit."""
+        """Exact synchronous updates with no host sync. A tensor selects the edited or the Hebbian weights."""
         weight, hebb = self.weight if self.weight.shape[0] else None, self._implied(bank, branch_free=True)
         if weight is None and self.materialised:
             return GraphStep(

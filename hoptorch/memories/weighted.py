@@ -102,15 +102,15 @@ class WeightedMemory(Memory):
     @reads
     def field(self, states: Data) -> Tensor:
         """h = W s + b at each unit, in the shape of ``states``."""
-        batch = Batch(self._step_codec(), "states", states)
+        batch = Batch(self._sync_free_codec(), "states", states)
         return batch.each(self._field(), relaxed=True).view(batch.values.shape)
 
     @reads
     def energy(self, states: Data) -> Tensor:
         """One value for each state, which asynchronous recall never raises. Differentiable in ``states``."""
-        return Batch(self._step_codec(), "states", states).each(self._energy(), relaxed=True)
+        return Batch(self._sync_free_codec(), "states", states).each(self._energy(), relaxed=True)
 
-    def _step_codec(self) -> Codec:
+    def _sync_free_codec(self) -> Codec:
         """The codec of ``field``, ``energy`` and ``step``, which make no host sync on CUDA."""
         codec = self.codec
         codec.checks = not self.bias.is_cuda
@@ -159,7 +159,7 @@ class WeightedMemory(Memory):
         states = super()._pass_gradient(states, probes)
         if not (self.trainable and states.is_floating_point()):
             return states
-        spins = self._step_codec().relax(states.reshape(-1, self.num_units).detach())
+        spins = self._sync_free_codec().relax(states.reshape(-1, self.num_units).detach())
         fields = self._field()(spins).to(states.dtype).view(states.shape)
         return states + (fields - fields.detach())
 

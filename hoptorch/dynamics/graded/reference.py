@@ -139,7 +139,7 @@ class Graded(Continuous):
             stops = settled | (path[1:] == path[:-1]).all(2)
             if done + count > max_steps:
                 stops[-1].fill_(True)
-            stopped, first = stops.max(0)  # a row that goes on is written again later
+            stopped, first = stops.max(0)  # a later burst overwrites the results of unfinished rows
             rows = torch.arange(len(active), device=states.device)
             out.state[active], out.converged[active] = path[first, rows], settled[first, rows]
             out.steps[active] = done + first

@@ -16,15 +16,15 @@ from ..tensor_cores import half_matmul
 GROUP = 16  # scores are ranked in groups of this many
 _SCORES = 1 << 25  # the most scores that are held at once
 _SAMPLE = 64  # about this many patterns set the centre and the scale
-_LENGTH = 32  # the longest of those is scaled to between half of this and this
-_MAX_LENGTH = 360  # half the square of a longer key would overflow
+_TARGET_NORM = 32  # the largest norm in that sample is scaled into [16, 32)
+_MAX_NORM = 360  # half the square of a longer key would overflow
 
 
 class HalfKeys:
     """A float16 copy of ``(P, N)`` patterns: centred or normalised, and then scaled by a power of two.
 
-    Column N holds −½|ξ|² for the Euclidean similarity, and meets a 1 in each query, so the product is the
-    whole score but for a constant in each row. Both axes are padded to lengths that tensor cores prefer.
+    For the Euclidean similarity, keys get an extra column of −½|ξ|² and queries a column of 1. The product is
+    then the score, up to a constant for each query. Both axes are padded to lengths that tensor cores prefer.
 
     Attributes:
         usable: false if some pattern does not fit in float16, or is not finite.
@@ -33,19 +33,19 @@ class HalfKeys:
 
     def __init__(self, patterns: Tensor, similarity: str) -> None:
         (self._count, self._size), self._similarity = patterns.shape, similarity
-        self._scale, self._shift = float(_LENGTH), patterns.new_zeros(())
+        self._scale, self._shift = float(_TARGET_NORM), patterns.new_zeros(())
         if similarity != "cosine":
             sample = patterns[:: max(1, self._count // _SAMPLE)]
             centre = sample.mean(0) if similarity == "euclidean" else self._shift
             exponent = math.frexp(float(vector_norm(sample - centre, dim=1).max()))[1]
-            self._scale = math.ldexp(_LENGTH, -max(-100, min(exponent, 100)))
+            self._scale = math.ldexp(_TARGET_NORM, -max(-100, min(exponent, 100)))
             self._shift = centre * -self._scale
         self._keys, lengths = self._convert(patterns, -self._count % GROUP)
         self._keys[self._count :, self._size] = -torch.inf
         if similarity == "euclidean":
             self._keys[: self._count, self._size] = lengths.square() / -2
         self._radius = float(lengths.max())
-        self.usable, self.unit = self._radius < _MAX_LENGTH, self._scale**2
+        self.usable, self.unit = self._radius < _MAX_NORM, self._scale**2
 
     def best(self, states: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """Each state's best ``count`` scores in order, their patterns, and a ``(rows, 1)`` margin.
@@ -60,8 +60,8 @@ class HalfKeys:
             for part in chunks(len(queries), len(self._keys), _SCORES)
         ]
         scores, indices = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
-        # Each operand is rounded by 2⁻¹¹ of itself, or by 2⁻¹⁴ if it underflows. Each term of a float32 sum
-        # adds up to 2⁻²² of the terms' total size, since tensor cores truncate, and the lengths half as much.
+        # Each operand is rounded by 2⁻¹¹ of itself, or by 2⁻¹⁴ if it underflows. Tensor cores truncate,
+        # so each addition errs by at most 2⁻²² · Σ|terms|. Computing the norms adds half as much again.
         relative = 2.02 * 2**-11 + 1.5 * 2**-22 * self._keys.shape[1]
         slope = relative * self._radius + 2 * 2**-14 * math.sqrt(self._size)
         margin = (lengths[:, None] + (self._radius + 1)) * (2 * slope)

@@ -239,7 +239,7 @@ class Index:
         if cutoff is None:
             return Candidates(indices, scores, ~(scores < -margin))
         filled = ~(scores < -min(cutoff * half.unit, 1e30) - margin)
-        # The scores will be weights, so measure them, unless a row has one pattern only or is full.
+        # These scores become weights, so measure them. Skip rows with one candidate, and full ones.
         costs = self._measure_slots(states, indices, filled & filled[:, 1:2] & ~filled[:, -1:])
         costs = costs.square() / 2 if self.similarity == "euclidean" else costs
         costs = costs.masked_fill(~filled, torch.inf)

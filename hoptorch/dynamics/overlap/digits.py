@@ -41,7 +41,7 @@ _MIN_PATTERNS_TO_PRUNE = 1024
 _MAX_TERMS = 1 << 20  # the most patterns in one float32 sum
 _DIGIT_BOUND = 1 << 11  # no digit has a larger magnitude
 _MAX_SCORES = 1 << 23  # the (probe, pattern) pairs whose digits are held at once, before `chunk_budget`
-_SHORTLIST = 32  # the patterns whose weights are bounded one by one; the last bounds all the rest
+_SHORTLIST = 32  # how many top overlaps are kept; the smallest bounds every other pattern's weight
 
 
 class DigitWeights(NamedTuple):
@@ -65,7 +65,7 @@ class DeviceWeightTable:
         max_gap: the gap at and beyond which a weight is zero.
         can_underflow: whether the exponents span more than that gap.
         is_rising: whether they rise with the overlap. If not, they rise with its magnitude.
-        sorted_exponents: ``exponents``, but flat where they would fall.
+        sorted_exponents: a lower bound on ``exponents`` that never falls, for ``searchsorted``.
         ceilings: for each gap, an integer that no weight exceeds in magnitude.
         floors: for each overlap, the lesser of ``agree`` and ``disagree`` at a gap of 0.
     """
@@ -117,7 +117,7 @@ class DeviceWeightTable:
     def dominates(self, indices: Tensor, num_patterns: int) -> Tensor:
         """Return whether the first pattern of a shortlist surely outweighs all the others together.
 
-        The last axis has the largest table indices, in falling order. Any after the first may be too large.
+        The last axis has the largest table indices, in falling order. All but the first may be upper bounds.
         """
         exponents = self.exponents[indices]
         ceilings = self.ceilings[(exponents[..., :1] - exponents).clamp_(max=self.max_gap)]
@@ -181,7 +181,7 @@ class DigitOverlaps(Overlaps):
         is_steep = table.can_underflow and table.is_rising
         if trace or not (self.tiled and is_steep and max_steps and len(states)):
             return super().run(states, free, max_steps, trace)
-        landed, converged = self._land(states, free)
+        landed, converged = self._jump_to_nearest(states, free)
         out = Outcome(landed, converged, torch.zeros_like(converged), (landed != states).any(1).long())
         rest = (~converged).nonzero()[:, 0]
         if len(rest):
@@ -190,8 +190,10 @@ class DigitOverlaps(Overlaps):
             out.converged[rest], out.cycled[rest] = more.converged, more.cycled
         return out
 
-    def _land(self, states: Tensor, free: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Move the free units to the nearest pattern. Say where a step surely does that, and then stays."""
+    def _jump_to_nearest(self, states: Tensor, free: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Set the free units to the nearest pattern. The mask is true where a step provably does the same,
+        and the result is a fixed point.
+        """
         num_patterns, num_units = self.patterns.shape
         # Overlaps alone take much less room than digits, so these chunks are larger.
         parts = chunks(len(states), num_patterns, 4 * chunk_budget(states.device, _MAX_SCORES))
@@ -201,7 +203,7 @@ class DigitOverlaps(Overlaps):
         landed = self.patterns[nearest[:, 0]]
         landed = landed if free is None else torch.where(free, landed, states)
         before = overlaps.long() + num_units
-        # The move raises the overlap with that pattern by its own length, and no other overlap by more.
+        # Flipping d units raises the nearest pattern's overlap by 2d, and any other by at most 2d.
         after = before + (landed - states).abs_().sum(1, keepdim=True)
         return landed, self.device_table.dominates(torch.stack([before, after]), num_patterns).all(0)
 

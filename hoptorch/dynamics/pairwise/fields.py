@@ -76,7 +76,7 @@ class Field:
         if isinstance(weight, Tensor):
             dense = weight.to(dtype)
             return lambda states, out: torch.addmm(bias, states, dense, alpha=gain, out=out)
-        # Hebb's matrix would take one launch, not three, but with it some probes fail to converge in float32.
+        # Hebb's matrix would need fewer launches, but its float32 rounding stops some probes from converging.
         patterns, scale = weight.patterns.to(dtype), gain * float(weight.scale)
 
         def through_patterns(states: Tensor, out: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ def sign_update(fields: Tensor, states: Tensor, free: Tensor | None, tie: str = 
 
 
 def _set_signs(down: Tensor, states: Tensor, free: Tensor | None) -> Tensor:
-    """``states`` with each free unit set to 1 − 2 · ``down``. Not every kind of graph can view a bool."""
+    """``states`` with each free unit set to 1 − 2 · ``down``. Some tracers cannot view bools as int8."""
     signs = 1 - 2 * down.to(torch.int8) if is_tracing() else torch.rsub(down.view(torch.int8), 1, alpha=2)
     return signs if free is None else where(free, signs, states)
 
