@@ -279,7 +279,7 @@ class ModernHopfield(Memory):
         return batch
 
     def _raw_contents(self) -> tuple[Contents, int]:
-        """``Bank.in_place``. It is an error if there are no patterns."""
+        """``Bank.raw_contents``. It is an error if there are no patterns."""
         contents, oldest = self.bank.raw_contents()
         return (contents, oldest) if contents.patterns.shape[0] else (self._contents(), 0)
 
@@ -302,9 +302,13 @@ class ModernHopfield(Memory):
     def _search(self, probes: int, dtype: torch.dtype) -> Search:
         return self._index(probes, dtype).nearest
 
+    def _goes_to_nearest(self) -> bool:
+        """Whether a step picks the nearest pattern, rather than blending."""
+        return not self.beta or self.separation == "max"
+
     def _modern(self, index: Index) -> Modern:
         separation = choice("separation", self.separation, SEPARATIONS)
-        if not self.beta or separation == "max":
+        if self._goes_to_nearest():
             return HardModern(index, 1.0, separation)
         return Modern(index, number("beta", self.beta), separation)
 
@@ -318,18 +322,15 @@ class ModernHopfield(Memory):
         return modern
 
     def _check_capacity(self) -> None:
-        cannot_fail = (not self.beta or self.separation == "max") and self.similarity in (
-            "euclidean",
-            "manhattan",
-        )
+        cannot_fail = self._goes_to_nearest() and self.similarity in ("euclidean", "manhattan")
         blends_on_purpose = self.readout == "ridge" and self.beta is not None
         if not (cannot_fail or blends_on_purpose):
             super()._check_capacity()
 
     def _recall_test(self, thorough: bool) -> RecallTest:
-        (rows, _, _), oldest = self.bank.raw_contents()  # `contents` would leave a copy of them on a GPU
+        rows = self.bank.raw_contents()[0].patterns  # `contents` would leave a copy of them on a GPU
         dtype, rows = self.codec.float_for(self.bank.filled), finite("the stored patterns", rows.detach())
-        patterns = (rows.roll(-oldest, 0) if oldest else rows).to(dtype)
+        patterns = self.bank.layout.oldest_first(rows).to(dtype)
 
         def margins(part: slice) -> Tensor:
             return margins_to_nearest(

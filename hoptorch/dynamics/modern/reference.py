@@ -32,17 +32,19 @@ def blanks(states: Tensor) -> Tensor | None:
     return blank if maybe_any(blank) else None
 
 
+def _present_rows(patterns: Tensor, present: Tensor | None) -> Tensor:
+    """The patterns, detached, with the first in place of each absent row so that no statistic sees those."""
+    rows = patterns.detach()
+    return rows if present is None else torch.where(present[:, None], rows, rows[:1])
+
+
 def column_tolerance(patterns: Tensor, share: float, present: Tensor | None = None) -> Tensor:
     """``share`` of each column's own range, so that a wide column does not hide a narrow one.
 
     A weighted mean of a column has rounding errors in proportion to its values, so that much is allowed too,
     up to a hundredth of the range.
     """
-    rows = (
-        patterns.detach()
-        if present is None
-        else torch.where(present[:, None], patterns, patterns[:1]).detach()
-    )
+    rows = _present_rows(patterns, present)
     low, high = rows.amin(0), rows.amax(0)
     half_range = high / 2 - low / 2  # which cannot overflow
     rounding = (16 if share else 0) * torch.finfo(rows.dtype).eps * torch.maximum(low.abs(), high.abs())
@@ -53,11 +55,7 @@ def column_tolerance(patterns: Tensor, share: float, present: Tensor | None = No
 
 def sharp_beta(patterns: Tensor, similarity: str, present: Tensor | None = None) -> Tensor:
     """A β at which the two most alike of a few distinct ``patterns`` are still far apart."""
-    rows = (
-        patterns.detach()
-        if present is None
-        else torch.where(present[:, None], patterns, patterns[:1]).detach()
-    )
+    rows = _present_rows(patterns, present)
     rows = rows if is_tracing() else rows.cpu()
     rows = rows.to(widest_float(rows.device))
     keys = Keys(rows, "euclidean" if similarity == "dot" else similarity)
